@@ -69,36 +69,6 @@ static __always_inline enum pchlb_reason find_translation(hook_ctx *ctx, struct 
 	return reason;
 }
 
-/* Sets *verdict, or leaves the packet as it is for balance(). */
-static __always_inline bool balance_quickly(hook_ctx *ctx, const bool v4, int *verdict)
-{
-	const struct pchlb_service *service;
-	struct tracking flow = {};
-	struct packet pkt = {};
-
-	if (!parse_ip(ctx, &pkt, ETH_HLEN, v4) || !packet_is_plain(&pkt))
-		return false;
-	/* Both hold already, but now the compiler knows. */
-	pkt.flags = 0;
-	pkt.l4 = ETH_HLEN + ip_header_len(v4);
-	if (parse_transport(ctx, &pkt))
-		return false;
-	service = find_service(&pkt.dst, pkt.proto, bpf_ntohs(pkt.ports.dest));
-	if (!service) {
-		*verdict = HOOK_PASS;
-		return !state.nat_size;
-	}
-	if (!service->proto || pchlb_mode_is_nat(service->mode) ||
-	    service->pool != PCHLB_POOL_ORDINARY || state.trace_until || needs_hops(&pkt, service))
-		return false;
-	if (check_network(ctx, &pkt) || choose(&pkt, service, QUICK_PASS, &flow) ||
-	    forward(ctx, &pkt, service, QUICK_PASS, verdict))
-		return false;
-	if (flow.unknown)
-		remember_flow(&pkt, service, &flow);
-	return true;
-}
-
 /* Works the flow out again, as the stack has no room to keep it. */
 PCHLB_GLOBAL int remember_afterwards(const struct packet *pkt)
 {
@@ -137,7 +107,7 @@ static __always_inline int balance(hook_ctx *ctx, const bool egress)
 		pkt.service = service->line;
 	if (unlikely(!service || !service->proto || pchlb_mode_is_nat(service->mode))) {
 		reason = find_translation(ctx, &pkt, service);
-		/* For a reply that is the arena's empty line: no tunnel, and nobody's counters. */
+		/* For a reply that is the arena's empty line, which asks for no tunnel. */
 		service = service_at(pkt.service);
 		if (!service || reason == NOT_OURS)
 			return HOOK_PASS;
@@ -150,12 +120,12 @@ static __always_inline int balance(hook_ctx *ctx, const bool egress)
 	if (likely(!reason && !(pkt.flags & PACKET_NAT)) && !(egress && pkt.choice.backend)) {
 		struct tracking flow = {};
 
-		reason = choose(&pkt, service, FULL_PASS, &flow);
+		reason = choose(&pkt, service, &flow);
 		unknown = flow.unknown;
 		if (!reason && pchlb_mode_is_nat(service->mode))
 			reason = HOOKED(nat_open)(ctx, &pkt);
 	}
-	reason = reason ?: forward(ctx, &pkt, service, FULL_PASS, &verdict);
+	reason = reason ?: forward(ctx, &pkt, service, &verdict);
 	if (unlikely(reason))
 		return HOOKED(conclude)(ctx, &pkt, reason);
 	if (unknown)

@@ -5,12 +5,13 @@
 
 #include "kernel.h"
 
-/* Folds a sum of 32-bit words to 16 bits. */
+/*
+ * Folds a sum below 2^48 to 16 bits. The factor is 2^64 / 0xffff, rounded down, so the product's
+ * top holds the remainder by 0xffff, and all ones for a positive multiple.
+ */
 static __always_inline __u16 csum_reduce(__u64 sum)
 {
-	__u32 folded = (sum + (sum >> 32 | sum << 32)) >> 32;
-
-	return (folded + (folded >> 16 | folded << 16)) >> 16;
+	return sum * 0x0001000100010001 >> 48;
 }
 
 static __always_inline __u16 csum_fold(__u64 sum)

@@ -21,16 +21,23 @@ static __always_inline void choose_by_hash(struct packet *pkt, const struct pchl
 		count(PCHLB_FALLBACK);
 }
 
-static __always_inline enum pchlb_reason choose(struct packet *pkt,
-						const struct pchlb_service *service,
-						const enum pass pass, struct tracking *flow)
+static __always_inline __u64 flow_key(struct packet *pkt, const struct pchlb_service *service)
 {
 	__u64 key = pchlb_key(service->salt, service->hash, &pkt->src, pkt->ports);
-	bool tracked = service->flows == PCHLB_FLOWS_TRACK && !pchlb_mode_is_nat(service->mode) &&
-		       !(pkt->flags & PACKET_NO_PORTS);
 
 	/* The slot hangs on the key's lower half, so the upper still varies at one backend. */
 	pkt->entropy = key >> 32;
+	return key;
+}
+
+static __always_inline enum pchlb_reason choose(struct packet *pkt,
+						const struct pchlb_service *service,
+						struct tracking *flow)
+{
+	__u64 key = flow_key(pkt, service);
+	bool tracked = service->flows == PCHLB_FLOWS_TRACK && !pchlb_mode_is_nat(service->mode) &&
+		       !(pkt->flags & PACKET_NO_PORTS);
+
 	if (tracked) {
 		*flow = tracking_of(pkt, service);
 		if (recall_flow(pkt, service, flow))
@@ -38,7 +45,7 @@ static __always_inline enum pchlb_reason choose(struct packet *pkt,
 		flow->unknown = true;
 	}
 	choose_by_hash(pkt, service, key);
-	if (pass == FULL_PASS && unlikely(needs_hops(pkt, service)))
+	if (unlikely(needs_hops(pkt, service)))
 		list_hops(pkt, key);
 	return likely(pkt->choice.backend) ? PCHLB_OK : PCHLB_NO_BACKEND;
 }

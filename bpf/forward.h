@@ -16,15 +16,13 @@ static __always_inline __u32 wire_len(hook_ctx *ctx, const struct packet *pkt)
 	return gso_size ? pkt->l4 - pkt->l3 + pkt->l4_len + gso_size : pkt->len;
 }
 
-static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *pkt,
-					    const struct pchlb_service *service)
+static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *pkt)
 {
 	__u32 segments = hook_segments(ctx);
 	__u32 bytes = pkt->len + (segments - 1) * (pkt->l4 - pkt->l3 + pkt->l4_len);
 
 	if (pkt->flags & PACKET_ICMP_ERROR)
 		count(PCHLB_ICMP_RELAYED);
-	count_traffic(service->id, segments, bytes);
 	count_traffic(pkt->choice.backend, segments, bytes);
 }
 
@@ -39,24 +37,26 @@ static __always_inline bool already_forwarded(hook_ctx *ctx, const struct pchlb_
 
 static __always_inline bool hook_reaches(hook_ctx *ctx, const struct pchlb_backend *backend)
 {
-	if (HOOK_IS_TC || backend->flags & PCHLB_BACKEND_REDIRECT)
+	if (HOOK_IS_TC)
 		return true;
-	return backend->route.ifindex == hook_ifindex(ctx) &&
-	       !(backend->flags & PCHLB_BACKEND_ASSIST);
+	if (unlikely(backend->flags & PCHLB_BACKEND_ASSIST))
+		return false;
+	return likely(backend->route.ifindex == hook_ifindex(ctx)) ||
+	       backend->flags & PCHLB_BACKEND_REDIRECT;
 }
 
 /* Gives the packet the headers that it leaves with. */
 static __always_inline enum pchlb_reason rewrite(hook_ctx *ctx, const struct packet *pkt,
 						 const struct pchlb_service *service,
 						 const struct pchlb_backend *backend,
-						 __u32 outer_len, bool v4)
+						 enum pchlb_mode mode, bool v4, __u16 vlan)
 {
-	__u16 vlan = backend->route.vlan;
-	__u32 link = hook_reframe(ctx, pkt->l3, vlan, outer_len, tunnel_kind(service, v4));
+	__u32 outer_len = tunnel_len(pkt, service, mode, v4);
+	__u32 link = hook_reframe(ctx, pkt->l3, vlan, outer_len, tunnel_kind(mode, v4));
 
-	if (!link || !write_link(ctx, link, backend->route.macs, vlan, v4))
+	if (unlikely(!link) || unlikely(!write_link(ctx, link, backend->route.macs, vlan, v4)))
 		return PCHLB_NO_ROOM;
-	return outer_len ? write_tunnel(ctx, link, pkt, service, backend, v4) : PCHLB_OK;
+	return outer_len ? write_tunnel(ctx, link, pkt, service, backend, mode, v4) : PCHLB_OK;
 }
 
 /* For a reply through NAT, the "backend" is the client. */
@@ -84,7 +84,7 @@ static __always_inline enum way way_of(const struct packet *pkt,
 /* Sets *verdict, or returns why it cannot. */
 static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct packet *pkt,
 						 const struct pchlb_service *service,
-						 const enum pass pass, int *verdict)
+						 int *verdict)
 {
 	struct pchlb_backend *backend = destination(pkt);
 	enum pchlb_reason route = PCHLB_OK, reason;
@@ -97,8 +97,6 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct packet *p
 	overhead = pchlb_overhead(service->mode, service->flows, v4);
 
 	if (unlikely(!route_is_fresh(backend))) {
-		if (pass == QUICK_PASS)
-			return PCHLB_STALE_ROUTE;
 		route = HOOKED(route_refresh)(ctx, backend, way_of(pkt, service), overhead);
 		if (route != PCHLB_OK && route != PCHLB_UNRESOLVED && route != PCHLB_ASSISTED)
 			return route;
@@ -118,12 +116,11 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct packet *p
 			return PCHLB_OK;
 	}
 
-	if (pass == FULL_PASS)
-		trace(ctx, pkt, PCHLB_OK);
-	count_forwarded(ctx, pkt, service);
-	if (pass == FULL_PASS && unlikely(pkt->flags & PACKET_NAT) && !translate(ctx, pkt))
+	trace(ctx, pkt, PCHLB_OK);
+	count_forwarded(ctx, pkt);
+	if (unlikely(pkt->flags & PACKET_NAT) && !translate(ctx, pkt))
 		return PCHLB_NO_ROOM;
-	reason = rewrite(ctx, pkt, service, backend, tunnel_len(pkt, service, v4), v4);
+	reason = rewrite(ctx, pkt, service, backend, service->mode, v4, backend->route.vlan);
 	if (unlikely(reason)) {
 		/* The frame is no longer as it came, so it must not get another pass. */
 		count(reason);

@@ -25,8 +25,12 @@ static __always_inline void *hook_header(hook_ctx *ctx, __u32 off, __u32 len)
 	void *header = (void *)(long)ctx->data + (off & HOOK_MAX_OFFSET);
 
 	/* Or clang may add the offset again later, giving a pointer that was never checked. */
-	barrier_var(header);
-	return header + len <= (void *)(long)ctx->data_end ? header : NULL;
+	if (!__builtin_constant_p(off))
+		barrier_var(header);
+	if (unlikely(header + len > (void *)(long)ctx->data_end))
+		return NULL;
+	__builtin_assume(header);
+	return header;
 }
 
 static __always_inline bool hook_read(hook_ctx *ctx, __u32 off, void *to, __u32 len)

@@ -21,6 +21,7 @@
 #define AF_INET6 10
 #define LOOPBACK_IFINDEX 1
 
+#define IPV4_PLAIN_START 0x45 /* the version, and a header with no options */
 #define IP_DF 0x4000
 #define IP_MF 0x2000
 #define IP_OFFSET 0x1fff

@@ -21,14 +21,14 @@ SHARED_ARRAY(pchlb_arena, union pchlb_line,
 	     PCHLB_ARENA_LINES(PCHLB_DEFAULT_SERVICES, PCHLB_DEFAULT_BACKENDS,
 			       PCHLB_DEFAULT_SLOTS));
 SHARED_ARRAY(pchlb_backends, struct pchlb_backend,
-	     PCHLB_IDS(PCHLB_DEFAULT_SERVICES, PCHLB_DEFAULT_BACKENDS));
+	     PCHLB_IDS(PCHLB_DEFAULT_BACKENDS));
 
 SHARED_ARRAY(pchlb_flows, struct pchlb_flow_line, PCHLB_FLOW_LINES(PCHLB_DEFAULT_FLOWS));
 SHARED_ARRAY(pchlb_syns, struct pchlb_syn_line, PCHLB_SYN_LINES);
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, PCHLB_CHUNKS(PCHLB_DEFAULT_SERVICES, PCHLB_DEFAULT_BACKENDS));
+	__uint(max_entries, PCHLB_CHUNKS(PCHLB_DEFAULT_BACKENDS));
 	__type(key, __u32);
 	__type(value, struct pchlb_chunk);
 } pchlb_traffic SEC(".maps") __weak;
@@ -88,7 +88,7 @@ service_extra(const struct pchlb_service *service)
 static __always_inline struct pchlb_table service_table(const struct pchlb_service *service)
 {
 	return (struct pchlb_table){ service->line + PCHLB_HEADER_LINES, service->slots,
-				     service->fallbacks };
+				     service->fallbacks, service->mask };
 }
 
 /* The verifier makes a load of bpf_jiffies64(), so this reads no clock. */

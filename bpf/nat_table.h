@@ -289,7 +289,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_open)(hook_ctx *ctx, struct packet *pk
 		return pkt->flags & PACKET_ICMP_ERROR ? PCHLB_NO_SERVICE : PCHLB_ORPHAN_FRAGMENT;
 	masked = service->mode == PCHLB_MODE_FULLNAT ||
 		 HOOKED(is_hairpin)(ctx, &pkt->src, &backend->addr);
-	if (masked && !(backend->source.halves[0] | backend->source.halves[1]))
+	if (masked && !pchlb_addr_is_set(&backend->source))
 		return PCHLB_NO_SOURCE;
 	lease.owner = pchlb_owner(pkt->choice.backend, backend->member);
 	for (int i = 0; i < NAT_PLACE_TRIES && number < 0; i++)

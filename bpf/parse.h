@@ -52,15 +52,6 @@ struct packet {
 	struct pchlb_choice choice;
 };
 
-/*
- * XDP first tries a quick pass, for plain packets that need nothing but forwarding. It is the same
- * code with less to allow for, and as it lends the packet to no function, that stays in registers.
- */
-enum pass {
-	QUICK_PASS,
-	FULL_PASS,
-};
-
 /* Reasons with no counter: the packet passes, or is a reply through NAT to a local client. */
 #define NOT_OURS PCHLB_REASON_COUNT
 #define FOR_THIS_HOST (PCHLB_REASON_COUNT + 1)
@@ -70,18 +61,23 @@ static __always_inline bool is_vlan(__be16 proto)
 	return proto == bpf_htons(ETH_P_8021Q) || proto == bpf_htons(ETH_P_8021AD);
 }
 
-static __always_inline bool parse_ipv4(hook_ctx *ctx, struct packet *pkt, __u32 l3)
+static __always_inline void read_ipv4(struct packet *pkt, const struct iphdr *ip)
 {
-	const struct iphdr *ip = hook_header(ctx, l3, sizeof(*ip));
-
-	if (!ip)
-		return false;
 	pchlb_addr_set_v4(&pkt->src, ip->saddr);
 	pchlb_addr_set_v4(&pkt->dst, ip->daddr);
 	pkt->v4 = true;
 	pkt->len = bpf_ntohs(ip->tot_len);
 	pkt->proto = ip->protocol;
 	pkt->tos = ip->tos;
+}
+
+static __always_inline bool parse_ipv4(hook_ctx *ctx, struct packet *pkt, __u32 l3)
+{
+	const struct iphdr *ip = hook_header(ctx, l3, sizeof(*ip));
+
+	if (!ip)
+		return false;
+	read_ipv4(pkt, ip);
 	pkt->l4 = l3 + ip->ihl * 4;
 	pkt->flags = ip->frag_off & bpf_htons(IP_DF) ? 0 : PACKET_MAY_FRAGMENT;
 	if (unlikely(ip->ihl != sizeof(*ip) / 4))
@@ -96,18 +92,23 @@ static __always_inline bool parse_ipv4(hook_ctx *ctx, struct packet *pkt, __u32 
 	return true;
 }
 
-static __always_inline bool parse_ipv6(hook_ctx *ctx, struct packet *pkt, __u32 l3)
+static __always_inline void read_ipv6(struct packet *pkt, const struct ipv6hdr *ip)
 {
-	const struct ipv6hdr *ip = hook_header(ctx, l3, sizeof(*ip));
-
-	if (!ip)
-		return false;
 	pkt->src = *(const union pchlb_addr *)&ip->saddr;
 	pkt->dst = *(const union pchlb_addr *)&ip->daddr;
 	pkt->v4 = false;
 	pkt->len = sizeof(*ip) + bpf_ntohs(ip->payload_len);
 	pkt->proto = ip->nexthdr;
 	pkt->tos = bpf_ntohs(*(const __be16 *)ip) >> 4;
+}
+
+static __always_inline bool parse_ipv6(hook_ctx *ctx, struct packet *pkt, __u32 l3)
+{
+	const struct ipv6hdr *ip = hook_header(ctx, l3, sizeof(*ip));
+
+	if (!ip)
+		return false;
+	read_ipv6(pkt, ip);
 	pkt->l4 = l3 + sizeof(*ip);
 	pkt->flags = 0;
 	if (unlikely(!ip->payload_len))

@@ -74,13 +74,19 @@ PCHLB_GLOBAL bool HOOKED(host_keeps)(hook_ctx *ctx, const union pchlb_addr *addr
 	return result == BPF_FIB_LKUP_RET_NOT_FWDED || result == BPF_FIB_LKUP_RET_FWD_DISABLED;
 }
 
+static __always_inline bool route_has_expired(const struct pchlb_route *route)
+{
+	__u32 now = bpf_jiffies64();
+
+	return route->expires - now > state.hz;
+}
+
 static __always_inline bool route_is_fresh(const struct pchlb_backend *backend)
 {
 	if (HOOK_IS_TC && unlikely(backend->flags & PCHLB_BACKEND_CONFIRM))
 		return false;
 	/* A route that was never looked up would seem fresh whenever the jiffies wrap. */
-	return backend->route.expires - (__u32)bpf_jiffies64() <= state.hz &&
-	       backend->route.ifindex;
+	return !route_has_expired(&backend->route) && backend->route.ifindex;
 }
 
 static __always_inline void route_store(struct pchlb_backend *backend,

@@ -183,7 +183,7 @@ PCHLB_GLOBAL int enter_flow(__u64 tag, __u32 home, __u64 lease)
 static __always_inline struct tracking tracking_of(const struct packet *pkt,
 						   const struct pchlb_service *service)
 {
-	__u64 tag = pchlb_flow_tag(state.secret, pchlb_flow_mark(service), &pkt->src, pkt->ports);
+	__u64 tag = pchlb_flow_tag(state.secret, service->mark, &pkt->src, pkt->ports);
 
 	return (struct tracking){ tag, pchlb_flow_hash(state.secret, tag) };
 }

@@ -22,16 +22,17 @@ static __always_inline __u32 private_len(const struct packet *pkt,
 }
 
 static __always_inline __u32 tunnel_len(const struct packet *pkt,
-					const struct pchlb_service *service, bool v4)
+					const struct pchlb_service *service, enum pchlb_mode mode,
+					bool v4)
 {
-	return pchlb_overhead(service->mode, PCHLB_FLOWS_STATELESS, v4) +
-	       private_len(pkt, service, v4);
+	return pchlb_overhead(mode, PCHLB_FLOWS_STATELESS, v4) +
+	       (mode == PCHLB_MODE_GUE ? private_len(pkt, service, v4) : 0);
 }
 
-static __always_inline __u64 tunnel_kind(const struct pchlb_service *service, bool v4)
+static __always_inline __u64 tunnel_kind(enum pchlb_mode mode, bool v4)
 {
 	return (v4 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV6) |
-	       (service->mode == PCHLB_MODE_GUE ? BPF_F_ADJ_ROOM_ENCAP_L4_UDP : 0);
+	       (mode == PCHLB_MODE_GUE ? BPF_F_ADJ_ROOM_ENCAP_L4_UDP : 0);
 }
 
 /* With a source prefix, flows differ in the outer addresses, which is all that RSS sees of IPIP. */
@@ -44,7 +45,7 @@ static __always_inline bool tunnel_source(const struct pchlb_service *service,
 
 	if (!(service->spread & 1 << family)) {
 		outer->src = backend->source;
-		return outer->src.halves[0] || outer->src.halves[1];
+		return outer->v4 ? outer->src.words[3] : pchlb_addr_is_set(&outer->src);
 	}
 	extra = service_extra(service);
 	if (!extra)
@@ -79,7 +80,8 @@ static __always_inline bool write_gue(hook_ctx *ctx, __u32 off, struct ip_fields
 static __always_inline enum pchlb_reason write_tunnel(hook_ctx *ctx, __u32 off,
 						      const struct packet *pkt,
 						      const struct pchlb_service *service,
-						      const struct pchlb_backend *backend, bool v4)
+						      const struct pchlb_backend *backend,
+						      enum pchlb_mode mode, bool v4)
 {
 	struct ip_fields outer = {
 		.dst = backend->addr,
@@ -93,7 +95,7 @@ static __always_inline enum pchlb_reason write_tunnel(hook_ctx *ctx, __u32 off,
 
 	if (!tunnel_source(service, backend, pkt->entropy, &outer))
 		return PCHLB_NO_SOURCE;
-	if (service->mode == PCHLB_MODE_GUE &&
+	if (mode == PCHLB_MODE_GUE &&
 	    !write_gue(ctx, off + ip_header_len(v4), &outer, pkt, service))
 		return PCHLB_NO_ROOM;
 	return write_ip(ctx, off, &outer) ? PCHLB_OK : PCHLB_NO_ROOM;

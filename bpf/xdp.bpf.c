@@ -2,20 +2,20 @@
 /* The balancer at XDP. The command recognises its programs by their names. */
 #include "hook_xdp.h"
 #include "balance.h"
+#include "quick.h"
 
 static __always_inline int balance_at_xdp(struct xdp_md *ctx)
 {
-	const struct ethhdr *eth = hook_header(ctx, 0, sizeof(*eth));
-	int verdict;
+	const __be16 *proto = hook_header(ctx, offsetof(struct ethhdr, h_proto), sizeof(*proto));
+	int verdict = NOT_QUICK;
 
-	if (eth && eth->h_proto == bpf_htons(ETH_P_IP)) {
-		if (balance_quickly(ctx, true, &verdict))
-			return verdict;
-	} else if (eth && eth->h_proto == bpf_htons(ETH_P_IPV6)) {
-		if (balance_quickly(ctx, false, &verdict))
-			return verdict;
-	}
-	return balance(ctx, false);
+	if (unlikely(!proto))
+		return HOOK_PASS;
+	if (*proto == bpf_htons(ETH_P_IP))
+		verdict = balance_quickly(ctx, true);
+	else if (*proto == bpf_htons(ETH_P_IPV6))
+		verdict = balance_quickly(ctx, false);
+	return likely(verdict != NOT_QUICK) ? verdict : balance(ctx, false);
 }
 
 SEC("xdp")

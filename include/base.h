@@ -77,6 +77,11 @@ PCHLB_INLINE void pchlb_addr_set_v4(union pchlb_addr *addr, __be32 v4)
 	addr->halves[1] = __cpu_to_le64((__u64)__le32_to_cpu(v4) << 32 | 0xffff0000);
 }
 
+PCHLB_INLINE bool pchlb_addr_is_set(const union pchlb_addr *addr)
+{
+	return addr->halves[0] | addr->halves[1];
+}
+
 PCHLB_INLINE bool pchlb_addr_equal(const union pchlb_addr *a, const union pchlb_addr *b)
 {
 	return a->halves[0] == b->halves[0] && a->halves[1] == b->halves[1];

@@ -69,6 +69,9 @@ enum pchlb_pool {
 	PCHLB_POOL_EMPTY,
 };
 
+/* A service has a lane if its pool is ordinary and all its packets get headers of one shape. */
+#define PCHLB_LANE(mode, v4) (1 + 2 * (mode) + (v4))
+
 /* All that a usual packet needs to know of its service. A VIP's own entry has this form too. */
 struct pchlb_service {
 	union pchlb_addr vip;
@@ -81,10 +84,12 @@ struct pchlb_service {
 	__u32 line; /* where this header is */
 	__u32 slots;
 	__u32 fallbacks;
-	__u32 id; /* of its counters */
+	__u32 mask; /* as in struct pchlb_table */
+	__u32 mark; /* pchlb_flow_mark() */
+	__u8 lane; /* for XDP's quick pass; or 0 */
+	__u8 overhead; /* pchlb_overhead(), if there is a lane */
 	__u8 pool; /* in a VIP's entry, the best of its services' */
 	__u8 spread; /* a bit for each family of backend that has a tunnel source prefix */
-	__be16 gue_port;
 	union {
 		__u32 idle; /* with "flows track": ticks until a flow is forgotten */
 		__u32 marked_until; /* with "flows second-chance": the tick when all is settled */
@@ -94,6 +99,7 @@ struct pchlb_service {
 		 */
 		__u16 portless[2];
 	};
+	__be16 gue_port;
 };
 
 /* The line after the header: what few packets need. */
@@ -121,11 +127,9 @@ PCHLB_INLINE __u32 pchlb_after_table(const struct pchlb_service *service)
 }
 
 /* For pchlb_flow_tag(). It outlasts changes of the seed, and upgrades. */
-PCHLB_INLINE __u32 pchlb_flow_mark(const struct pchlb_service *service)
+PCHLB_INLINE __u32 pchlb_flow_mark(const union pchlb_addr *vip, __u8 proto)
 {
-	return ((service->vip.halves[0] * PCH_GOLDEN + service->vip.halves[1]) ^ service->proto) *
-		       PCH_MULTIPLIER >>
-	       32;
+	return ((vip->halves[0] * PCH_GOLDEN + vip->halves[1]) ^ proto) * PCH_MULTIPLIER >> 32;
 }
 
 union pchlb_line {
@@ -266,16 +270,16 @@ struct pchlb_limits {
 	}
 
 /* Twice over, because one change may replace everything while the old is still in use. */
-#define PCHLB_IDS(services, backends) (2 * ((services) + (backends)) + 1)
-#define PCHLB_CHUNKS(services, backends) \
-	DIV_ROUND_UP(PCHLB_IDS(services, backends), PCHLB_CHUNK_IDS)
+#define PCHLB_IDS(backends) (2 * (backends) + 1)
+#define PCHLB_CHUNKS(backends) \
+	DIV_ROUND_UP(PCHLB_IDS(backends), PCHLB_CHUNK_IDS)
 
 /* The arena: an empty line, a bitmap of the ids in use, and two halves that are used in turn. */
-#define PCHLB_HEAD_LINES(services, backends) (2 + PCHLB_IDS(services, backends) / 512)
+#define PCHLB_HEAD_LINES(backends) (2 + PCHLB_IDS(backends) / 512)
 #define PCHLB_HALF_LINES(services, backends, slots) \
 	(256 + 11 * (services) + (backends)*5 / 8 + (slots) / 4)
 #define PCHLB_ARENA_LINES(services, backends, slots) \
-	(PCHLB_HEAD_LINES(services, backends) + 2 * PCHLB_HALF_LINES(services, backends, slots))
+	(PCHLB_HEAD_LINES(backends) + 2 * PCHLB_HALF_LINES(services, backends, slots))
 
 /* A socket with this mark over a backend's id reaches that backend through the VIP. */
 #define PCHLB_CHECK_MARK 0x9c000000

@@ -84,16 +84,21 @@ PCH_INLINE pch_u32 pch_g(pch_u64 key, pch_u32 n, pch_u32 s)
 	return (pch_u32)x;
 }
 
-/* The bucket of a well-mixed @key among @n buckets, for n from 1 to 2^32 - 1. */
-PCH_INLINE pch_u32 pch_hash(pch_u64 key, pch_u32 n)
+/* pch_hash(), for a caller that keeps @mask = pch_smear(n - 1) beside @n. */
+PCH_INLINE pch_u32 pch_hash_masked(pch_u64 key, pch_u32 n, pch_u32 mask)
 {
-	pch_u32 mask = pch_smear(n - 1);
 	pch_u32 bucket = pch_f(key, mask);
 
 	if (bucket < n)
 		return bucket;
 	bucket = pch_g(key, n, mask >> 1);
 	return bucket > mask >> 1 ? bucket : pch_f(key, mask >> 1);
+}
+
+/* The bucket of a well-mixed @key among @n buckets, for n from 1 to 2^32 - 1. */
+PCH_INLINE pch_u32 pch_hash(pch_u64 key, pch_u32 n)
+{
+	return pch_hash_masked(key, n, pch_smear(n - 1));
 }
 
 #endif

@@ -48,6 +48,7 @@ struct pchlb_table {
 	pchlb_words words; /* the slots, then the numbers of the slots to fall back on */
 	__u32 slots; /* 0 when there is no backend to choose */
 	__u32 fallbacks; /* 0 when every slot admits every flow */
+	__u32 mask; /* for pch_hash_masked() */
 };
 
 /* Beyond the streams that pch.h draws from. */
@@ -101,7 +102,7 @@ PCHLB_GLOBAL int pchlb_rehash(const struct pchlb_table *table, __u64 key,
 PCHLB_INLINE void pchlb_select(const struct pchlb_table *table, __u64 key,
 			       struct pchlb_choice *choice)
 {
-	__u32 slot = pch_hash(key, table->slots);
+	__u32 slot = pch_hash_masked(key, table->slots, table->mask);
 	__u32 word = pchlb_word(table->words, slot);
 
 	*choice = (struct pchlb_choice){ pchlb_slot_backend(word), slot, 1 };

@@ -2,6 +2,9 @@
 /*
  * BPF_PROG_TEST_RUN does not restore a packet between repeats, and one packet repeated would hide
  * every cache miss. This writes another flow's packet each time, and tail-calls the subject.
+ *
+ * Every other burst goes to a program that does nothing, and both kinds are timed here. So the
+ * driver's own cost is taken under the same conditions, on a machine whose speed drifts.
  */
 #include <linux/bpf.h>
 #include <bpf/bpf_endian.h>
@@ -10,15 +13,21 @@
 #include "base.h"
 
 #define FRAME_WORDS 10 /* of 64 bits; the longest frame has 74 bytes */
+#define BURST 4096
+
+enum { SUBJECT, NOTHING };
 
 struct load {
 	__u64 frame[FRAME_WORDS];
 	__u32 len;
 	__u32 flow_mask;
 	__u32 services;
-	__u32 first_flow;
 	__u32 v6;
-	__u32 sent;
+	__u32 sent; /* to the subject */
+	__u32 calls; /* in this run */
+	__u32 untimed; /* the calls that warm the caches */
+	__u64 burst_began;
+	__u64 nanoseconds[2];
 };
 
 struct {
@@ -30,10 +39,10 @@ struct {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PROG_ARRAY);
-	__uint(max_entries, 1);
+	__uint(max_entries, 2);
 	__type(key, __u32);
 	__type(value, __u32);
-} subject SEC(".maps");
+} programs SEC(".maps");
 
 /* The source address's low bits name the flow, and the destination's its service. */
 static __always_inline void vary_ipv4(__u8 *frame, const struct load *load, __u32 flow,
@@ -50,10 +59,25 @@ static __always_inline void vary_ipv4(__u8 *frame, const struct load *load, __u3
 	*(__u16 *)(frame + 24) = ~(sum + (sum >> 16));
 }
 
+/* Which program gets this packet. */
+static __always_inline __u32 take_turns(struct load *load)
+{
+	__u32 call = load->calls++, turn = call / BURST % 2;
+
+	if (call % BURST == 0) {
+		__u64 now = bpf_ktime_get_ns();
+
+		if (call > load->untimed)
+			load->nanoseconds[turn ^ 1] += now - load->burst_began;
+		load->burst_began = now;
+	}
+	return call < load->untimed ? SUBJECT : turn;
+}
+
 SEC("xdp")
 int drive(struct xdp_md *ctx)
 {
-	__u32 zero = 0, flow, service;
+	__u32 zero = 0, flow, service, turn;
 	struct load *load = bpf_map_lookup_elem(&loads, &zero);
 	long len = (long)ctx->data_end - (long)ctx->data;
 	__u8 *frame;
@@ -61,9 +85,10 @@ int drive(struct xdp_md *ctx)
 	barrier_var(len);
 	if (!load || bpf_xdp_adjust_head(ctx, (int)(len - load->len)))
 		return XDP_ABORTED;
-	/* An odd multiplier visits each flow once a cycle, in an order that no prefetcher follows.
-	 */
-	flow = (load->first_flow + load->sent++) * 2654435761U & load->flow_mask;
+	turn = take_turns(load);
+	load->sent += turn == SUBJECT;
+	/* An odd multiplier visits each flow once a cycle, in an order no prefetcher follows. */
+	flow = load->sent * 2654435761U & load->flow_mask;
 	service = (flow ^ flow >> 8) & (load->services - 1);
 	frame = (__u8 *)(long)ctx->data;
 	if (frame + 64 > (__u8 *)(long)ctx->data_end)
@@ -75,11 +100,13 @@ int drive(struct xdp_md *ctx)
 	} else {
 		vary_ipv4(frame, load, flow, service);
 	}
-	bpf_tail_call(ctx, &subject, 0);
+	if (turn == SUBJECT)
+		bpf_tail_call_static(ctx, &programs, SUBJECT);
+	else
+		bpf_tail_call_static(ctx, &programs, NOTHING);
 	return XDP_ABORTED;
 }
 
-/* The subject that measures the driver itself. */
 SEC("xdp")
 int nothing(struct xdp_md *ctx)
 {

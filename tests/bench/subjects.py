@@ -1,13 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """The programs under test, each behind a driver of its own."""
 import array
+import concurrent.futures
 import ipaddress
 import json
 import os
 import random
 import socket
+import statistics
 import struct
-import time
 
 from bench import libbpf
 from bench.libbpf import u32
@@ -17,6 +18,7 @@ from rig.netns import BUILD, Host
 
 XDP_PASS, XDP_TX = 2, 3
 CPUS = libbpf.lib.libbpf_num_possible_cpus()
+BURST = 4096  # as in driver.bpf.c
 VIPS = {V4: ipaddress.ip_address("198.18.0.0"), V6: ipaddress.ip_address("2001:db8::")}
 BACKENDS = {V4: ipaddress.ip_address("10.16.0.1"), V6: ipaddress.ip_address("fd00:16::1")}
 
@@ -48,32 +50,40 @@ class Subject:
         self.first_vip = VIPS[family] + (1 << 16 if foreign else 0)
         program, flags = self.load(**options)
         self.driver = libbpf.Object(stack, BUILD / "tests/bench/driver.bpf.o", flags)
-        libbpf.update(self.driver.map("subject"), u32(0),
-                      u32(program or self.driver.program("nothing")))
+        for index, each in enumerate((program, self.driver.program("nothing"))):
+            libbpf.update(self.driver.map("programs"), u32(index), u32(each))
+        self.sent = 0
+
+    def run(self, packets, untimed=0, cpus=None):
+        """Nanoseconds a packet, over the driver's own. Both counts are multiples of BURST."""
+        cpus = cpus or sorted(os.sched_getaffinity(0))[:1]
+        layout = struct.Struct("80s7I3Q")
         libbpf.update(self.driver.map("loads"), u32(0), b"".join(
-            struct.pack("80s6I", self.frame, len(self.frame), (1 << 30 if syn else flows) - 1,
-                        services, cpu * flows // 2, family is V6, 0) for cpu in range(CPUS)))
+            layout.pack(self.frame, len(self.frame), (1 << 30 if self.syn else self.flows) - 1,
+                        self.services, self.family is V6,
+                        (self.sent + cpu * self.flows // 2) % 2**32, 0, untimed, 0, 0, 0)
+            for cpu in range(CPUS)))
 
-    def load(self):
-        self.host.run("ethtool -K eth0 gro on")
-        return None, 0
+        def drive(cpu):
+            os.sched_setaffinity(0, {cpu})
+            with self.host.entered():
+                return libbpf.test_run(self.driver.program("drive"), self.frame, self.ifindex,
+                                       untimed + 2 * packets + 1)
 
-    def run(self, packets):
-        """Nanoseconds a packet."""
-        with self.host.entered():
-            start = time.perf_counter_ns()
-            verdict = libbpf.test_run(
-                self.driver.program("drive"), self.frame, self.ifindex, packets)
-            taken = time.perf_counter_ns() - start
-        # pchlb leaves one packet of a backend to its assistant every two seconds.
-        assert verdict in (self.verdict, XDP_PASS), verdict
-        return taken / packets
+        with concurrent.futures.ThreadPoolExecutor(len(cpus)) as pool:
+            # pchlb leaves one packet of a backend to its assistant every two seconds.
+            assert set(pool.map(drive, cpus)) <= {self.verdict, XDP_PASS}
+        self.sent += untimed + packets
+        loads = list(layout.iter_unpack(
+            libbpf.lookup(self.driver.map("loads"), u32(0), layout.size * CPUS)))
+        return statistics.mean(loads[cpu][-2] - loads[cpu][-1] for cpu in cpus) / packets
+
+    def measure(self, cpus=None):
+        """The other subjects have emptied the caches meanwhile, and next hops have expired."""
+        return self.run(32 * BURST, 2 * BURST * (8 + self.services * self.backends // 1024), cpus)
 
     def warm(self):
-        self.run(2 * self.flows)
-
-    def verify(self, packets):
-        pass
+        self.run(BURST, 2 * self.flows)
 
 
 class Pchlb(Subject):
@@ -99,11 +109,14 @@ class Pchlb(Subject):
         self.stack.callback(os.close, program)
         return program, libbpf.HAS_FRAGS
 
-    def verify(self, packets):
+    def verify(self):
         stats = self.host.json("stats")
         sent = [service["packets"] for service in stats["services"]]
         assert not any(stats["drops"].values()), stats["drops"]
-        assert not any(sent) if self.verdict == XDP_PASS else all(sent) and sum(sent) > packets
+        if self.verdict == XDP_PASS:
+            assert not any(sent)
+        else:
+            assert all(sent) and sum(sent) + stats["events"]["assisted"] >= self.sent
 
 
 class Katran(Subject):
@@ -111,7 +124,7 @@ class Katran(Subject):
     RING, MAX_VIPS, LRU_BYPASS = 65537, 512, 2
 
     def load(self, bypass=False):
-        super().load()
+        self.host.run("ethtool -K eth0 gro on")
         self.bypass = bypass
         self.katran = katran = libbpf.Object(self.stack, os.environ["KATRAN_OBJ"])
         rng = random.Random(1)
@@ -140,12 +153,12 @@ class Katran(Subject):
         """It stores at most 125,000 new flows a second, so go on until it misses none."""
         for _ in range(1 if self.bypass or self.syn or self.verdict == XDP_PASS else 500):
             misses = self.totals(self.MAX_VIPS)[1]
-            self.run(self.flows)
+            self.run(BURST, self.flows)
             self.missed = self.totals(self.MAX_VIPS)[1] - misses
             if not self.missed:
                 break
 
-    def verify(self, packets):
+    def verify(self):
         sent = sum(self.totals(s)[0] for s in range(self.services))
-        assert sent == 0 if self.verdict == XDP_PASS else sent >= packets
+        assert sent == 0 if self.verdict == XDP_PASS else sent >= self.sent
         assert self.bypass or self.syn or not self.missed

@@ -67,7 +67,7 @@ static struct text client_text(const struct known_flow *flow)
 {
 	if (flow->state == PCHLB_FLOW_HALF_OPEN && !flow->client.port)
 		return text("-");
-	if (!addr_is_set(&flow->client.addr))
+	if (!pchlb_addr_is_set(&flow->client.addr))
 		return text("[#%08x]:%u", flow->fingerprint, flow->client.port);
 	return endpoint_text(&flow->client);
 }

@@ -3,11 +3,11 @@
 #include "command.h"
 #include "kernel/view.h"
 
-static json_t *traffic_json(struct text address, const struct handle *handle)
+static json_t *traffic_json(struct text address, const struct pchlb_traffic *traffic)
 {
 	json_t *json = json_pack("{ss}", "address", address.s);
 
-	json_add_traffic(json, traffic_of(handle));
+	json_add_traffic(json, traffic);
 	return json;
 }
 
@@ -16,12 +16,12 @@ static void print_json(const struct view *view)
 	json_t *services = json_array(), *json = json_pack("{so}", "services", services);
 
 	for_each(service, view->services.items, view->services.count) {
-		json_t *item = traffic_json(service_key_text(&service->key), &service->handle);
+		json_t *item = traffic_json(service_key_text(&service->key), &service->traffic);
 		json_t *backends = json_array();
 
 		for_each(backend, service->backends, service->backend_count)
 			json_array_append_new(backends, traffic_json(endpoint_text(&backend->at),
-								     &backend->handle));
+								     traffic_of(backend)));
 		json_object_set_new(item, "backends", backends);
 		json_array_append_new(services, item);
 	}
@@ -30,10 +30,10 @@ static void print_json(const struct view *view)
 }
 
 static void traffic_row(struct grid *grid, const char *indent, struct text address,
-			const struct handle *handle)
+			const struct pchlb_traffic *traffic)
 {
-	grid_row(grid, "%s%s\t%llu\t%llu", indent, address.s, traffic_of(handle)->packets,
-		 traffic_of(handle)->bytes);
+	grid_row(grid, "%s%s\t%llu\t%llu", indent, address.s, traffic->packets,
+		 traffic->bytes);
 }
 
 static void print_text(const struct view *view)
@@ -42,9 +42,9 @@ static void print_text(const struct view *view)
 
 	grid_row(&grid, "SERVICE\tPACKETS\tBYTES");
 	for_each(service, view->services.items, view->services.count) {
-		traffic_row(&grid, "", service_key_text(&service->key), &service->handle);
+		traffic_row(&grid, "", service_key_text(&service->key), &service->traffic);
 		for_each(backend, service->backends, service->backend_count)
-			traffic_row(&grid, "  ", endpoint_text(&backend->at), &backend->handle);
+			traffic_row(&grid, "  ", endpoint_text(&backend->at), traffic_of(backend));
 	}
 	grid_print(&grid, "");
 	reasons_print(&view->stats);

@@ -33,13 +33,13 @@ static uint64_t packets_of_backends(const struct service *service)
 	uint64_t packets = 0;
 
 	for_each(backend, service->backends, service->backend_count)
-		packets += traffic_of(&backend->handle)->packets;
+		packets += traffic_of(backend)->packets;
 	return packets;
 }
 
 static double measured_share(const struct backend *backend, uint64_t packets)
 {
-	return (double)traffic_of(&backend->handle)->packets / (double)packets;
+	return (double)traffic_of(backend)->packets / (double)packets;
 }
 
 static json_t *backend_json(const struct backend *backend, double expected, uint64_t packets)
@@ -53,7 +53,7 @@ static json_t *backend_json(const struct backend *backend, double expected, uint
 	json_object_set_new(json, "expected_share", json_real(expected));
 	json_object_set_new(json, "measured_share",
 			    packets ? json_real(measured_share(backend, packets)) : json_null());
-	json_add_traffic(json, traffic_of(&backend->handle));
+	json_add_traffic(json, traffic_of(backend));
 	return json;
 }
 
@@ -70,7 +70,7 @@ static json_t *service_json(const struct service *service)
 				slots_holes(&service->slots[false]), "backup_slots",
 				service->slots[true].count, "pool", pool_names[pool_of(service)],
 				"fingerprint", fingerprint_text(service_fingerprint(service)).s));
-	json_add_traffic(json, traffic_of(&service->handle));
+	json_add_traffic(json, &service->traffic);
 	for (uint32_t i = 0; i < service->backend_count; i++)
 		json_array_append_new(backends,
 				      backend_json(&service->backends[i], expected[i], packets));
@@ -137,7 +137,7 @@ static void print_service(const struct service *service)
 			 backend->options.weight, max(backend->options.shed, backend->health.ramp),
 			 percent_text(expected[i]).s,
 			 packets ? percent_text(measured_share(backend, packets)).s : "-",
-			 traffic_of(&backend->handle)->packets);
+			 traffic_of(backend)->packets);
 	}
 	grid_print(&grid, "  ");
 }

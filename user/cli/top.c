@@ -29,12 +29,11 @@ static struct text amount_text(double amount)
 }
 
 /* Nothing for what was not there before, or has been removed and added again. */
-static struct pchlb_traffic gain(const struct handle *now, const struct handle *old)
+static struct pchlb_traffic gain(const struct pchlb_traffic *now, const struct pchlb_traffic *old)
 {
-	if (!old || traffic_of(now)->packets < traffic_of(old)->packets)
+	if (!old || now->packets < old->packets)
 		return (struct pchlb_traffic){};
-	return (struct pchlb_traffic){ traffic_of(now)->packets - traffic_of(old)->packets,
-				       traffic_of(now)->bytes - traffic_of(old)->bytes };
+	return (struct pchlb_traffic){ now->packets - old->packets, now->bytes - old->bytes };
 }
 
 static struct text rates_text(const struct frame *frame, struct pchlb_traffic traffic)
@@ -46,14 +45,14 @@ static struct text rates_text(const struct frame *frame, struct pchlb_traffic tr
 static void add_service(struct frame *frame, struct grid *grid, const struct service *service)
 {
 	const struct service *old = services_find(&frame->old->services, &service->key);
-	struct pchlb_traffic total = gain(&service->handle, old ? &old->handle : NULL);
+	struct pchlb_traffic total = gain(&service->traffic, old ? &old->traffic : NULL);
 
 	if (frame->rows-- > 0)
 		grid_row(grid, "%s\t%s\t%s", service_key_text(&service->key).s,
 			 mode_names[service->options.mode], rates_text(frame, total).s);
 	for_each(backend, service->backends, service->backend_count) {
 		const struct backend *was = old ? service_backend(old, &backend->at) : NULL;
-		struct pchlb_traffic own = gain(&backend->handle, was ? &was->handle : NULL);
+		struct pchlb_traffic own = gain(traffic_of(backend), was ? traffic_of(was) : NULL);
 		double share = min((double)own.packets / (double)(total.packets ?: 1), 1);
 
 		if (frame->rows-- > 0)

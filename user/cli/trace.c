@@ -38,7 +38,7 @@ static void print_json(const struct pchlb_trace_event *event, uint64_t time, con
 		side_text(event->vip, event->ports.dest).s, "length", event->frame_len, "slot",
 		event->probes ? json_integer(event->slot) : NULL, "probes", event->probes,
 		"backend",
-		addr_is_set(&event->backend) ? side_text(event->backend, event->backend_port).s :
+		pchlb_addr_is_set(&event->backend) ? side_text(event->backend, event->backend_port).s :
 					       NULL,
 		"verdict", verdict_of(event));
 
@@ -56,7 +56,7 @@ static void print_text(const struct pchlb_trace_event *event, uint64_t time, con
 	       side_text(event->vip, event->ports.dest).s);
 	if (event->probes)
 		printf(" slot %u probes %u", event->slot, event->probes);
-	if (addr_is_set(&event->backend))
+	if (pchlb_addr_is_set(&event->backend))
 		printf(" backend %s", side_text(event->backend, event->backend_port).s);
 	printf(" %s%s", event->reason ? "drop " : "", verdict_of(event));
 }

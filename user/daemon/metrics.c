@@ -40,7 +40,7 @@ static uint64_t figure_of(enum figure figure, const struct service *service,
 			  const struct backend *backend)
 {
 	const struct pchlb_traffic *traffic =
-		traffic_of(backend ? &backend->handle : &service->handle);
+		backend ? traffic_of(backend) : &service->traffic;
 	uint64_t sum = 0;
 
 	if (figure == PACKETS || figure == BYTES)

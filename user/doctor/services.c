@@ -41,7 +41,7 @@ static void await(struct visit *visit, const struct backend *backend, const stru
 		  const struct link *link)
 {
 	const union pchlb_addr *hop =
-		addr_is_set(&path->gateway) ? &path->gateway : &backend->at.addr;
+		pchlb_addr_is_set(&path->gateway) ? &path->gateway : &backend->at.addr;
 	struct awaiteds *awaiteds = visit->awaiteds;
 
 	if (awaiteds->count == MAX_AWAITED || link->flags & IFF_NOARP ||
@@ -62,7 +62,7 @@ static void examine_backend(struct visit *visit, const struct backend *backend)
 
 	if (path_find(visit->service, backend, &path)) {
 		report(visit->findings, "route", PROBLEM, text("%s", failure()),
-		       addr_is_set(&path.gateway) ?
+		       pchlb_addr_is_set(&path.gateway) ?
 			       text("pchlb service set %s --mode ipip", visit->name.s) :
 			       text("pchlb backend down %s %s", visit->name.s, address.s));
 		return;

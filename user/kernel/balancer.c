@@ -136,8 +136,8 @@ int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits
 {
 	const struct map_size sizes[] = {
 		{ MAP_ARENA, PCHLB_ARENA_LINES(limits->services, limits->backends, limits->slots) },
-		{ MAP_BACKENDS, PCHLB_IDS(limits->services, limits->backends) },
-		{ MAP_TRAFFIC, PCHLB_CHUNKS(limits->services, limits->backends) },
+		{ MAP_BACKENDS, PCHLB_IDS(limits->backends) },
+		{ MAP_TRAFFIC, PCHLB_CHUNKS(limits->backends) },
 		{ MAP_FLOWS, PCHLB_FLOW_LINES(limits->flows) },
 		{},
 	};

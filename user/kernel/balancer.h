@@ -57,7 +57,7 @@ int balancer_set_up(struct balancer *balancer);
 
 static inline uint32_t balancer_ids(const struct balancer *balancer)
 {
-	return PCHLB_IDS(balancer->state->limits.services, balancer->state->limits.backends);
+	return PCHLB_IDS(balancer->state->limits.backends);
 }
 
 struct interfaces balancer_interfaces(const struct balancer *balancer);

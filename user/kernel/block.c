@@ -9,7 +9,7 @@
  */
 struct stored_service {
 	struct service_options options;
-	struct pchlb_traffic base;
+	struct pchlb_traffic traffic;
 	uint32_t backends;
 	uint32_t slots[2];
 	uint32_t marks;
@@ -147,7 +147,8 @@ static void encode_header(union pchlb_line *block, const struct service *service
 		.salt = table->salt,
 		.slots = table->select.slots,
 		.fallbacks = table->select.fallbacks,
-		.id = service->handle.id,
+		.mask = table->select.mask,
+		.mark = pchlb_flow_mark(&service->key.vip, service->key.proto),
 		.pool = table->pool,
 		.gue_port = __cpu_to_be16(options->gue_port),
 	};
@@ -160,6 +161,20 @@ static void encode_header(union pchlb_line *block, const struct service *service
 		block[1].extra.source[v4] = source->addr;
 		block[1].extra.source_mask[v4] = (1ULL << min(128 - source->bits, 32)) - 1;
 	}
+}
+
+static void encode_lane(struct pchlb_service *header, const struct service *service)
+{
+	bool v4;
+
+	if (header->pool != PCHLB_POOL_ORDINARY || pchlb_mode_is_nat(header->mode))
+		return;
+	v4 = pchlb_addr_is_v4(&service->backends->at.addr);
+	for_each(backend, service->backends, service->backend_count)
+		if (pchlb_addr_is_v4(&backend->at.addr) != v4)
+			return;
+	header->lane = PCHLB_LANE(header->mode, v4);
+	header->overhead = pchlb_overhead(header->mode, header->flows, v4);
 }
 
 static void encode_table(uint32_t *words, const struct service *service,
@@ -181,7 +196,7 @@ static void encode_user(union pchlb_line *block, const struct service *service)
 
 	*stored_service(block) = (struct stored_service){
 		.options = service->options,
-		.base = service->handle.base,
+		.traffic = service->traffic,
 		.backends = service->backend_count,
 		.slots = { service->slots[false].count, service->slots[true].count },
 		.marks = count_marks(service),
@@ -221,6 +236,7 @@ struct block block_encode(const struct service *service, const struct clock *clo
 	block = allocate(extra.lines, sizeof(*block));
 	block[1].extra = extra;
 	encode_header(block, service, &table);
+	encode_lane(&block->service, service);
 	encode_table((uint32_t *)&block[PCHLB_HEADER_LINES], service, &table.select);
 	encode_user(block, service);
 	(tracks ? encode_members : encode_marks)(block, service, clock);
@@ -233,7 +249,7 @@ struct service block_decode(const struct balancer *balancer, const union pchlb_l
 	struct service service = {
 		.key = block_key(block),
 		.options = stored->options,
-		.handle = { .id = block->service.id, .base = stored->base },
+		.traffic = stored->traffic,
 		.check = settings_unpack(check_settings, &no_check, sizeof(no_check),
 					 stored_check(block), stored->check_size),
 		.discover = settings_unpack(discover_settings, &no_discover, sizeof(no_discover),
@@ -285,14 +301,8 @@ void block_add_usage(const union pchlb_line *block, struct usage *usage)
 	usage->slots += stored->slots[false] + stored->slots[true];
 }
 
-static void mark(uint64_t *bitmap, uint32_t id)
-{
-	bitmap[id / 64] |= 1ULL << id % 64;
-}
-
 void block_mark_ids(const union pchlb_line *block, uint64_t *bitmap)
 {
-	mark(bitmap, block->service.id);
 	for_each(backend, stored_backends(block), stored_service(block)->backends)
-		mark(bitmap, backend->id);
+		bitmap[backend->id / 64] |= 1ULL << backend->id % 64;
 }

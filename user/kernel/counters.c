@@ -26,6 +26,12 @@ int traffic_read(struct traffic_reader *reader, const struct handle *handle,
 	return 0;
 }
 
+void traffic_add(struct pchlb_traffic *sum, const struct pchlb_traffic *traffic)
+{
+	sum->packets += traffic->packets;
+	sum->bytes += traffic->bytes;
+}
+
 int stats_read(const struct maps *maps, struct pchlb_stats *stats)
 {
 	return map_sum(maps_fd(maps, MAP_STATS), 0, stats, sizeof(*stats));

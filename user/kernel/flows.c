@@ -78,7 +78,7 @@ static void name_client(struct known_flow *flow, uint64_t tag)
 {
 	const struct service_key *key = &flow->service->key;
 	uint32_t name = tag >> 32 ^
-			pchlb_flow_mark(&(struct pchlb_service){ key->vip, .proto = key->proto });
+			pchlb_flow_mark(&key->vip, key->proto);
 	union pchlb_ports ports = { .both = tag };
 
 	if (pchlb_addr_is_v4(&key->vip))

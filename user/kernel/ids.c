@@ -2,6 +2,7 @@
 #include "counters.h"
 #include "directory.h"
 #include "ids.h"
+#include "model/slots.h"
 
 struct ids {
 	uint64_t *taken;
@@ -56,7 +57,6 @@ static size_t count_wanted(const struct plan *plan)
 	for_each(change, plan->changes, plan->count) {
 		if (!change->after)
 			continue;
-		wanted += !change->after->handle.id;
 		for_each(backend, change->after->backends, change->after->backend_count)
 			wanted += !backend->handle.id;
 	}
@@ -69,8 +69,6 @@ static int assign(struct balancer *balancer, struct ids *ids, struct service *se
 	bool *held __free = allocate(service->backend_count, sizeof(*held));
 	uint32_t position = 0;
 
-	if (!service->handle.id && take(ids, &service->handle))
-		return -1;
 	for_each(backend, service->backends, service->backend_count)
 		if (backend->handle.id &&
 		    (backend->handle.member & PCHLB_ID_MASK) < service->backend_count)
@@ -97,6 +95,23 @@ static int assign(struct balancer *balancer, struct ids *ids, struct service *se
 	return 0;
 }
 
+/* The datapath counts by backend alone, so a service inherits from those that leave it. */
+static int bequeath(struct ids *ids, const struct service *before, struct service *after)
+{
+	uint32_t *positions __free = match_backends(before, after);
+	struct pchlb_traffic total = before->traffic, traffic;
+
+	for (uint32_t i = 0; i < before->backend_count; i++) {
+		if (positions[i] != HOLE)
+			continue;
+		if (traffic_read(&ids->reader, &before->backends[i].handle, &traffic))
+			return -1;
+		traffic_add(&total, &traffic);
+	}
+	after->traffic = total;
+	return 0;
+}
+
 void ids_copy(struct balancer *to, const struct balancer *from)
 {
 	uint32_t count = min(balancer_ids(to), balancer_ids(from));
@@ -116,8 +131,11 @@ int ids_assign(struct balancer *balancer, const struct plan *plan)
 
 	if (!has_free(&ids, count_wanted(plan)) && collect(balancer, &ids))
 		return -1;
-	for_each(change, plan->changes, plan->count)
+	for_each(change, plan->changes, plan->count) {
 		if (change->after && assign(balancer, &ids, change->after))
 			return -1;
+		if (change->after && change->before && bequeath(&ids, change->before, change->after))
+			return -1;
+	}
 	return 0;
 }

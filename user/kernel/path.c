@@ -33,7 +33,7 @@ static void on_route(const struct nlmsghdr *reply, void *data)
 /* While IPv6 still tests a new address, the route offers one that is of no use to us. */
 bool path_has_source(const struct path *path)
 {
-	return addr_is_set(&path->source) && !IN6_IS_ADDR_LOOPBACK(&path->source) &&
+	return pchlb_addr_is_set(&path->source) && !IN6_IS_ADDR_LOOPBACK(&path->source) &&
 	       !IN6_IS_ADDR_LINKLOCAL(&path->source);
 }
 
@@ -62,7 +62,7 @@ int path_find(const struct service *service, const struct backend *backend, stru
 		return fail("backend %s is not another host; a backend on this one needs a network "
 			    "namespace of its own",
 			    addr_text(addr).s);
-	if (service->options.mode == PCHLB_MODE_DSR && addr_is_set(&path->gateway))
+	if (service->options.mode == PCHLB_MODE_DSR && pchlb_addr_is_set(&path->gateway))
 		return fail("backend %s is behind the router %s, which mode dsr cannot cross; "
 			    "use mode ipip",
 			    addr_text(addr).s, addr_text(&path->gateway).s);
@@ -136,7 +136,7 @@ void paths_resolve(const struct balancer *balancer, struct service *service, boo
 			warn("%s", failure());
 		if (path_has_source(&path))
 			backend->source = path.source;
-		else if (!addr_is_set(&backend->source))
+		else if (!pchlb_addr_is_set(&backend->source))
 			backend->source = any_source(&own, pchlb_addr_is_v4(&backend->at.addr));
 	}
 }

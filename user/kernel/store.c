@@ -155,7 +155,7 @@ static struct half half_of(struct balancer *balancer, bool current)
 {
 	struct pchlb_state *state = balancer->state;
 	const struct pchlb_limits *limits = &state->limits;
-	uint32_t head = PCHLB_HEAD_LINES(limits->services, limits->backends);
+	uint32_t head = PCHLB_HEAD_LINES(limits->backends);
 	uint32_t size = PCHLB_HALF_LINES(limits->services, limits->backends, limits->slots);
 	bool second = ((uint32_t)state->root >= head + size) == current;
 

@@ -14,12 +14,10 @@ static bool ids_fit(const struct services *services, const struct pchlb_limits *
 {
 	uint32_t highest = 0;
 
-	for_each(service, services->items, services->count) {
-		highest = max(highest, service->handle.id);
+	for_each(service, services->items, services->count)
 		for_each(backend, service->backends, service->backend_count)
 			highest = max(highest, backend->handle.id);
-	}
-	return highest < PCHLB_IDS(limits->services, limits->backends);
+	return highest < PCHLB_IDS(limits->backends);
 }
 
 int upgrade_check(const struct balancer *balancer, const struct pchlb_limits *limits)
@@ -188,8 +186,6 @@ static int catch_up(struct move *move)
 	for (size_t i = 0; i < move->old.count; i++) {
 		struct service *old = &move->old.items[i], *new = &move->new.items[i];
 
-		if (carry(&reader, &old->handle, &new->handle))
-			return -1;
 		for (uint32_t j = 0; j < old->backend_count; j++) {
 			struct handle *from = &old->backends[j].handle,
 				      *to = &new->backends[j].handle;
@@ -206,11 +202,9 @@ static int catch_up(struct move *move)
 
 static void forget_ids(struct services *services)
 {
-	for_each(service, services->items, services->count) {
-		service->handle = (struct handle){};
+	for_each(service, services->items, services->count)
 		for_each(backend, service->backends, service->backend_count)
 			backend->handle = (struct handle){};
-	}
 }
 
 static int resize(struct balancer *balancer, const struct pchlb_limits *limits)

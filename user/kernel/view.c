@@ -6,11 +6,11 @@ static int read_traffic(const struct balancer *balancer, struct services *servic
 	struct traffic_reader reader = traffic_reader(balancer);
 
 	for_each(service, services->items, services->count) {
-		if (traffic_read(&reader, &service->handle, &service->handle.base))
-			return -1;
-		for_each(backend, service->backends, service->backend_count)
+		for_each(backend, service->backends, service->backend_count) {
 			if (traffic_read(&reader, &backend->handle, &backend->handle.base))
 				return -1;
+			traffic_add(&service->traffic, traffic_of(backend));
+		}
 	}
 	return 0;
 }

@@ -8,7 +8,7 @@
 
 struct view {
 	struct interfaces interfaces;
-	struct services services; /* each handle's base is replaced with its traffic */
+	struct services services; /* each with all its traffic, and see traffic_of() */
 	struct pchlb_stats stats;
 	struct pchlb_limits limits;
 	struct usage usage;
@@ -22,9 +22,10 @@ int view_read(struct view *view, const struct balancer *balancer, const struct s
 int view_take(struct view *view, const char *service);
 void view_free(struct view *view);
 
-static inline const struct pchlb_traffic *traffic_of(const struct handle *handle)
+/* In a view, a backend's traffic has replaced the base of its handle. */
+static inline const struct pchlb_traffic *traffic_of(const struct backend *backend)
 {
-	return &handle->base;
+	return &backend->handle.base;
 }
 
 #endif

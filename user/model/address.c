@@ -54,7 +54,7 @@ static bool is_unicast(const union pchlb_addr *addr)
 
 	if (pchlb_addr_is_v4(addr))
 		return v4 && !IN_MULTICAST(v4) && v4 != INADDR_BROADCAST;
-	return addr_is_set(addr) && addr->bytes[0] != 0xff;
+	return pchlb_addr_is_set(addr) && addr->bytes[0] != 0xff;
 }
 
 int addr_parse(const char *value, union pchlb_addr *addr)

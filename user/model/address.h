@@ -29,11 +29,6 @@ struct text addr_text(const union pchlb_addr *addr);
 int addr_compare(const union pchlb_addr *a, const union pchlb_addr *b);
 const char *addr_family_name(const union pchlb_addr *addr);
 
-static inline bool addr_is_set(const union pchlb_addr *addr)
-{
-	return addr->halves[0] || addr->halves[1];
-}
-
 /* The address as the socket interface wants it. */
 int addr_family(const union pchlb_addr *addr);
 const void *addr_bytes(const union pchlb_addr *addr);

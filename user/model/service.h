@@ -48,7 +48,7 @@ struct service_options {
 	uint8_t when_empty;
 };
 
-/* What the kernel layer knows of a service or a backend. Zero until it is stored. */
+/* What the kernel layer knows of a backend. Zero until it is stored. */
 struct handle {
 	uint32_t id;
 	uint32_t member; /* as in struct pchlb_backend */
@@ -82,7 +82,7 @@ struct mark {
 struct service {
 	struct service_key key;
 	struct service_options options;
-	struct handle handle;
+	struct pchlb_traffic traffic; /* that its former backends took */
 	struct check *check; /* NULL if there is none */
 	struct discover *discover; /* the same */
 	struct backend *backends; /* sorted by address, and grown by append() */

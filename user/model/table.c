@@ -50,6 +50,7 @@ static struct pchlb_table build(const struct service *service, const struct cand
 		.fallbacks = whole == slots->count ? 0 :
 			     admitting		   ?:
 						     available,
+		.mask = pch_smear(slots->count - 1),
 	};
 }
 
