@@ -30,9 +30,8 @@ static __always_inline __u64 flow_key(struct packet *pkt, const struct pchlb_ser
 	return key;
 }
 
-static __always_inline enum pchlb_reason choose(struct packet *pkt,
-						const struct pchlb_service *service,
-						struct tracking *flow)
+static __always_inline enum pchlb_reason
+choose(struct packet *pkt, const struct pchlb_service *service, struct tracking *flow)
 {
 	__u64 key = flow_key(pkt, service);
 	bool tracked = service->flows == PCHLB_FLOWS_TRACK && !pchlb_mode_is_nat(service->mode) &&

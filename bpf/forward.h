@@ -59,6 +59,17 @@ static __always_inline enum pchlb_reason rewrite(hook_ctx *ctx, const struct pac
 	return outer_len ? write_tunnel(ctx, link, pkt, service, backend, mode, v4) : PCHLB_OK;
 }
 
+/* Its many cases would multiply those of all the steps before it, for the verifier. */
+PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_any)(hook_ctx *ctx, const struct packet *pkt,
+						   const struct pchlb_service *service,
+						   const struct pchlb_backend *backend)
+{
+	if (!pkt || !service || !backend)
+		return PCHLB_INTERNAL;
+	return rewrite(ctx, pkt, service, backend, service->mode, pchlb_addr_is_v4(&backend->addr),
+		       backend->route.vlan);
+}
+
 /* For a reply through NAT, the "backend" is the client. */
 static __always_inline struct pchlb_backend *destination(const struct packet *pkt)
 {
@@ -83,18 +94,15 @@ static __always_inline enum way way_of(const struct packet *pkt,
 
 /* Sets *verdict, or returns why it cannot. */
 static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct packet *pkt,
-						 const struct pchlb_service *service,
-						 int *verdict)
+						 const struct pchlb_service *service, int *verdict)
 {
 	struct pchlb_backend *backend = destination(pkt);
 	enum pchlb_reason route = PCHLB_OK, reason;
 	__u32 overhead;
-	bool v4;
 
 	if (!backend)
 		return PCHLB_INTERNAL;
-	v4 = pchlb_addr_is_v4(&backend->addr);
-	overhead = pchlb_overhead(service->mode, service->flows, v4);
+	overhead = pchlb_overhead(service->mode, service->flows, pchlb_addr_is_v4(&backend->addr));
 
 	if (unlikely(!route_is_fresh(backend))) {
 		route = HOOKED(route_refresh)(ctx, backend, way_of(pkt, service), overhead);
@@ -120,7 +128,7 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct packet *p
 	count_forwarded(ctx, pkt);
 	if (unlikely(pkt->flags & PACKET_NAT) && !translate(ctx, pkt))
 		return PCHLB_NO_ROOM;
-	reason = rewrite(ctx, pkt, service, backend, service->mode, v4, backend->route.vlan);
+	reason = HOOKED(rewrite_any)(ctx, pkt, service, backend);
 	if (unlikely(reason)) {
 		/* The frame is no longer as it came, so it must not get another pass. */
 		count(reason);

@@ -90,7 +90,8 @@ static __always_inline bool write_link(hook_ctx *ctx, __u32 len, const __u32 mac
 	for (int i = 0; i < 3; i++)
 		((__u32 *)eth)[i] = macs[i];
 	if (len == sizeof(*eth)) {
-		eth->h_proto = ip_ethertype(v4);
+		/* The structure is packed, so its own field would be written byte by byte. */
+		((__be16 *)eth)[ETH_ALEN] = ip_ethertype(v4);
 	} else {
 		eth->h_proto = bpf_htons(ETH_P_8021Q);
 		*(struct vlan_hdr *)(eth + 1) =

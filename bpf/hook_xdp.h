@@ -22,12 +22,12 @@ typedef struct xdp_md hook_ctx;
  */
 static __always_inline void *hook_header(hook_ctx *ctx, __u32 off, __u32 len)
 {
-	void *header = (void *)(long)ctx->data + (off & HOOK_MAX_OFFSET);
+	void *header = ctx_pointer(ctx, data) + (off & HOOK_MAX_OFFSET);
 
 	/* Or clang may add the offset again later, giving a pointer that was never checked. */
 	if (!__builtin_constant_p(off))
 		barrier_var(header);
-	if (unlikely(header + len > (void *)(long)ctx->data_end))
+	if (unlikely(header + len > ctx_pointer(ctx, data_end)))
 		return NULL;
 	__builtin_assume(header);
 	return header;
@@ -41,7 +41,9 @@ static __always_inline bool hook_read(hook_ctx *ctx, __u32 off, void *to, __u32 
 /* Whether the frame has @len bytes. Only a jumbo frame in several buffers needs the helper. */
 static __always_inline bool hook_holds(hook_ctx *ctx, __u32 len)
 {
-	return likely(ctx->data_end - ctx->data >= len) || bpf_xdp_get_buff_len(ctx) >= len;
+	__u32 linear = ctx_pointer(ctx, data_end) - ctx_pointer(ctx, data);
+
+	return likely(linear >= len) || bpf_xdp_get_buff_len(ctx) >= len;
 }
 
 static __always_inline __u32 hook_len(hook_ctx *ctx)

@@ -99,6 +99,16 @@ struct frag_hdr {
 /* The verifier needs a bound on offsets into the frame. Also a mask. */
 #define HOOK_MAX_OFFSET 0x7ff
 
+/* These fields have 32 bits in C and 64 once loaded, so clang must get no chance to widen one. */
+#define ctx_pointer(ctx, field)                                                 \
+	({                                                                      \
+		void *pointer;                                                  \
+		asm volatile("%0 = *(u32 *)(%1 + %2)"                           \
+			     : "=r"(pointer)                                    \
+			     : "r"(ctx), "i"(offsetof(typeof(*(ctx)), field))); \
+		pointer;                                                        \
+	})
+
 #define memcpy __builtin_memcpy
 #define memset __builtin_memset
 

@@ -17,12 +17,7 @@
 		__uint(value_size, sizeof(element)); \
 	} name SEC(".maps") __weak
 
-SHARED_ARRAY(pchlb_arena, union pchlb_line,
-	     PCHLB_ARENA_LINES(PCHLB_DEFAULT_SERVICES, PCHLB_DEFAULT_BACKENDS,
-			       PCHLB_DEFAULT_SLOTS));
-SHARED_ARRAY(pchlb_backends, struct pchlb_backend,
-	     PCHLB_IDS(PCHLB_DEFAULT_BACKENDS));
-
+SHARED_ARRAY(pchlb_arena, union pchlb_line[PCHLB_DEFAULT_ARENA_LINES], 1);
 SHARED_ARRAY(pchlb_flows, struct pchlb_flow_line, PCHLB_FLOW_LINES(PCHLB_DEFAULT_FLOWS));
 SHARED_ARRAY(pchlb_syns, struct pchlb_syn_line, PCHLB_SYN_LINES);
 
@@ -60,6 +55,7 @@ struct {
 } pchlb_mtus SEC(".maps") __weak;
 
 extern struct pchlb_state state SEC(PCHLB_STATE_MAP);
+extern const struct pchlb_bounds bounds SEC(PCHLB_BOUNDS_MAP);
 
 /* The verifier turns an array lookup into a bounds check and an addition. */
 static __always_inline void *array_at(void *map, __u32 index)
@@ -67,22 +63,49 @@ static __always_inline void *array_at(void *map, __u32 index)
 	return bpf_map_lookup_elem(map, &index);
 }
 
+/* The lookup helper, declared so that the compiler calls it once for equal arguments. */
+static void *(*const constant_lookup)(const void *map, const void *key)
+	__attribute__((const)) = (void *)BPF_FUNC_map_lookup_elem;
+
+/*
+ * A packet follows a chain of four indexes, and a lookup would pass each through the stack. So
+ * the arena is one element, and this is all that lies between two links of the chain.
+ */
+static __always_inline void *arena_at(__u64 index, __u32 count, __u32 size)
+{
+	void *arena = constant_lookup(&pchlb_arena, &bounds.zero);
+
+	/* The verifier must see the very register that is added being tested, and before it is. */
+	barrier_var(index);
+	if (unlikely(!arena) || unlikely(index >= count))
+		return NULL;
+	barrier_var(index);
+	arena += index * size;
+	__builtin_assume(arena);
+	return arena;
+}
+
+static __always_inline union pchlb_line *line_at(__u32 line)
+{
+	return arena_at(line, bounds.lines, sizeof(union pchlb_line));
+}
+
 PCHLB_INLINE __u32 pchlb_word(pchlb_words words, __u32 index)
 {
-	const union pchlb_line *line = array_at(&pchlb_arena, words + index / PCHLB_LINE_WORDS);
+	const __u32 *word = arena_at(words * PCHLB_LINE_WORDS + index, bounds.words, sizeof(*word));
 
-	return line ? line->words[index % PCHLB_LINE_WORDS] : 0;
+	return word ? *word : 0;
 }
 
 static __always_inline const struct pchlb_service *service_at(__u32 line)
 {
-	return array_at(&pchlb_arena, line);
+	return (const void *)line_at(line);
 }
 
 static __always_inline const struct pchlb_service_extra *
 service_extra(const struct pchlb_service *service)
 {
-	return array_at(&pchlb_arena, service->line + 1);
+	return (const void *)line_at(service->line + 1);
 }
 
 static __always_inline struct pchlb_table service_table(const struct pchlb_service *service)
@@ -104,7 +127,7 @@ static __always_inline __u32 seconds_to_ticks(__u32 seconds)
 
 static __always_inline struct pchlb_backend *backend_at(__u32 id)
 {
-	return array_at(&pchlb_backends, id);
+	return arena_at(id, bounds.ids, sizeof(struct pchlb_backend));
 }
 
 static __always_inline void count_traffic(__u32 id, __u32 packets, __u32 bytes)

@@ -133,8 +133,7 @@ PCHLB_GLOBAL int HOOKED(solicit)(hook_ctx *ctx, const struct packet *pkt)
 	    pkt->flags & PACKET_ICMP_ERROR || hook_is_local(ctx))
 		return HOOK_PASS;
 	/* Never speak for an address that has since gone to another host. */
-	if (!pchlb_addr_is_set(&backend->source) ||
-	    !HOOKED(host_keeps)(ctx, &backend->source) ||
+	if (!pchlb_addr_is_set(&backend->source) || !HOOKED(host_keeps)(ctx, &backend->source) ||
 	    HOOKED(fib_lookup)(ctx, &hop, &backend->addr, 1) != BPF_FIB_LKUP_RET_SUCCESS ||
 	    (hop.family == AF_INET) != pchlb_addr_is_v4(&backend->source))
 		return HOOK_PASS;

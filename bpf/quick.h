@@ -4,7 +4,7 @@
  * and a backend whose next hop is known. It leaves any other as it was, for balance() to judge.
  *
  * This is written for the compiler. BPF has few registers and clang keeps blocks in source order,
- * so every doubt is an early exit, and fields are read from the frame when they are needed.
+ * so every doubt is an early exit.
  */
 #ifndef PCHLB_BPF_QUICK_H
 #define PCHLB_BPF_QUICK_H
@@ -107,8 +107,7 @@ static __always_inline int balance_quickly(hook_ctx *ctx, const bool v4)
 		return state.nat_size ? NOT_QUICK : HOOK_PASS;
 	if (unlikely(!service->lane) || unlikely(state.trace_until))
 		return NOT_QUICK;
-	if (unlikely(!quick_parse(ctx, &pkt, v4)) || unlikely(parse_transport(ctx, &pkt)) ||
-	    unlikely(check_network(ctx, &pkt)))
+	if (unlikely(parse_transport(ctx, &pkt)) || unlikely(check_network(ctx, &pkt)))
 		return NOT_QUICK;
 
 	key = flow_key(&pkt, service);

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-/* The one global variable. Its first value tells the command what "ip link" or "tc" loaded. */
+/* The global variables. Their first values are for what "ip link" or "tc" loads. */
 #include "kernel.h"
 #include "layout.h"
 
@@ -7,3 +7,6 @@ struct pchlb_state state SEC(PCHLB_STATE_MAP) = {
 	.layout = PCHLB_LAYOUT,
 	.limits = PCHLB_DEFAULT_LIMITS,
 };
+
+const struct pchlb_bounds bounds SEC(PCHLB_BOUNDS_MAP) = PCHLB_BOUNDS(PCHLB_DEFAULT_ARENA_LINES,
+								      PCHLB_DEFAULT_BACKENDS);

@@ -129,10 +129,10 @@ static __always_inline struct pchlb_flow *find_flow(const struct tracking *flow)
 {
 	__u32 home = pchlb_flow_home(flow->hash, state.limits.flows);
 	struct pchlb_flow_line *line = array_at(&pchlb_flows, home / PCHLB_LINE_FLOWS);
+	__u32 now = ticks();
 
 	for (int i = 0; line && i < PCHLB_LINE_FLOWS; i++)
-		if (line->flows[i].tag == flow->tag &&
-		    likely(line->flows[i].lease.expires > ticks()))
+		if (line->flows[i].tag == flow->tag && likely(line->flows[i].lease.expires > now))
 			return &line->flows[i];
 	return flow_at(find_place(flow->tag, home));
 }
@@ -188,9 +188,13 @@ static __always_inline struct tracking tracking_of(const struct packet *pkt,
 	return (struct tracking){ tag, pchlb_flow_hash(state.secret, tag) };
 }
 
-static __always_inline void enter(const struct tracking *flow, union pchlb_lease lease)
+/* Enters a flow whose handshake is complete. */
+PCHLB_GLOBAL int promote(struct pchlb_syn *syn, __u64 tag, __u64 hash, __u64 lease)
 {
-	enter_flow(flow->tag, pchlb_flow_home(flow->hash, state.limits.flows), lease.both);
+	enter_flow(tag, pchlb_flow_home(hash, state.limits.flows), lease);
+	if (syn)
+		*syn = (struct pchlb_syn){};
+	return 0;
 }
 
 /* Sets the backend of a flow that is known. */
@@ -220,8 +224,8 @@ static __always_inline bool recall_flow(struct packet *pkt, const struct pchlb_s
 		if (both != lease.both)
 			entry->lease.both = both;
 	} else if (syn && !packet_opens(pkt)) {
-		enter(flow, renewed(pkt, service, lease.owner, PCHLB_FLOW_ESTABLISHED));
-		*syn = (struct pchlb_syn){};
+		promote(syn, flow->tag, flow->hash,
+			renewed(pkt, service, lease.owner, PCHLB_FLOW_ESTABLISHED).both);
 	}
 	return true;
 }
@@ -240,7 +244,8 @@ static __always_inline void remember_flow(const struct packet *pkt,
 		return;
 	owner = pchlb_owner(pkt->choice.backend, backend->member);
 	if (!packet_opens(pkt)) {
-		enter(flow, renewed(pkt, service, owner, PCHLB_FLOW_NEW));
+		enter_flow(flow->tag, pchlb_flow_home(flow->hash, state.limits.flows),
+			   renewed(pkt, service, owner, PCHLB_FLOW_NEW).both);
 		return;
 	}
 	syn = syn_place(line, flow);

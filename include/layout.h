@@ -5,7 +5,7 @@
  * Configuration lives in the arena, an array of cache lines that user space maps:
  *
  *	state.root -> directory -> service | extra | slots, fallbacks | members or marks | user's
- *	              (a hash table)         each slot and member names an entry of `backends`
+ *	              (a hash table)         each slot and member names a backend's line
  *
  * What the root leads to is never edited. A change writes new blocks and publishes them with one
  * store, and old blocks are reused only after an RCU grace period. So a packet sees all of a
@@ -271,15 +271,32 @@ struct pchlb_limits {
 
 /* Twice over, because one change may replace everything while the old is still in use. */
 #define PCHLB_IDS(backends) (2 * (backends) + 1)
-#define PCHLB_CHUNKS(backends) \
-	DIV_ROUND_UP(PCHLB_IDS(backends), PCHLB_CHUNK_IDS)
+#define PCHLB_CHUNKS(backends) DIV_ROUND_UP(PCHLB_IDS(backends), PCHLB_CHUNK_IDS)
 
-/* The arena: an empty line, a bitmap of the ids in use, and two halves that are used in turn. */
-#define PCHLB_HEAD_LINES(backends) (2 + PCHLB_IDS(backends) / 512)
+/*
+ * The arena: the backends by id, a bitmap of the ids in use, and two halves that are used in turn.
+ * No backend has the id 0, so the first line stays empty.
+ */
+#define PCHLB_HEAD_LINES(backends) (PCHLB_IDS(backends) + DIV_ROUND_UP(PCHLB_IDS(backends), 512))
 #define PCHLB_HALF_LINES(services, backends, slots) \
 	(256 + 11 * (services) + (backends)*5 / 8 + (slots) / 4)
 #define PCHLB_ARENA_LINES(services, backends, slots) \
 	(PCHLB_HEAD_LINES(backends) + 2 * PCHLB_HALF_LINES(services, backends, slots))
+
+#define PCHLB_DEFAULT_ARENA_LINES \
+	PCHLB_ARENA_LINES(PCHLB_DEFAULT_SERVICES, PCHLB_DEFAULT_BACKENDS, PCHLB_DEFAULT_SLOTS)
+
+/* The arena's size, which the verifier must see as a constant. */
+struct pchlb_bounds {
+	__u32 zero; /* the arena's key */
+	__u32 ids, lines, words;
+};
+
+#define PCHLB_BOUNDS_MAP ".rodata.pchlb"
+#define PCHLB_BOUNDS(lines, backends)                                   \
+	{                                                               \
+		0, PCHLB_IDS(backends), lines, (lines)*PCHLB_LINE_WORDS \
+	}
 
 /* A socket with this mark over a backend's id reaches that backend through the VIP. */
 #define PCHLB_CHECK_MARK 0x9c000000

@@ -74,6 +74,14 @@ PCHLB_GLOBAL __u32 pchlb_probe(__u64 key, __u32 probe, __u32 slots)
 	return pch_hash(pchlb_probe_key(key, probe), slots);
 }
 
+/* pchlb_probe() with its usual case inlined. All of it would take the verifier too long. */
+PCHLB_INLINE __u32 pchlb_probe_table(const struct pchlb_table *table, __u64 key, __u32 probe)
+{
+	__u32 slot = pch_f(pchlb_probe_key(key, probe), table->mask);
+
+	return slot < table->slots ? slot : pchlb_probe(key, probe, table->slots);
+}
+
 /* Goes on from a first probe, in @choice, whose slot does not admit every flow. */
 PCHLB_GLOBAL int pchlb_rehash(const struct pchlb_table *table, __u64 key,
 			      struct pchlb_choice *choice)
@@ -87,7 +95,7 @@ PCHLB_GLOBAL int pchlb_rehash(const struct pchlb_table *table, __u64 key,
 	word = pchlb_word(table->words, slot);
 	for (probes = 1; percentile >= pchlb_slot_admit(word) && probes <= PCHLB_PROBES; probes++) {
 		if (probes < PCHLB_PROBES)
-			slot = pchlb_probe(key, probes, table->slots);
+			slot = pchlb_probe_table(table, key, probes);
 		else
 			slot = pchlb_word(table->words,
 					  table->slots +

@@ -15,7 +15,10 @@
 #define FRAME_WORDS 10 /* of 64 bits; the longest frame has 74 bytes */
 #define BURST 4096
 
-enum { SUBJECT, NOTHING };
+enum {
+	SUBJECT,
+	NOTHING
+};
 
 struct load {
 	__u64 frame[FRAME_WORDS];

@@ -3,7 +3,7 @@
 
 Arguments pick the subjects whose names contain them.
 """
-import concurrent.futures
+import collections
 import contextlib
 import json
 import os
@@ -11,10 +11,10 @@ import statistics
 import sys
 
 from bench.plots import bars
-from bench.subjects import Katran, Pchlb, Subject
+from bench.subjects import Katran, Pchlb
 from rig.family import V6
 
-ROUNDS, PACKETS = 9, 1 << 20
+ROUNDS = 41
 NAT = {"keep": "track", "flows": 1 << 16}
 SUBJECTS = {
     "Katran": (Katran, {}),
@@ -22,6 +22,7 @@ SUBJECTS = {
     "stateless": (Pchlb, {}),
     "second-chance": (Pchlb, {"mode": "gue", "keep": "second-chance"}),
     "track": (Pchlb, {"keep": "track"}),
+    "half down": (Pchlb, {"down": 50}),
     "Katran, table bypassed, 256 services": (Katran, {"bypass": True, "services": 256}),
     "stateless, 256 services": (Pchlb, {"services": 256}),
     "Katran, SYN flood": (Katran, {"syn": True}),
@@ -33,7 +34,6 @@ SUBJECTS = {
     "65 backends (the worst n)": (Pchlb, {"backends": 65}),
     "65,536 backends": (Pchlb, {"backends": 65536}),
     "4,096 services of 16": (Pchlb, {"services": 4096, "backends": 16}),
-    "half down": (Pchlb, {"down": 50}),
     "IPv6": (Pchlb, {"family": V6}),
     "gue": (Pchlb, {"mode": "gue"}),
     "dsr": (Pchlb, {"mode": "dsr"}),
@@ -51,13 +51,9 @@ RATIOS = [
 ]
 
 
-def on_two_cpus(subject, cpus):
-    def run(cpu):
-        os.sched_setaffinity(0, {cpu})
-        return subject.run(4 * PACKETS)
-
-    with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        return statistics.median(statistics.mean(pool.map(run, cpus)) for _ in range(5))
+def spread(values):
+    low, median, high = statistics.quantiles(values)
+    return f"{median:6.1f}  ({low:.1f} to {high:.1f})"
 
 
 def map_megabytes(subject):
@@ -74,25 +70,24 @@ def main(stack, wanted):
     subjects = {name: kind(stack, **options) for name, (kind, options) in SUBJECTS.items()
                 if (kind is Pchlb or "KATRAN_OBJ" in os.environ)
                 and (not wanted or any(word in name for word in wanted))}
-    driver, costs = Subject(stack), {name: [] for name in subjects}
+    costs = collections.defaultdict(list)
     for subject in subjects.values():
         subject.warm()
     for _ in range(ROUNDS):
-        own = driver.run(PACKETS)
         for name, subject in subjects.items():
-            subject.run(PACKETS // 4)  # its next hops have expired while the others ran
-            costs[name].append(subject.run(PACKETS) - own)
-    print(f"ns a packet: median of {ROUNDS} rounds, and quartiles; the driver takes {own:.0f}")
-    medians = {name: statistics.median(values) for name, values in costs.items()}
-    for name, subject in subjects.items():
-        subject.verify(ROUNDS * PACKETS)
-        low, _, high = statistics.quantiles(costs[name])
-        print(f"  {name:38} {medians[name]:6.1f}  {low:.1f} to {high:.1f}")
+            costs[name].append(subject.measure())
+        for name in ("stateless", "track") if len(cpus) == 2 and not wanted else ():
+            costs[f"{name}, on each of two CPUs"].append(subjects[name].measure(cpus))
+    for subject in subjects.values():
+        subject.verify()
+    print(f"ns a packet: the median of {ROUNDS} rounds, and the quartiles")
+    for name, values in costs.items():
+        print(f"  {name:38} {spread(values)}")
+    print("ratios, taken within each round")
     for first, second in RATIOS:
-        if {first, second} <= set(medians):
-            print(f"  {medians[first] / medians[second]:4.1f} = {first} / {second}")
-    for name in ("stateless", "track") if len(cpus) == 2 and not wanted else ():
-        print(f"  {name} on two CPUs: {on_two_cpus(subjects[name], cpus) - own:.1f} on each")
+        if {first, second} <= set(costs):
+            ratios = [a / b for a, b in zip(costs[first], costs[second])]
+            print(f"  {spread(ratios)}  {first} / {second}")
     if not wanted:
         print(f"  all maps of a default balancer: {map_megabytes(subjects['not ours']):.1f} MiB")
         bars("packets", "ns a packet (IPIP, 1,048,576 flows, 100 backends); less is better",

@@ -257,7 +257,7 @@ def test_limits_on_size_nesting_and_aliases(bare, tmp_path):
         {"address": f"198.18.0.1:{port}", "mode": "dsr",
          "backends": [{"address": "10.0.0.1", "slots": [8_000_000]}]} for port in range(1, 9999)]})
     for text, words in ((laughs, "16000000 values"), ("[" * 1_000_000, "32 levels"),
-                        ("a: " + "b" * 5000, "4096 bytes"), (heavy, "8388608 slots")):
+                        ("a: " + "b" * 5000, "4096 bytes"), (heavy, "4194304 slots")):
         assert f"limit of {words}" in bare.pchlb("resolve -", input=text, check=False).stderr
     with open(tmp_path / "huge", "wb") as file:
         file.truncate(1 << 40)

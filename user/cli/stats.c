@@ -32,8 +32,7 @@ static void print_json(const struct view *view)
 static void traffic_row(struct grid *grid, const char *indent, struct text address,
 			const struct pchlb_traffic *traffic)
 {
-	grid_row(grid, "%s%s\t%llu\t%llu", indent, address.s, traffic->packets,
-		 traffic->bytes);
+	grid_row(grid, "%s%s\t%llu\t%llu", indent, address.s, traffic->packets, traffic->bytes);
 }
 
 static void print_text(const struct view *view)

@@ -31,16 +31,17 @@ static const char *verdict_of(const struct pchlb_trace_event *event)
 
 static void print_json(const struct pchlb_trace_event *event, uint64_t time, const char *interface)
 {
-	json_auto_t *json = json_pack(
-		"{sf so ss ss ss si so? si ss? ss}", "time", (double)time / BILLION, "interface",
-		json_text(interface), "protocol", proto_name(event->proto), "client",
-		side_text(event->client, event->ports.source).s, "destination",
-		side_text(event->vip, event->ports.dest).s, "length", event->frame_len, "slot",
-		event->probes ? json_integer(event->slot) : NULL, "probes", event->probes,
-		"backend",
-		pchlb_addr_is_set(&event->backend) ? side_text(event->backend, event->backend_port).s :
-					       NULL,
-		"verdict", verdict_of(event));
+	json_auto_t *json =
+		json_pack("{sf so ss ss ss si so? si ss? ss}", "time", (double)time / BILLION,
+			  "interface", json_text(interface), "protocol", proto_name(event->proto),
+			  "client", side_text(event->client, event->ports.source).s, "destination",
+			  side_text(event->vip, event->ports.dest).s, "length", event->frame_len,
+			  "slot", event->probes ? json_integer(event->slot) : NULL, "probes",
+			  event->probes, "backend",
+			  pchlb_addr_is_set(&event->backend) ?
+				  side_text(event->backend, event->backend_port).s :
+				  NULL,
+			  "verdict", verdict_of(event));
 
 	json_dumpf(json, stdout, 0);
 }

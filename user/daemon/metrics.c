@@ -39,8 +39,7 @@ enum figure {
 static uint64_t figure_of(enum figure figure, const struct service *service,
 			  const struct backend *backend)
 {
-	const struct pchlb_traffic *traffic =
-		backend ? traffic_of(backend) : &service->traffic;
+	const struct pchlb_traffic *traffic = backend ? traffic_of(backend) : &service->traffic;
 	uint64_t sum = 0;
 
 	if (figure == PACKETS || figure == BYTES)

@@ -73,8 +73,8 @@ static int map_all(struct balancer *balancer)
 
 	balancer->state = map_memory(&balancer->maps, PCHLB_STATE_MAP, writable);
 	balancer->arena = map_memory(&balancer->maps, MAP_ARENA, writable);
-	balancer->backends = map_memory(&balancer->maps, MAP_BACKENDS, writable);
-	return balancer->state && balancer->arena && balancer->backends ? 0 : -1;
+	balancer->backends = (struct pchlb_backend *)balancer->arena;
+	return balancer->state && balancer->arena ? 0 : -1;
 }
 
 int balancer_look(struct balancer *balancer, enum access access)
@@ -111,7 +111,6 @@ void balancer_close(struct balancer *balancer)
 {
 	unmap_memory(&balancer->maps, PCHLB_STATE_MAP, balancer->state);
 	unmap_memory(&balancer->maps, MAP_ARENA, balancer->arena);
-	unmap_memory(&balancer->maps, MAP_BACKENDS, balancer->backends);
 	maps_close(&balancer->maps);
 	survey_free(&balancer->survey);
 	close_fd(&balancer->lock);
@@ -134,9 +133,11 @@ struct interfaces balancer_interfaces(const struct balancer *balancer)
 
 int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits)
 {
+	uint32_t lines = PCHLB_ARENA_LINES(limits->services, limits->backends, limits->slots);
+	const struct pchlb_bounds bounds = PCHLB_BOUNDS(lines, limits->backends);
 	const struct map_size sizes[] = {
-		{ MAP_ARENA, PCHLB_ARENA_LINES(limits->services, limits->backends, limits->slots) },
-		{ MAP_BACKENDS, PCHLB_IDS(limits->backends) },
+		{ MAP_ARENA, 1, lines * sizeof(union pchlb_line) },
+		{ PCHLB_BOUNDS_MAP, 1, sizeof(bounds), &bounds },
 		{ MAP_TRAFFIC, PCHLB_CHUNKS(limits->backends) },
 		{ MAP_FLOWS, PCHLB_FLOW_LINES(limits->flows) },
 		{},
@@ -151,8 +152,9 @@ int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits
 int balancer_create_like(struct balancer *balancer, const struct balancer *old,
 			 const struct pchlb_limits *limits)
 {
-	static const char *const own[] = { PCHLB_STATE_MAP, MAP_ARENA, MAP_BACKENDS, MAP_TRAFFIC,
-					   MAP_FLOWS,	    MAP_SYNS,  NULL };
+	static const char *const own[] = {
+		PCHLB_STATE_MAP, PCHLB_BOUNDS_MAP, MAP_ARENA, MAP_TRAFFIC, MAP_FLOWS, MAP_SYNS, NULL
+	};
 
 	balancer->access = WRITE;
 	if (maps_share_except(&balancer->maps, &old->maps, own) ||

@@ -10,7 +10,6 @@
 #include "object.h"
 
 #define MAP_ARENA "pchlb_arena"
-#define MAP_BACKENDS "pchlb_backends"
 #define MAP_TRAFFIC "pchlb_traffic"
 #define MAP_FLOWS "pchlb_flows"
 #define MAP_SYNS "pchlb_syns"

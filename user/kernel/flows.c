@@ -77,8 +77,7 @@ static struct known_flow *add_flow(struct known_flows *flows, const struct table
 static void name_client(struct known_flow *flow, uint64_t tag)
 {
 	const struct service_key *key = &flow->service->key;
-	uint32_t name = tag >> 32 ^
-			pchlb_flow_mark(&key->vip, key->proto);
+	uint32_t name = tag >> 32 ^ pchlb_flow_mark(&key->vip, key->proto);
 	union pchlb_ports ports = { .both = tag };
 
 	if (pchlb_addr_is_v4(&key->vip))

@@ -11,6 +11,11 @@ struct ids {
 	struct traffic_reader reader;
 };
 
+static uint64_t *bitmap_of(const struct balancer *balancer)
+{
+	return (uint64_t *)&balancer->arena[balancer_ids(balancer)];
+}
+
 static bool is_taken(const struct ids *ids, uint32_t id)
 {
 	return ids->taken[id / 64] >> id % 64 & 1;
@@ -116,14 +121,14 @@ void ids_copy(struct balancer *to, const struct balancer *from)
 {
 	uint32_t count = min(balancer_ids(to), balancer_ids(from));
 
-	memcpy(&to->arena[1], &from->arena[1], DIV_ROUND_UP(count, 64) * sizeof(uint64_t));
+	memcpy(bitmap_of(to), bitmap_of(from), DIV_ROUND_UP(count, 64) * sizeof(uint64_t));
 	memcpy(to->backends, from->backends, count * sizeof(*to->backends));
 }
 
 int ids_assign(struct balancer *balancer, const struct plan *plan)
 {
 	struct ids ids = {
-		.taken = (uint64_t *)&balancer->arena[1],
+		.taken = bitmap_of(balancer),
 		.count = balancer_ids(balancer),
 		.next = 1,
 		.reader = traffic_reader(balancer),
@@ -134,7 +139,8 @@ int ids_assign(struct balancer *balancer, const struct plan *plan)
 	for_each(change, plan->changes, plan->count) {
 		if (change->after && assign(balancer, &ids, change->after))
 			return -1;
-		if (change->after && change->before && bequeath(&ids, change->before, change->after))
+		if (change->after && change->before &&
+		    bequeath(&ids, change->before, change->after))
 			return -1;
 	}
 	return 0;

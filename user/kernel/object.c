@@ -149,9 +149,14 @@ static int share_maps(struct bpf_object *object, const struct maps *maps,
 {
 	struct bpf_map *map;
 
-	for (; sizes && sizes->name; sizes++)
-		bpf_map__set_max_entries(bpf_object__find_map_by_name(object, sizes->name),
-					 sizes->entries);
+	for (; sizes && sizes->name; sizes++) {
+		map = bpf_object__find_map_by_name(object, sizes->name);
+		bpf_map__set_max_entries(map, sizes->entries);
+		if (sizes->value ?
+			    bpf_map__set_initial_value(map, sizes->value, sizes->value_size) :
+			    sizes->value_size && bpf_map__set_value_size(map, sizes->value_size))
+			return fail_system("cannot size the map %s", sizes->name);
+	}
 	bpf_object__for_each_map(map, object) {
 		int fd = maps_fd(maps, bpf_map__name(map));
 

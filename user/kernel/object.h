@@ -38,6 +38,8 @@ void unmap_memory(const struct maps *maps, const char *name, void *memory);
 struct map_size {
 	const char *name;
 	uint32_t entries;
+	uint32_t value_size; /* or 0 to leave it */
+	const void *value; /* of a map of constants */
 };
 
 /*

@@ -104,9 +104,9 @@ const struct setting agent_settings[] = {
 };
 
 const struct setting limit_settings[] = {
-	{ "max-services", OPTION_NUMBER, LIMIT(services), "N", .low = 1, .high = 1 << 17,
+	{ "max-services", OPTION_NUMBER, LIMIT(services), "N", .low = 1, .high = MAX_SERVICES,
 	  .help = "room for services (default 4096)" },
-	{ "max-backends", OPTION_NUMBER, LIMIT(backends), "N", .low = 1, .high = 1 << 22,
+	{ "max-backends", OPTION_NUMBER, LIMIT(backends), "N", .low = 1, .high = MAX_BACKENDS,
 	  .help = "room for backends, over all services (default 65536)" },
 	{ "max-slots", OPTION_NUMBER, LIMIT(slots), "N", .low = 1, .high = MAX_SLOTS,
 	  .help = "room for slots, over all services (default 131072, or two a backend)" },

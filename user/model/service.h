@@ -9,7 +9,13 @@
 #include "layout.h"
 
 #define MAX_WEIGHT 65535
-#define MAX_SLOTS (1U << 23)
+#define MAX_SERVICES 100000
+#define MAX_BACKENDS (1U << 20)
+#define MAX_SLOTS (1U << 22)
+
+_Static_assert(PCHLB_ARENA_LINES(MAX_SERVICES, MAX_BACKENDS, MAX_SLOTS) * sizeof(union pchlb_line) <
+		       1U << 29,
+	       "the verifier allows no larger offset into the arena");
 #define MAX_REMEMBER (30 * DAY)
 #define MODE_UNSET UINT8_MAX
 
