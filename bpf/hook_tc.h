@@ -15,16 +15,10 @@ typedef struct __sk_buff hook_ctx;
 
 static __always_inline void *linear_header(hook_ctx *ctx, __u32 off, __u32 len)
 {
-	void *header, *end;
+	void *header = ctx_pointer(ctx, data) + (off & HOOK_MAX_OFFSET);
 
-	/* In assembly, or clang may load through a pointer into the context, which is refused. */
-	asm volatile("%0 = *(u32 *)(%2 + %3); %1 = *(u32 *)(%2 + %4)"
-		     : "=&r"(header), "=&r"(end)
-		     : "r"(ctx), "i"(offsetof(hook_ctx, data)), "i"(offsetof(hook_ctx, data_end))
-		     : "memory");
-	header += off & HOOK_MAX_OFFSET;
 	barrier_var(header);
-	return header + len <= end ? header : NULL;
+	return header + len <= ctx_pointer(ctx, data_end) ? header : NULL;
 }
 
 static __always_inline void *hook_header(hook_ctx *ctx, __u32 off, __u32 len)

@@ -99,7 +99,10 @@ struct frag_hdr {
 /* The verifier needs a bound on offsets into the frame. Also a mask. */
 #define HOOK_MAX_OFFSET 0x7ff
 
-/* These fields have 32 bits in C and 64 once loaded, so clang must get no chance to widen one. */
+/*
+ * These fields have 32 bits in C and 64 once loaded. Left to itself, clang may truncate one, or
+ * load it through a pointer into the context, which the verifier refuses.
+ */
 #define ctx_pointer(ctx, field)                                                 \
 	({                                                                      \
 		void *pointer;                                                  \

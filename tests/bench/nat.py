@@ -4,14 +4,14 @@ import contextlib
 import json
 import pathlib
 import re
-import statistics
 import subprocess
 import tempfile
 
+from bench.figures import ratios, spread
 from rig.engine import get
 from rig.netns import Host, eventually
 
-ROUNDS, VIP, SERVER = 5, "198.18.0.1", "10.0.1.11"
+ROUNDS, VIP, SERVER = 21, "198.18.0.1", "10.0.1.11"
 NGINX = """daemon off; master_process off; pid {0}/pid; error_log stderr; events {{}}
 http {{ access_log off; server {{ listen 80 backlog=4096; return 200 ok; }} }}"""
 NFTABLES = f"""table ip lb {{
@@ -43,26 +43,30 @@ def build(stack, balancer):
 
 
 def iperf(client, options):
-    return json.loads(client.run(f"iperf3 -J -t 1 -A 0,1 -c {VIP} {options}").stdout)["end"]
+    report = client.run(f"iperf3 -J -t 1 -A 0,1 -c {VIP} {options}").stdout
+    return json.loads(report)["end"]["sum_received"]
 
 
-def measure(client):
+def connections(client):
     report = client.run(["wrk", "-t1", "-c16", "-d1s", "-H", "Connection: close", f"http://{VIP}/"])
     assert "errors" not in report.stdout, report.stdout
-    return {"thousand packets": iperf(client, "-u -b 0 -l 18")["sum_received"]["bytes"] / 18e3,
-            "thousand connections": float(re.search(r"sec: +(\S+)", report.stdout)[1]) / 1e3,
-            "gigabytes": iperf(client, "")["sum_received"]["bits_per_second"] / 8e9}
+    return float(re.search(r"sec: +(\S+)", report.stdout)[1]) / 1e3
+
+
+MEASURES = {
+    "thousand packets": lambda client: iperf(client, "-u -b 0 -l 18")["bytes"] / 18e3,
+    "thousand connections": connections,
+    "gigabytes": lambda client: iperf(client, "")["bits_per_second"] / 8e9,
+}
 
 
 def main(stack):
-    clients = {name: build(stack, name) for name in ("pchlb", "nftables")}
-    rounds = [{name: measure(client) for name, client in clients.items()} for _ in range(ROUNDS)]
-    print(f"a second: median of {ROUNDS} interleaved rounds, and least to most")
-    for unit in rounds[0]["pchlb"]:
-        for name in clients:
-            values = [each[name][unit] for each in rounds]
-            print(f"  {unit:21} {name:9} {statistics.median(values):6.1f}  "
-                  f"{min(values):.1f} to {max(values):.1f}")
+    clients = [build(stack, name) for name in ("pchlb", "nftables")]
+    print(f"a second: the median of {ROUNDS} interleaved rounds, and the quartiles")
+    for unit, measure in MEASURES.items():
+        ours, theirs = zip(*(map(measure, clients) for _ in range(ROUNDS)))
+        print(f"  {unit:21} pchlb {spread(ours)}  nftables {spread(theirs)}  "
+              f"ratio {spread(ratios(ours, theirs), 2)}")
 
 
 if __name__ == "__main__":

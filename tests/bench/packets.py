@@ -7,14 +7,14 @@ import collections
 import contextlib
 import json
 import os
-import statistics
 import sys
 
+from bench.figures import ratios, spread
 from bench.plots import bars
 from bench.subjects import Katran, Pchlb
 from rig.family import V6
 
-ROUNDS = 41
+ROUNDS = 61
 NAT = {"keep": "track", "flows": 1 << 16}
 SUBJECTS = {
     "Katran": (Katran, {}),
@@ -51,11 +51,6 @@ RATIOS = [
 ]
 
 
-def spread(values):
-    low, median, high = statistics.quantiles(values)
-    return f"{median:6.1f}  ({low:.1f} to {high:.1f})"
-
-
 def map_megabytes(subject):
     def bpftool(command):
         return json.loads(subject.host.run(f"bpftool -j {command}").stdout)
@@ -86,8 +81,7 @@ def main(stack, wanted):
     print("ratios, taken within each round")
     for first, second in RATIOS:
         if {first, second} <= set(costs):
-            ratios = [a / b for a, b in zip(costs[first], costs[second])]
-            print(f"  {spread(ratios)}  {first} / {second}")
+            print(f"  {spread(ratios(costs[first], costs[second]), 2)}  {first} / {second}")
     if not wanted:
         print(f"  all maps of a default balancer: {map_megabytes(subjects['not ours']):.1f} MiB")
         bars("packets", "ns a packet (IPIP, 1,048,576 flows, 100 backends); less is better",

@@ -80,7 +80,9 @@ class Subject:
 
     def measure(self, cpus=None):
         """The other subjects have emptied the caches meanwhile, and next hops have expired."""
-        return self.run(32 * BURST, 2 * BURST * (8 + self.services * self.backends // 1024), cpus)
+        # Of a flood, Katran stores the first 125,000 flows of a second. Those go untimed.
+        bursts = 40 if self.syn else 16 + 2 * (self.services * self.backends // 1024)
+        return self.run(32 * BURST, bursts * BURST, cpus)
 
     def warm(self):
         self.run(BURST, 2 * self.flows)
