@@ -172,6 +172,17 @@ PCHLB_GLOBAL enum pchlb_reason check_ip(hook_ctx *ctx, const struct packet *pkt)
 	return pkt ? check_network(ctx, pkt) : PCHLB_INTERNAL;
 }
 
+/* The lengths in a GSO packet may be too short for it, as they have 16 bits. */
+PCHLB_GLOBAL enum pchlb_reason check_tunnel(hook_ctx *ctx, struct packet *outer,
+					    const struct packet *inner)
+{
+	if (!outer || !inner || hook_gso_size(ctx))
+		return PCHLB_OK;
+	if (inner->l3 + inner->len > outer->l3 + outer->len)
+		return PCHLB_TRUNCATED;
+	return outer->proto == IPPROTO_UDP ? parse_transport(ctx, outer) : PCHLB_OK;
+}
+
 SEC("tc")
 int pchlb_agent(struct __sk_buff *ctx)
 {
@@ -184,7 +195,9 @@ int pchlb_agent(struct __sk_buff *ctx)
 		return HOOK_PASS;
 	if (!is_allowed(&outer.src))
 		return drop(PCHLB_BAD_SOURCE);
-	reason = check_ip(ctx, &outer) ?: check_ip(ctx, &inner);
+	reason = check_ip(ctx, &outer)	       ?:
+			 check_ip(ctx, &inner) ?:
+						 check_tunnel(ctx, &outer, &inner);
 	if (reason)
 		return drop(reason);
 	if (parse_flow(ctx, &inner)) {

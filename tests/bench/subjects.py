@@ -10,10 +10,10 @@ import socket
 import statistics
 import struct
 
-from bench import libbpf
-from bench.libbpf import u32
+from rig import libbpf
 from rig.family import V4, V6
 from rig.flood import checksum
+from rig.libbpf import u32
 from rig.netns import BUILD, Host
 
 XDP_PASS, XDP_TX = 2, 3

@@ -1,5 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Options, extension headers, fragments and VLAN tags."""
+import socket
+import sys
+
 import pytest
 from scapy.layers.inet import IP, IPOption_NOP, IPOption_Router_Alert, defragment, fragment
 from scapy.layers.inet6 import (IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, IPv6ExtHdrHopByHop,
@@ -7,7 +10,7 @@ from scapy.layers.inet6 import (IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, IPv6ExtHd
 from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
 
 from rig.family import V4, V6
-from rig.wire import BACKENDS, ROUTER, SELF, frame, ip, mac, transport
+from rig.wire import BACKENDS, ETH_P_ALL, ROUTER, SELF, SOL_PACKET, frame, ip, mac, tap, transport
 
 DECORATED = {
     V4: [ip(V4, options=[IPOption_Router_Alert()]), ip(V4, options=[IPOption_NOP()] * 40)],
@@ -89,3 +92,21 @@ def test_tags_stay_behind_when_the_backend_has_none(wire, family, tags, mode):
     sent = ip(family) / transport("tcp")
     plain = wire.send(frame(sent)).lan
     assert wire.send(Ether(src=mac(ROUTER), dst=mac(SELF)) / tags / sent).lan == plain
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_no_tag_rides_along_beside_the_frame(bare_wire, count):
+    """The kernel moves a tag from the bytes to the side, where only tc and auxdata see it."""
+    packet_auxdata, vlan_valid = 8, 1 << 4
+    bare_wire.host.pchlb("attach eth0 --hook tc")
+    bare_wire.host.add_service(V4.service(), "--mode dsr", [V4.lan(11)])
+    sock = tap(bare_wire.peer, "w0", ETH_P_ALL)
+    sock.setsockopt(SOL_PACKET, packet_auxdata, 1)
+    sent = ip(V4) / transport("tcp")
+    for vlan in range(count):
+        sent = Dot1Q(vlan=1 + vlan) / sent
+    wanted = bare_wire.send(frame(sent)).lan
+    data = None
+    while [data] != wanted:
+        data, [(_, _, auxiliary)], _, _ = sock.recvmsg(2000, 100, socket.MSG_DONTWAIT)
+    assert not int.from_bytes(auxiliary[:4], sys.byteorder) & vlan_valid

@@ -13,6 +13,9 @@ ROOT = pathlib.Path(__file__).resolve().parents[2]
 BUILD = ROOT / os.environ.get("BUILD", "build")
 PCHLB = str(BUILD / "pchlb")
 OBJECT = str(BUILD / "pchlb.bpf.o")
+SANITIZED = ROOT / "build/sanitized"
+# Multiplies the length of the fuzzing, the mutated frames and the soak.
+EFFORT = int(os.environ.get("PCHLB_EFFORT", 1))
 # Emulated machines are slow.
 PATIENCE = float(os.environ.get("PCHLB_PATIENCE", 10))
 

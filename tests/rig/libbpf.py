@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""The few calls of libbpf that the benchmarks need."""
+"""The few calls of libbpf that the tests and benchmarks need."""
 import ctypes
 import os
 import struct
@@ -60,7 +60,7 @@ class RunOptions(ctypes.Structure):
     _fields_ = [("sz", ctypes.c_size_t), ("data_in", ctypes.c_char_p),
                 ("data_out", ctypes.c_void_p),
                 ("data_size_in", ctypes.c_uint32), ("data_size_out", ctypes.c_uint32),
-                ("ctx_in", ctypes.c_char_p), ("ctx_out", ctypes.c_void_p),
+                ("ctx_in", ctypes.c_void_p), ("ctx_out", ctypes.c_void_p),
                 ("ctx_size_in", ctypes.c_uint32), ("ctx_size_out", ctypes.c_uint32),
                 ("retval", ctypes.c_uint32), ("repeat", ctypes.c_int)]
 
@@ -69,6 +69,32 @@ def test_run(fd, frame, ifindex, repeat):
     """Returns the last verdict."""
     context = struct.pack("6I", 0, len(frame), 0, ifindex, 0, 0)
     options = RunOptions(sz=ctypes.sizeof(RunOptions), data_in=frame, data_size_in=len(frame),
-                         ctx_in=context, ctx_size_in=len(context), repeat=repeat)
+                         ctx_in=ctypes.cast(context, ctypes.c_void_p), ctx_size_in=len(context),
+                         repeat=repeat)
     checked(lib.bpf_prog_test_run_opts(fd, ctypes.byref(options)))
     return options.retval
+
+
+class Runner:
+    """Gives single frames to a loaded program, as if they had come in on an interface."""
+
+    def __init__(self, stack, program_id, ifindex, xdp=False):
+        self.fd = checked(lib.bpf_prog_get_fd_by_id(program_id))
+        stack.callback(os.close, self.fd)
+        self.out, self.xdp = ctypes.create_string_buffer(4096), xdp
+        # A struct xdp_md, or the start of a struct __sk_buff.
+        self.context = ctypes.create_string_buffer(
+            struct.pack("12xI8x", ifindex) if xdp else struct.pack("36x2I", ifindex, ifindex))
+        self.data_end = ctypes.c_uint32.from_buffer(self.context, 4)
+        self.options = RunOptions(
+            sz=ctypes.sizeof(RunOptions), data_out=ctypes.addressof(self.out),
+            ctx_in=ctypes.addressof(self.context), ctx_size_in=len(self.context) - 1)
+
+    def run(self, frame):
+        """The verdict, and the frame as the program left it."""
+        options = self.options
+        options.data_in, options.data_size_in, options.data_size_out = frame, len(frame), 4096
+        if self.xdp:
+            self.data_end.value = len(frame)
+        checked(lib.bpf_prog_test_run_opts(self.fd, ctypes.byref(options)))
+        return options.retval, self.out[:options.data_size_out]

@@ -1,0 +1,226 @@
+# SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+"""A million damaged frames each through the balancer, at XDP and at tc, and through the agent.
+
+BPF_PROG_TEST_RUN hands them to the attached programs, so that each verdict is known.
+"""
+import collections
+import contextlib
+import ipaddress
+import json
+import random
+
+import pytest
+from scapy.layers.inet import ICMP, IPOption_NOP
+from scapy.layers.inet6 import (ICMPv6EchoRequest, ICMPv6PacketTooBig, IPv6ExtHdrDestOpt,
+                                IPv6ExtHdrFragment)
+from scapy.layers.l2 import Dot1Q
+
+from rig import frames, libbpf
+from rig.family import FAMILIES, V4, V6
+from rig.netns import EFFORT
+from rig.wire import BACKENDS, SELF, frame, gue, ip, is_chatter, transport
+
+pytestmark = pytest.mark.slow
+
+COUNT = 1_000_000 * EFFORT
+SHORTEST = 54  # the kernel runs tc on no frame without room for an IP header; see test_malformed.py
+XDP_VERDICTS = {1: "drop", 2: "pass", 3: "send", 4: "send"}
+TC_VERDICTS = {2**32 - 1: "pass", 2: "drop", 4: "split", 7: "send"}
+TELLING = [0, 1, 4, 5, 6, 8, 17, 0x20, 41, 44, 0x45, 0x4f, 51, 58, 60, 0x60, 0x7f, 0x80, 0xff]
+
+
+def packed(address):
+    return ipaddress.ip_address(address).packed
+
+
+VIPS = {packed(family.vip) for family in FAMILIES}
+POOL = {packed(family.lan(n)) for family in FAMILIES for n in BACKENDS}
+
+
+def client_packets(family, ports, dst=None):
+    def header(**fields):
+        return ip(family, dst=dst, **fields)
+
+    for port in ports:
+        for l4 in (transport("tcp", dport=port, flags="S", options=[("MSS", 1460)]),
+                   transport("tcp", dport=port, flags="A") / bytes(30),
+                   transport("udp", dport=port) / bytes(30)):
+            yield header() / l4
+            quote = bytes(ip(family, family.vip, family.client())
+                          / l4.__class__(sport=port, dport=40000))
+            if family is V4:
+                yield header(options=[IPOption_NOP()] * 4) / l4
+                yield header(flags="MF") / l4
+                yield header(frag=8) / l4
+                yield header() / ICMP(type=3, code=4, nexthopmtu=1400) / quote
+            else:
+                yield header() / IPv6ExtHdrDestOpt() / l4
+                yield header() / IPv6ExtHdrFragment(m=1) / l4
+                yield header() / IPv6ExtHdrFragment(offset=8) / l4
+                yield header() / ICMPv6PacketTooBig(mtu=1400) / quote
+        yield header() / transport("udp", dport=port) / bytes(1492 - family.header)
+    yield header() / (ICMP() if family is V4 else ICMPv6EchoRequest()) / bytes(8)
+
+
+def mutants(seeds, count, rng):
+    """Seeds are frames, each with the offsets of its IPv4 headers."""
+    for _ in range(count):
+        seed, headers = rng.choice(seeds)
+        data = bytearray(seed)
+        for _ in range(1 + rng.getrandbits(2)):
+            kind, at = rng.getrandbits(4), int(rng.random() * min(len(data), 160))
+            if kind < 6:
+                data[at] = rng.choice(TELLING)
+            elif kind < 13:
+                data[at] ^= 1 << rng.getrandbits(3)
+            elif kind == 13:
+                del data[max(at, SHORTEST):]
+            else:
+                data[at:at + 4 * (kind - 14)] = rng.randbytes(4 + rng.getrandbits(3))
+        # Most get a good checksum, or they would never get further than that.
+        for at in headers if rng.getrandbits(3) else ():
+            if len(data) >= at + 20:
+                data[at + 10:at + 12] = bytes(2)
+                header = data[at:at + 4 * (data[at] & 15)]
+                data[at + 10:at + 12] = (0xffff - frames.residue(header)).to_bytes(2, "big")
+        yield bytes(data.ljust(SHORTEST, b"\0"))
+
+
+@contextlib.contextmanager
+def showing(data):
+    try:
+        yield
+    except (AssertionError, IndexError) as error:
+        raise AssertionError(data.hex()) from error
+
+
+def check_sent(data, out):
+    """Returns what kind of frame the balancer made of data."""
+    if is_chatter(out):
+        return "solicitation"
+    version, rest = frames.network(out)
+    before, after = frames.read(*frames.network(data)), frames.read(version, rest)
+    if after.data == before.data:
+        assert out[5] in BACKENDS
+        return "dsr"
+    if after.src in VIPS and after.dst == before.src and after.dst not in POOL:
+        assert after.proto == frames.TCP or not frames.transport_residue(after) or (
+            frames.transport_residue(before))
+        return "answer"
+    assert after.dst in POOL and len(after.data) <= 1500
+    if len(after.data) == len(before.data):
+        assert before.is_fragment or before.proto != frames.TCP or (
+            frames.transport_residue(after) == frames.transport_residue(before))
+        return "nat"
+    assert frames.tunnelled(after.proto, after.data[after.l4:]) == (before.version, before.data)
+    return "gue" if after.proto == frames.UDP else "ipip"
+
+
+def add_services(host, options):
+    for family in FAMILIES:
+        for proto in ("tcp", "udp"):
+            for port, (flags, outer) in options.items():
+                service, pool = family.service(port, proto), list(map((outer or family).lan,
+                                                                      BACKENDS))
+                host.add_service(service, flags, pool[:4] * (port != 85))
+                if "second-chance" in flags:
+                    host.pchlb(["backend", "add", service, *pool[4:]])
+
+
+def tc_program(host, name):
+    filters = json.loads(host.run(f"tc -j filter show dev {name} ingress").stdout)
+    return filters[-1]["options"]["prog"]["id"]
+
+
+def test_the_balancer(stack, bare_wire, record_property):
+    host, rng, seen = bare_wire.host, random.Random(1), collections.Counter()
+    host.pchlb("attach eth0 --hook xdp")
+    host.pchlb("attach eth1 --hook tc")
+    add_services(host, {80: ("--mode ipip", V4), 81: ("--mode gue --flows second-chance", V6),
+                        82: ("--mode dsr --flows stateless", None), 85: ("--mode dsr", None),
+                        83: ("--mode ipip --flows stateless --hash source", V6)})
+    packets = [packet for family in FAMILIES for packet in (
+        *client_packets(family, range(80, 86)), *client_packets(family, [80], family.far(99)))]
+    seeds = [(bytes(frame(packet)), [14] * (packet.version == 4)) for packet in packets] + [
+        (bytes(frame(Dot1Q(vlan=7) / packet)), [18] * (packet.version == 4))
+        for packet in packets[::7]]
+
+    for nat in (False, True):
+        if nat:
+            add_services(host, {84: ("--mode fullnat", None)})
+        link = host.link("eth0")
+        hooks = [(libbpf.Runner(stack, link["xdp"]["prog"]["id"], link["ifindex"], xdp=True),
+                  XDP_VERDICTS),
+                 (libbpf.Runner(stack, tc_program(host, "eth1"), link["ifindex"]), TC_VERDICTS)]
+        with host.entered():
+            for data in mutants(seeds, COUNT // 2, rng):
+                ours = frames.destination(*frames.network(data)) in VIPS
+                with showing(data):
+                    for runner, verdicts in hooks:
+                        code, out = runner.run(data)
+                        verdict = verdicts[code]
+                        assert out == data if verdict == "pass" else ours
+                        seen[check_sent(data, out) if verdict == "send" else
+                             verdict if ours else "foreign"] += 1
+    record_property("mutants at the balancer's two hooks", dict(seen))
+    assert all(seen[kind] > COUNT / 1000 for kind in (
+        "foreign", "drop", "dsr", "ipip", "gue", "nat", "answer")), seen
+    assert not {"internal", "no-room"} & set(host.drops())
+
+
+def with_hops(outer, inner):
+    hops = b"".join(packed(outer.lan(n)) for n in (11, 12))
+    return transport("udp", 50000, 6080, chksum=0) / (
+        bytes([1 + len(hops) // 4, 4 if inner.version == 4 else 41, 0, 0, 0, outer is V6, 0, 2])
+        + hops + bytes(inner))
+
+
+def without_ecn(packet):
+    data = bytearray(packet.data)
+    data[1] &= 0xfc if packet.version == 4 else 0xcf
+    return data[:10] + data[12:] if packet.version == 4 else data
+
+
+def check_agent(data, verdict, out, allowed):
+    version, rest = frames.network(data)
+    if verdict == "pass" and out == data:
+        return "untouched"
+    proto, l4 = (rest[9], 4 * (rest[0] & 15)) if version == 4 else (rest[6], 40)
+    inner_version, inner = frames.tunnelled(proto, rest[l4:])
+    assert frames.destination(inner_version, inner) in VIPS
+    if verdict == "drop":
+        return "drop"
+    assert allowed(rest[12:16] if version == 4 else rest[8:24])
+    out_version, out = frames.network(out)
+    if verdict == "send":
+        after = frames.read(out_version, out)
+        assert allowed(after.dst) and out.endswith(inner)
+        return "passed on"
+    assert out_version == inner_version and len(out) == len(inner)
+    assert without_ecn(frames.read_header(out_version, out)) == without_ecn(
+        frames.read_header(inner_version, inner))
+    return "unwrapped"
+
+
+def test_the_agent(stack, bare_wire, record_property):
+    host, seen = bare_wire.host, collections.Counter()
+    prefixes = [family.cidr(family.lan(0)) for family in FAMILIES]
+    host.pchlb(["agent", "attach", "eth0", "--vip", V4.vip, V6.vip, "--from", *prefixes])
+    starts = tuple(packed(family.lan(0))[:family.bits // 8] for family in FAMILIES)
+    seeds = []
+    for outer in FAMILIES:
+        for family in FAMILIES:
+            for inner in (*client_packets(family, [80]), ip(family, dst=family.far(99))):
+                for wrapped in (inner, gue(inner), with_hops(outer, inner)):
+                    data = bytes(frame(ip(outer, outer.lan(1), outer.lan(SELF)) / wrapped))
+                    seeds.append((data, [14] * (outer is V4)
+                                  + [len(data) - len(inner)] * (family is V4)))
+    runner = libbpf.Runner(stack, tc_program(host, "eth0"), host.link("eth0")["ifindex"])
+    with host.entered():
+        for data in mutants(seeds, COUNT, random.Random(1)):
+            with showing(data):
+                code, out = runner.run(data)
+                seen[check_agent(data, TC_VERDICTS[code], out,
+                                 lambda address: address.startswith(starts))] += 1
+    record_property("mutants at the agent", dict(seen))
+    assert len(seen) == 4 and min(seen.values()) > COUNT / 100, seen
