@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Attaching, beside other programs and other namespaces."""
+import fcntl
 import json
 import os
 import pathlib
@@ -147,3 +148,25 @@ def test_named_namespaces_keep_their_state_apart(stack):
     for port, name in enumerate(names, 1):
         status = json.loads(run("ip", "netns", "exec", name, PCHLB, "--json"))
         assert [item["address"] for item in status["services"]] == [f"198.18.0.1:{port}/tcp"]
+
+
+def test_the_least_privileges(bare):
+    def given(capabilities, command):
+        return bare.run(f"setpriv --inh-caps -all --bounding-set -all,{capabilities} {PCHLB} "
+                        + command, check=False)
+
+    for command in ("attach eth0", "service add 198.18.0.1:80 --mode fullnat",
+                    "backend add 198.18.0.1:80 10.0.0.11", "upgrade --max-flows 100"):
+        assert given("+sys_admin,+net_admin", command).returncode == 0, command
+    for command in ("status", "stats", "which 198.18.0.1:80 10.1.1.1:1", "flows", "save",
+                    "top --count 1 --interval 100ms", "trace --timeout 100ms"):
+        assert given("+sys_admin", command).returncode == 0, command
+        assert "needs privileges" in given("+bpf,+perfmon,+net_admin", command).stderr
+
+
+def test_a_long_wait_for_the_lock_is_explained(lb):
+    fcntl.flock(lb.fd, fcntl.LOCK_EX)
+    process = lb.start(f"{PCHLB} status", stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    assert b"lslocks" in process.stderr.readline()
+    fcntl.flock(lb.fd, fcntl.LOCK_UN)
+    assert process.wait(10) == 0

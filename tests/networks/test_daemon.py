@@ -288,3 +288,14 @@ def test_top_in_a_terminal(stack, lab, tmp_path):
         r"  10.0.0.12 +down .*\n(.*\n)+... and 3 more", screen()))
     tmux("send-keys", "q")
     eventually(lambda: tmux("has-session", check=False).returncode)
+
+
+def test_it_gives_up_privileges(lb, tmp_path):
+    daemon = Daemon(lb, tmp_path, {"services": []})
+    with open(f"/proc/{daemon.process.pid}/status") as file:
+        status = dict(line.split()[:2] for line in file if line.startswith(("Cap", "NoNew")))
+    kept = f"{1 << 2 | 1 << 10 | 1 << 12 | 1 << 21:016x}"
+    assert [status[name] for name in ("CapPrm:", "CapEff:", "NoNewPrivs:")] == [kept, kept, "1"]
+    daemon.reload({"metrics": "127.0.0.1:99", "services": [
+        {"address": V4.service(), "mode": "fullnat", "backends": [V4.lan(11)]}]})
+    assert "pchlb_backend_available" in get(lb, "127.0.0.1:99", path="/metrics")

@@ -8,8 +8,8 @@ from .netns import PCHLB, eventually
 
 
 class Daemon:
-    def __init__(self, host, folder, config, prefix=(), env=None):
-        self.host, self.prefix, self.env = host, prefix, os.environ | (env or {})
+    def __init__(self, host, folder, config, prefix=(), command=PCHLB, env=None):
+        self.host, self.command, self.env = host, [*prefix, command], os.environ | (env or {})
         self.path, self.log_path = folder / f"{host.fd}.yaml", folder / f"{host.fd}.log"
         self.write(config)
         self.start()
@@ -20,7 +20,7 @@ class Daemon:
 
     def start(self):
         with open(self.log_path, "w") as log:
-            self.process = self.host.start([*self.prefix, PCHLB, "run", self.path], stderr=log,
+            self.process = self.host.start([*self.command, "run", self.path], stderr=log,
                                            env=self.env)
         eventually(lambda: "pchlb: ready" in self.log() or self.process.poll() is not None)
         assert self.process.poll() is None, self.log()

@@ -91,7 +91,7 @@ static int run_status(const struct args *args)
 	if (args->json) {
 		json_add_settings(json, agent_settings, &config.options);
 		reasons_add_json(json, &stats);
-		json_print(json_incref(json));
+		json_write(json, stdout);
 		return 0;
 	}
 	print_list("interfaces", json, "interfaces");

@@ -69,7 +69,7 @@ static int run_save(const struct args *args)
 		return -1;
 	config = save(&balancer);
 	balancer_close(&balancer);
-	return config_print(&config, true, args->json);
+	return config_print(&config, true, args->json, stdout);
 }
 
 static int run_resolve(const struct args *args)
@@ -86,7 +86,7 @@ static int run_resolve(const struct args *args)
 	config_resolve(&config, &previous.services, &first);
 	for_each(service, config.services.items, config.services.count)
 		marks_update(service, services_find(&previous.services, &service->key), time(NULL));
-	return config_print(&config, true, args->json);
+	return config_print(&config, true, args->json, stdout);
 }
 
 static int run_import(const struct args *args)
@@ -96,7 +96,7 @@ static int run_import(const struct args *args)
 
 	if (source_read(&source, args->words[0]) || config_import(&config, &source))
 		return -1;
-	return config_print(&config, false, args->json);
+	return config_print(&config, false, args->json, stdout);
 }
 
 #define ON_ONE_FILE .synopsis = "FILE", .min_words = 1, .max_words = 1

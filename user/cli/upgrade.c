@@ -67,9 +67,7 @@ static int run(const struct args *args)
 	if (upgrade_balancer(args, &limits, &balancer) || upgrade_agent(args, &agent))
 		return -1;
 	if (!balancer && !agent)
-		return fail(
-			"neither a balancer nor an agent is attached in this network namespace; "
-			"start with 'pchlb attach DEV'");
+		return fail(NOTHING_ATTACHED);
 	report(args, balancer ? &limits : NULL, agent);
 	return 0;
 }

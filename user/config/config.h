@@ -38,6 +38,6 @@ size_t config_resolve(struct config *config, const struct services *previous,
 /* Reads the output of "ipvsadm-save -n", and warns of all that has no equivalent. */
 int config_import(struct config *config, const struct source *source);
 
-int config_print(const struct config *config, bool with_slots, bool as_json);
+int config_print(const struct config *config, bool with_slots, bool as_json, FILE *out);
 
 #endif

@@ -19,11 +19,6 @@ static bool address_of(json_t *container, const struct service *service, union p
 	return false;
 }
 
-static int compare_endpoints(const void *a, const void *b)
-{
-	return endpoint_compare(a, b);
-}
-
 int containers_parse(const char *json, size_t size, const struct service *service,
 		     struct endpoints *found)
 {
@@ -43,7 +38,7 @@ int containers_parse(const char *json, size_t size, const struct service *servic
 		    !service_check_backend(service, &backend))
 			*append(found->items, found->count) = backend.at;
 	}
-	sort(found->items, found->count, sizeof(*found->items), compare_endpoints);
+	sort(found->items, found->count, sizeof(*found->items), by_endpoint);
 	for_each(at, found->items, found->count)
 		if (!kept || endpoint_compare(at, &found->items[kept - 1]))
 			found->items[kept++] = *at;

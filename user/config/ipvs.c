@@ -21,11 +21,6 @@ struct indexed {
 #define note(importing, format, ...) \
 	warn("%s:%zu: " format, (importing)->source->name.s, (importing)->line, __VA_ARGS__)
 
-static int compare_keys(const void *a, const void *b)
-{
-	return service_key_compare(a, b);
-}
-
 /* IPVS writes "any port" as port 0. */
 static int parse_address(const char *value, struct endpoint *endpoint)
 {
@@ -78,9 +73,9 @@ static int import_service(struct importing *importing, const struct rule *rule,
 	struct indexed entry = { *key, services->count };
 	struct service *service;
 
-	if (tfind(&entry, &importing->index, compare_keys))
+	if (tfind(&entry, &importing->index, by_service_key))
 		return fail("service %s is added twice; keep one -A line", service_key_text(key).s);
-	if (!tsearch(duplicate(&entry, 1, sizeof(entry)), &importing->index, compare_keys))
+	if (!tsearch(duplicate(&entry, 1, sizeof(entry)), &importing->index, by_service_key))
 		return fail("out of memory");
 	service = append(services->items, services->count);
 	*service = service_default();
@@ -113,7 +108,7 @@ static int import_method(struct importing *importing, const struct rule *rule,
 static int import_backend(struct importing *importing, const struct rule *rule,
 			  const struct service_key *key)
 {
-	struct indexed **found = tfind(key, &importing->index, compare_keys);
+	struct indexed **found = tfind(key, &importing->index, by_service_key);
 	struct backend backend = backend_default();
 	struct service_options wanted;
 	struct service *service;

@@ -8,7 +8,8 @@
 #include "model/hook.h"
 #include "model/options.h"
 
-/* Prints @value and releases it. */
+void json_write(const json_t *value, FILE *out);
+/* To standard output, and releases @value. */
 void json_print(json_t *value);
 /* Invalid UTF-8, which an interface's name may hold, becomes '?'. */
 json_t *json_text(const char *value);

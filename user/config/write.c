@@ -106,17 +106,17 @@ static json_t *config_json(const struct config *config, bool with_slots)
 	return json;
 }
 
-int config_print(const struct config *config, bool with_slots, bool as_json)
+int config_print(const struct config *config, bool with_slots, bool as_json, FILE *out)
 {
 	json_auto_t *json = config_json(config, with_slots);
 
 	if (as_json) {
-		json_print(json_incref(json));
+		json_write(json, out);
 		return 0;
 	}
-	fputs(CONFIG_OPENING, stdout);
-	if (emit_yaml(json, stdout))
+	fputs(CONFIG_OPENING, out);
+	if (emit_yaml(json, out))
 		return -1;
-	fputs(CONFIG_CLOSING, stdout);
+	fputs(CONFIG_CLOSING, out);
 	return 0;
 }

@@ -13,6 +13,7 @@
 #include "kernel/update.h"
 #include "metrics.h"
 #include "model/slots.h"
+#include "privileges.h"
 
 #define LOOK_MS 500 /* for changes that commands have made */
 #define GATHER_MS 20 /* so that one change carries the news of many backends */
@@ -218,7 +219,7 @@ int daemon_run(const char *path)
 		signals[i] = new_event(numbers[i], EV_SIGNAL | EV_PERSIST, on_signal, NULL);
 		event_add(signals[i], NULL);
 	}
-	result = http_start() ?: load();
+	result = drop_privileges() ?: http_start() ?: load();
 	if (!result) {
 		on_timer(-1, 0, NULL);
 		say("ready");

@@ -120,9 +120,7 @@ int doctor_examine(struct findings *findings)
 	if (balancer_look(&balancer, READ) || agent_look(&agent, false))
 		return -1;
 	if (!balancer.state && !agent.state)
-		return fail(
-			"neither a balancer nor an agent is attached in this network namespace; "
-			"start with 'pchlb attach DEV'");
+		return fail(NOTHING_ATTACHED);
 	if (balancer.state) {
 		examine_hooks(findings, &balancer);
 		examine_services(findings, &balancer, &awaiteds);

@@ -19,11 +19,6 @@ static void vips_free(struct vips *vips)
 	free(vips->items);
 }
 
-static int compare_addrs(const void *a, const void *b)
-{
-	return addr_compare(a, b);
-}
-
 static struct rtmsg *start(struct request *request, uint16_t type, uint16_t flags, uint32_t table)
 {
 	struct rtmsg *route = request_start(request, type, flags, sizeof(*route));
@@ -56,7 +51,7 @@ static int read_routes(uint32_t table, struct vips *vips)
 		if (error && error != -ENOENT)
 			return fail_in("cannot read route table %u", table);
 	}
-	sort(vips->items, vips->count, sizeof(*vips->items), compare_addrs);
+	sort(vips->items, vips->count, sizeof(*vips->items), by_addr);
 	return 0;
 }
 
@@ -69,7 +64,7 @@ static int change_routes(uint32_t table, const struct vips *vips, const struct v
 		struct rtmsg *route = start(&request, add ? RTM_NEWROUTE : RTM_DELROUTE,
 					    add ? NLM_F_CREATE | NLM_F_EXCL : 0, table);
 
-		if (search(vip, others->items, others->count, sizeof(*vip), compare_addrs))
+		if (search(vip, others->items, others->count, sizeof(*vip), by_addr))
 			continue;
 		route->rtm_family = addr_family(vip);
 		route->rtm_dst_len = addr_size(vip) * 8;

@@ -58,11 +58,6 @@ static int check_readable(const struct agent *agent)
 	return 0;
 }
 
-static int compare_addrs(const void *a, const void *b)
-{
-	return addr_compare(a, b);
-}
-
 int agent_read(const struct agent *agent, struct agent_config *config)
 {
 	int vips = maps_fd(&agent->maps, MAP_VIPS), sources = maps_fd(&agent->maps, MAP_SOURCES);
@@ -77,8 +72,8 @@ int agent_read(const struct agent *agent, struct agent_config *config)
 	for (void *at = NULL; !bpf_map_get_next_key(sources, at, &key); at = &key)
 		*append(config->sources, config->source_count) =
 			(struct prefix){ addr_from_bytes(key.bytes, sizeof(key.bytes)), key.bits };
-	sort(config->vips, config->vip_count, sizeof(*config->vips), compare_addrs);
-	sort(config->sources, config->source_count, sizeof(*config->sources), compare_addrs);
+	sort(config->vips, config->vip_count, sizeof(*config->vips), by_addr);
+	sort(config->sources, config->source_count, sizeof(*config->sources), by_addr);
 	return 0;
 }
 

@@ -20,11 +20,6 @@ static uint64_t hash_of(const struct service_key *key)
 	return pchlb_directory_hash(&key->vip, key->proto, key->port_min);
 }
 
-static int compare_keys(const void *a, const void *b)
-{
-	return service_key_compare(a, b);
-}
-
 struct entries directory_list(const struct balancer *balancer)
 {
 	struct directory directory = directory_at(balancer, balancer->state->root);
@@ -37,7 +32,7 @@ struct entries directory_list(const struct balancer *balancer)
 			*append(entries.items, entries.count) =
 				(struct entry){ block_key(block), block };
 	}
-	sort(entries.items, entries.count, sizeof(struct entry), compare_keys);
+	sort(entries.items, entries.count, sizeof(struct entry), by_service_key);
 	return entries;
 }
 

@@ -46,4 +46,8 @@ int hook_attach(const struct link *link, enum hook hook, enum role role, int pro
 int hook_replace(const struct attachment *attachment, int program_fd);
 int hook_detach(const struct attachment *attachment);
 
+#define NOTHING_ATTACHED                                                          \
+	"neither a balancer nor an agent is attached in this network namespace; " \
+	"start with 'pchlb attach DEV'"
+
 #endif

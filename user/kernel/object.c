@@ -144,6 +144,12 @@ static int explain_refusal(const char *name, const char *log)
 		    name, log + (*log == '\n'));
 }
 
+/* The compiler's own constants belong to one build, so a later release must never share them. */
+static bool holds_literals(const struct bpf_map *map)
+{
+	return bpf_map__is_internal(map) && bpf_map__name(map)[0] != '.';
+}
+
 static int share_maps(struct bpf_object *object, const struct maps *maps,
 		      const struct map_size *sizes)
 {
@@ -160,7 +166,7 @@ static int share_maps(struct bpf_object *object, const struct maps *maps,
 	bpf_object__for_each_map(map, object) {
 		int fd = maps_fd(maps, bpf_map__name(map));
 
-		if (fd >= 0 && bpf_map__reuse_fd(map, fd))
+		if (fd >= 0 && !holds_literals(map) && bpf_map__reuse_fd(map, fd))
 			return fail_system("cannot share the map %s", bpf_map__name(map));
 	}
 	return 0;
@@ -209,12 +215,13 @@ static int open_and_load(enum role role, const char *name, struct maps *maps,
 	size_t size;
 	const void *elf =
 		role == ROLE_AGENT ? agent_bpf__elf_bytes(&size) : pchlb_bpf__elf_bytes(&size);
+	LIBBPF_OPTS(bpf_object_open_opts, options, .object_name = "pchlb");
 	struct bpf_object *object;
 	int fd;
 
 	complaint.s[0] = '\0';
 	libbpf_set_print(on_libbpf_message);
-	object = bpf_object__open_mem(elf, size, NULL);
+	object = bpf_object__open_mem(elf, size, &options);
 	if (!object)
 		return fail("cannot open the built-in programs: %s", complaint.s);
 	fd = share_maps(object, maps, sizes) ?: load(object, name, maps);

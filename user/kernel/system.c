@@ -11,6 +11,7 @@
 #include "system.h"
 
 #define NEEDS_ROOT "run it as root, or with CAP_SYS_ADMIN and CAP_NET_ADMIN"
+#define LONG_WAIT_SECONDS 2
 
 struct text error_text(int error)
 {
@@ -45,18 +46,28 @@ bool is_privileged(void)
 	return false;
 }
 
+static void on_long_wait(int signal)
+{
+	static const char line[] = "pchlb: waiting for the lock on this network namespace; "
+				   "'lslocks' shows who holds it\n";
+
+	if (write(STDERR_FILENO, line, sizeof(line) - 1) < 0)
+		return;
+}
+
 int lock_namespace(bool exclusive)
 {
-	int fd = open("/proc/self/ns/net", O_RDONLY | O_CLOEXEC);
+	int fd = open("/proc/self/ns/net", O_RDONLY | O_CLOEXEC), result;
 
 	if (fd < 0)
 		return fail_system("cannot open /proc/self/ns/net");
-	while (flock(fd, exclusive ? LOCK_EX : LOCK_SH)) {
-		if (errno != EINTR) {
-			set_system_failure("cannot lock the network namespace");
-			close(fd);
-			return -1;
-		}
+	signal(SIGALRM, on_long_wait);
+	alarm(LONG_WAIT_SECONDS);
+	result = TEMP_FAILURE_RETRY(flock(fd, exclusive ? LOCK_EX : LOCK_SH));
+	alarm(0);
+	if (result) {
+		set_system_failure("cannot lock the network namespace");
+		close_fd(&fd);
 	}
 	return fd;
 }

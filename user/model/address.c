@@ -290,3 +290,18 @@ int service_key_compare(const struct service_key *a, const struct service_key *b
 
 	return order ?: COMPARE(a->port_min, b->port_min) ?: COMPARE(b->port_max, a->port_max);
 }
+
+int by_addr(const void *a, const void *b)
+{
+	return addr_compare(a, b);
+}
+
+int by_endpoint(const void *a, const void *b)
+{
+	return endpoint_compare(a, b);
+}
+
+int by_service_key(const void *a, const void *b)
+{
+	return service_key_compare(a, b);
+}

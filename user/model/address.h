@@ -54,4 +54,9 @@ struct text service_key_text(const struct service_key *key);
 int service_key_compare(const struct service_key *a, const struct service_key *b);
 const char *proto_name(uint8_t proto);
 
+/* For sort() and search(), on elements that start with what they are sorted by. */
+int by_addr(const void *a, const void *b);
+int by_endpoint(const void *a, const void *b);
+int by_service_key(const void *a, const void *b);
+
 #endif

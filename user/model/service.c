@@ -52,23 +52,13 @@ void service_free(struct service *service)
 }
 
 /* A backend starts with its endpoint, and a service with its key. */
-static int compare_backends(const void *a, const void *b)
-{
-	return endpoint_compare(a, b);
-}
-
-static int compare_services(const void *a, const void *b)
-{
-	return service_key_compare(a, b);
-}
-
 int service_sort(struct service *service)
 {
 	struct backend *backends = service->backends;
 
-	sort(backends, service->backend_count, sizeof(*backends), compare_backends);
+	sort(backends, service->backend_count, sizeof(*backends), by_endpoint);
 	for (uint32_t i = 1; i < service->backend_count; i++)
-		if (!compare_backends(&backends[i - 1], &backends[i]))
+		if (!by_endpoint(&backends[i - 1], &backends[i]))
 			return fail(
 				"backend %s is given twice; for a larger share, raise its weight",
 				endpoint_text(&backends[i].at).s);
@@ -78,7 +68,7 @@ int service_sort(struct service *service)
 struct backend *service_backend(const struct service *service, const struct endpoint *at)
 {
 	return search(at, service->backends, service->backend_count, sizeof(struct backend),
-		      compare_backends);
+		      by_endpoint);
 }
 
 static bool needs_zone(const union pchlb_addr *addr)
@@ -190,13 +180,13 @@ bool backend_is_alive(const struct backend *backend)
 
 void services_sort(struct services *services)
 {
-	sort(services->items, services->count, sizeof(struct service), compare_services);
+	sort(services->items, services->count, sizeof(struct service), by_service_key);
 }
 
 struct service *services_find(const struct services *services, const struct service_key *key)
 {
 	return search(key, services->items, services->count, sizeof(struct service),
-		      compare_services);
+		      by_service_key);
 }
 
 void services_free(struct services *services)

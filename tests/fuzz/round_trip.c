@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "fuzz.h"
+#include "model/fingerprint.h"
+
+#define MOST_SLOTS 10000 /* more would only slow the search */
+
+static char *printed(struct config *config, bool as_json)
+{
+	const struct service *first;
+	char *text;
+	size_t size;
+	FILE *out = must_have(open_memstream(&text, &size));
+
+	config_resolve(config, &(struct services){}, &first);
+	assert(!config_print(config, true, as_json, out));
+	fclose(out);
+	return text;
+}
+
+static void check_round_trip(struct config *config)
+{
+	for_each(service, config->services.items, config->services.count)
+		if (service_weight(service) + service_slot_count(service) > MOST_SLOTS)
+			return;
+	for (int as_json = false; as_json <= true; as_json++) {
+		struct source source __cleanup(source_free) = {};
+		struct config copy __cleanup(config_free) = {};
+		char *before __free = printed(config, as_json), *after __free = NULL;
+
+		if (source_decode(&source, "copy", before, strlen(before)) ||
+		    config_parse(&copy, &source)) {
+			printf("%s%s\n", before, failure());
+			fflush(stdout);
+			abort();
+		}
+		after = printed(&copy, as_json);
+		assert(!strcmp(before, after));
+		assert(services_fingerprint(&config->services) ==
+		       services_fingerprint(&copy.services));
+	}
+}
+
+void check_reader(int (*reader)(struct config *, const struct source *), const uint8_t *data,
+		  size_t size)
+{
+	struct source source __cleanup(source_free) = {};
+	struct config config __cleanup(config_free) = {};
+
+	if (source_decode(&source, "input", data, size) || reader(&config, &source))
+		check_failure();
+	else
+		check_round_trip(&config);
+}
