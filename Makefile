@@ -14,27 +14,37 @@ USER_FLAGS := -std=gnu11 -D_GNU_SOURCE -DVERSION='"$(VERSION)"' -fno-strict-alia
 	-Iinclude -Iuser -isystem $(BUILD) $(shell $(PKG_CONFIG) --cflags $(PACKAGES) libcurl)
 USER_LIBS := $(shell $(PKG_CONFIG) --libs $(PACKAGES)) -lm
 BPF_FLAGS := -std=gnu11 -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -ffreestanding \
-	-ffile-prefix-map=$(CURDIR)=. -Iinclude -idirafter /usr/include/$(shell $(CC) -dumpmachine)
+	-ffile-prefix-map=$(CURDIR)=. -Iinclude \
+	$(addprefix -idirafter ,$(wildcard /usr/include/$(shell uname -m)-linux-*))
 
 objects = $(patsubst %.c,$(BUILD)/%.o,$(wildcard $(1)))
 PURE := $(call objects,user/model/*.c user/config/*.c)
 KERNEL := $(call objects,user/kernel/*.c user/doctor/*.c user/daemon/*.c)
 CLI := $(call objects,user/cli/*.c)
 UNIT := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/unit/test_*.c))
+FUZZERS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/fuzz/fuzz_*.c))
 SKELETONS := $(BUILD)/pchlb.skel.h $(BUILD)/agent.skel.h
+SANITIZE := -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all
 
 ifndef V
 .SILENT:
 say = @printf '  %-8s%s\n' $(1) $@
 endif
 
-.PHONY: all bpf unit bench lint format clean
+.PHONY: all bpf unit sanitized fuzz fuzzers bench lint format clean
 .DELETE_ON_ERROR:
 .SECONDARY:
 
 all: $(BUILD)/pchlb bpf
 bpf: $(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o
 unit: $(UNIT) $(BUILD)/tests/command/die_at_write.so $(BUILD)/tests/kernels/verify
+fuzzers: $(FUZZERS)
+
+sanitized:
+	$(MAKE) --no-print-directory all unit BUILD=build/$@ CC=$(CLANG) CFLAGS='$(SANITIZE)'
+fuzz:
+	$(MAKE) --no-print-directory fuzzers BUILD=build/$@ CC=$(CLANG) \
+		CFLAGS='$(SANITIZE) -fsanitize=fuzzer-no-link'
 
 $(call objects,bpf/*.c tests/*/*.bpf.c): $(BUILD)/%.o: %.c Makefile
 	$(call say,BPF)
@@ -65,6 +75,10 @@ $(UNIT): %: %.o $(BUILD)/tests/unit/support.o $(PURE)
 	$(call say,LINK)
 	$(CC) $(CFLAGS) $(LDFLAGS) $^ $(USER_LIBS) -lcmocka -lgsl -o $@
 
+$(FUZZERS): %: %.o $(BUILD)/tests/fuzz/round_trip.o $(PURE)
+	$(call say,LINK)
+	$(CC) $(CFLAGS) -fsanitize=fuzzer $(LDFLAGS) $^ $(USER_LIBS) -o $@
+
 $(BUILD)/tests/kernels/verify $(BUILD)/tests/bench/hashes: %: %.o
 	$(call say,LINK)
 	$(CC) $(CFLAGS) $(LDFLAGS) $^ $(USER_LIBS) -o $@
@@ -74,12 +88,14 @@ $(BUILD)/tests/%.so: tests/%.c Makefile
 	mkdir -p $(@D)
 	$(CC) $(USER_FLAGS) $(WARNINGS) -O2 -shared -fPIC $< -o $@
 
+include dist/install.mk
+
 C_FILES := $(wildcard include/*.h bpf/*.[ch] user/*/*.[ch] tests/*/*.[ch])
 TIDY := $(addprefix tidy/,$(filter %.c,$(C_FILES)))
 
 lint: $(TIDY)
 	clang-format --dry-run --Werror $(C_FILES)
-	shellcheck -x .ci/run $$(grep -rlE '^#!.*sh$$|^# shellcheck shell' scripts tests)
+	shellcheck -x .ci/run $$(grep -rlE '^#!.*sh$$|^# shellcheck shell' dist scripts tests)
 	/usr/bin/python3 -m flake8 tests
 
 tidy/%.bpf.c:

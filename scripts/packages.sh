@@ -7,6 +7,9 @@ BUILD_PACKAGES=(make gcc libc6-dev pkgconf clang bpftool libbpf-dev libmnl-dev l
 	libyaml-dev libevent-dev libcurl4-openssl-dev)
 
 # shellcheck disable=SC2034
+DEB_PACKAGES=(debhelper build-essential)
+
+# shellcheck disable=SC2034
 CONTAINER_PACKAGES=(podman runc containernetworking-plugins iptables)
 
 POLICY=/usr/sbin/policy-rc.d

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import traceback
 
+from rig.docs import example, shell
 from rig.family import FAMILIES, HOOKS, V4, V6
 from rig.lab import Lab
 from rig.netns import ROOT, Host
@@ -44,10 +45,7 @@ def replug(lab):
 def the_kernels_own_tunnels(stack):
     lab = Lab(stack, backends=1)
     backend = lab.backends[11]
-    # As docs/modes.md has it.
-    backend.ip("link set tunl0 up", "link set sit0 up",
-               "link add tunnel6 up type ip6tnl external",
-               "fou add port 6080 gue", "fou add port 6080 gue -6")
+    shell(backend, example("modes.md", "ip link set tunl0 up") + "ip fou add port 6080 gue -6")
     for hook in HOOKS:
         lab.attach(hook)
         for mode in ("ipip", "gue"):
@@ -185,6 +183,7 @@ def import_from_the_real_ipvsadm(stack):
 """)
     done = host.pchlb("import - --json", input=host.run("ipvsadm-save -n").stdout)
     assert "firewall-mark service '7'" in done.stderr
+    assert "198.18.0.2:any/tcp" in shell(host, example("ipvs.md", "ipvsadm-save"), "/run")
     assert json.loads(done.stdout)["services"] == [
         {"address": "198.18.0.1:80/tcp", "mode": "dsr", "hash": "source",
          "backends": [{"address": "10.0.0.11", "weight": 3}]},

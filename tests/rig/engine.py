@@ -30,6 +30,16 @@ http {
 }
 stream { server { listen [::]:8080 udp ipv6only=off; return "$hostname $remote_addr"; } }
 """
+LIMITS = "--ulimit nofile=1024:1024 --ulimit nproc=1024:1024"
+MOUNTS = "-v /usr:/usr:ro --tmpfs /tmp"
+
+
+def podman_in(folder):
+    """The start of a command that keeps all of Podman's state in folder."""
+    return ["podman", "--runtime", "runc", "--cgroup-manager", "cgroupfs",
+            "--events-backend", "file", "--storage-driver", "vfs",
+            "--network-backend", "cni", "--network-config-dir", f"{folder}/networks",
+            *(f"--{name}={folder}/{name}" for name in ("root", "runroot", "tmpdir"))]
 
 
 class Container(Host):
@@ -61,11 +71,7 @@ class Engine:
                         f"route add default via {family.lan(gateway)}")
         self.write_networks()
         self.write_root()
-        self.command = ["podman", "--runtime", "runc", "--cgroup-manager", "cgroupfs",
-                        "--events-backend", "file", "--storage-driver", "vfs",
-                        "--network-backend", "cni", "--network-config-dir", folder / "networks",
-                        *(word for name in ("root", "runroot", "tmpdir")
-                          for word in (f"--{name}", folder / name))]
+        self.command = podman_in(folder)
         stack.callback(self.podman, "rm", "--all", "--force", "--time", "0")
 
     def write_networks(self):
@@ -97,9 +103,19 @@ class Engine:
         return self.host.run([*self.command, *words], **options).stdout
 
     def run(self, options, command):
-        return self.podman("run", "--ulimit", "nofile=1024:1024", "--ulimit", "nproc=1024:1024",
-                           "-v", "/usr:/usr:ro", "--tmpfs", "/tmp", *options,
+        return self.podman("run", *LIMITS.split(), *MOUNTS.split(), *options,
                            "--rootfs", self.folder / "rootfs", *command)
+
+    def stand_in_for(self, image, folder):
+        """Makes a web server's image of that name, and in folder a podman that can run it."""
+        (self.folder / "rootfs/etc/image.conf").write_text(SERVER.replace("8080", "80"))
+        self.host.run(f"tar -C {self.folder}/rootfs -cf {self.folder}/image.tar .")
+        self.podman("import", "-c", 'CMD ["/usr/sbin/nginx", "-e", "stderr", "-c", '
+                    '"/etc/image.conf"]', self.folder / "image.tar", image)
+        (folder / "podman").write_text(f"""#!/bin/bash
+            [[ $1 == run ]] && set -- run --pull=never {LIMITS} {MOUNTS} "${{@:2}}"
+            PATH=/usr/sbin:/usr/bin exec {" ".join(self.command)} "$@"\n""")
+        (folder / "podman").chmod(0o755)
 
     def serve(self, name, network="podman", options=()):
         self.run(["-d", "--name", name, "--hostname", name, "--network", network, *options],

@@ -1,0 +1,57 @@
+# SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+# The targets install, uninstall and deb.
+
+PREFIX ?= /usr/local
+BINDIR ?= $(PREFIX)/bin
+BPFDIR ?= $(PREFIX)/lib/pchlb
+UNITDIR ?= $(PREFIX)/lib/systemd/system
+INCLUDEDIR ?= $(PREFIX)/include
+DATADIR ?= $(PREFIX)/share
+DOCDIR ?= $(DATADIR)/doc/pchlb
+MANDIR ?= $(DATADIR)/man
+
+.PHONY: install uninstall deb
+
+# Each is SOURCE:DESTINATION. A source that ends in .in gets its @NAMES@ filled in.
+INSTALLED := $(BUILD)/pchlb:$(BINDIR)/pchlb \
+	$(BUILD)/pchlb.bpf.o:$(BPFDIR)/pchlb.bpf.o \
+	include/pch.h:$(INCLUDEDIR)/pch.h \
+	dist/pch.pc.in:$(DATADIR)/pkgconfig/pch.pc \
+	dist/pchlb.service.in:$(UNITDIR)/pchlb.service \
+	dist/completion.bash:$(DATADIR)/bash-completion/completions/pchlb \
+	docs/man/pch.3.in:$(MANDIR)/man3/pch.3 \
+	docs/man/pchlb.yaml.5.in:$(MANDIR)/man5/pchlb.yaml.5 \
+	docs/man/pchlb.8.in:$(MANDIR)/man8/pchlb.8 \
+	$(foreach file,$(wildcard docs/*.md docs/examples/* docs/plots/*),$(file):$(file:docs/%=$(DOCDIR)/%))
+
+FILL_IN := sed $(foreach name,VERSION BINDIR BPFDIR INCLUDEDIR DOCDIR,-e 's|@$(name)@|$($(name))|') \
+	-e '/^@COMMANDS@$$/r $(BUILD)/commands.roff' \
+	-e '/^@EXAMPLE@$$/r docs/examples/pchlb.yaml' -e '/^@[A-Z]*@$$/d'
+
+all: $(BUILD)/commands.roff
+
+$(BUILD)/commands.roff: $(BUILD)/pchlb scripts/man-commands
+	$(call say,MAN)
+	scripts/man-commands $< > $@
+
+install: all
+	set -e; for pair in $(INSTALLED); do \
+		from=$${pair%%:*} to='$(DESTDIR)'$${pair#*:}; \
+		echo "  INSTALL $$to"; \
+		case $$from in \
+		*.in) $(FILL_IN) "$$from" | install -D -m 644 /dev/stdin "$$to" ;; \
+		$(BUILD)/pchlb) install -D -m 755 "$$from" "$$to" ;; \
+		*) install -D -m 644 "$$from" "$$to" ;; \
+		esac; \
+	done
+
+uninstall:
+	for pair in $(INSTALLED); do rm -f '$(DESTDIR)'"$${pair#*:}"; done
+
+# In a copy, since dpkg-buildpackage cleans the tree and writes beside it.
+deb:
+	rm -rf $(BUILD)/deb $(BUILD)/pchlb_*.deb
+	mkdir -p $(BUILD)/deb/pchlb
+	cp -R Makefile bpf debian dist docs include scripts user $(BUILD)/deb/pchlb
+	cd $(BUILD)/deb/pchlb && env -i PATH="$$PATH" dpkg-buildpackage --build=binary --no-sign
+	cp $(BUILD)/deb/pchlb_*.deb $(BUILD)

@@ -1,0 +1,21 @@
+# SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+"""Debian's kernels under QEMU. A machine has two virtio NICs on one cable, and no other network."""
+import subprocess
+
+from .netns import ROOT
+
+
+def boot(kernel, job, root="/"):
+    """Runs tests/kernels/init on a read-only root and the folder job. Returns the console."""
+    folder = ROOT / "build/kernels" / kernel
+    return subprocess.run([
+        "qemu-system-x86_64", "-nodefaults", "-nographic", "-no-reboot", "-serial", "stdio",
+        "-m", "2G", "-kernel", folder / "vmlinuz", "-initrd", folder / "initrd",
+        "-append", "console=ttyS0 quiet panic=-1 mitigations=off", "-virtfs",
+        f"local,path={root},mount_tag=root,security_model=none,readonly=on,multidevs=remap",
+        "-virtfs", f"local,path={job},mount_tag=job,security_model=none",
+        *(word for n in (0, 1) for word in (
+            "-netdev", f"hubport,id=n{n},hubid=0",
+            "-device", f"virtio-net-pci,netdev=n{n},romfile="))
+    ], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
+        errors="replace", timeout=900).stdout
