@@ -255,7 +255,7 @@ def test_limits_on_size_nesting_and_aliases(bare, tmp_path):
         f"x-{n}: &a{n} [{', '.join([f'*a{n - 1}'] * 10)}]\n" for n in range(1, 20))
     heavy = json.dumps({"version": 1, "services": [
         {"address": f"198.18.0.1:{port}", "mode": "dsr",
-         "backends": [{"address": "10.0.0.1", "slots": [8_000_000]}]} for port in range(1, 9999)]})
+         "backends": [{"address": "10.0.0.1", "slots": [4_000_000]}]} for port in range(1, 9999)]})
     for text, words in ((laughs, "16000000 values"), ("[" * 1_000_000, "32 levels"),
                         ("a: " + "b" * 5000, "4096 bytes"), (heavy, "4194304 slots")):
         assert f"limit of {words}" in bare.pchlb("resolve -", input=text, check=False).stderr

@@ -137,5 +137,6 @@ def test_the_unit(built, base, tmp_path):
     start, reload = example("install.md", "systemctl enable").splitlines()
     (tmp_path / "start").write_text(start)
     (tmp_path / "reload").write_text(reload)
+    (tmp_path / "log").touch()
     console = boot("6.1", tmp_path, built / "root")
     assert (tmp_path / "passed").exists(), console + (tmp_path / "log").read_text()

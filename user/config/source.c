@@ -111,19 +111,33 @@ static bool is_too_large(FILE *file)
 	return !fstat(fileno(file), &status) && (size_t)status.st_size > MAX_FILE;
 }
 
+/* Stops once it has more than MAX_FILE. */
+static char *read_all(FILE *file, size_t *size)
+{
+	char *bytes = NULL;
+	size_t room = 0;
+
+	for (*size = 0; *size == room && room <= MAX_FILE;) {
+		room = min(2 * room + BUFSIZ, MAX_FILE + 1);
+		bytes = must_have(realloc(bytes, room));
+		*size += fread(bytes + *size, 1, room - *size, file);
+	}
+	return bytes;
+}
+
 int source_read(struct source *source, const char *path)
 {
 	bool piped = !strcmp(path, "-");
 	const char *name = piped ? "stdin" : path;
 	FILE *file = piped ? stdin : fopen(path, "re");
-	/* Only the pages that are read into take memory. */
-	char *bytes __free = allocate(MAX_FILE + 1, 1);
-	size_t size;
+	char *bytes __free = NULL;
+	size_t size = MAX_FILE + 1;
 	int error;
 
 	if (!file)
 		return fail("cannot open %s: %s", quoted(path).s, strerror(errno));
-	size = is_too_large(file) ? MAX_FILE + 1 : fread(bytes, 1, MAX_FILE + 1, file);
+	if (!is_too_large(file))
+		bytes = read_all(file, &size);
 	error = ferror(file) ? errno : 0;
 	if (!piped)
 		fclose(file);
