@@ -8,6 +8,7 @@
 
 #include "headers.h"
 #include "limit.h"
+#include "parse_icmp.h"
 #include "skb.h"
 #include "stats.h"
 
@@ -29,11 +30,6 @@ static __always_inline bool may_answer(hook_ctx *ctx, const struct packet *pkt)
 		return false;
 	/* The helpers cannot resize a frame that still has a tag in it. */
 	return names_one_host(pkt) && (!HOOK_IS_TC || pkt->l3 == ETH_HLEN);
-}
-
-static __always_inline __u8 icmp_proto(bool v4)
-{
-	return v4 ? IPPROTO_ICMP : IPPROTO_ICMPV6;
 }
 
 /* Heads the @len bytes after a plain IP header as from the VIP, and sends them back. */

@@ -1,9 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
  * A packet's path: parse, find the service, choose a backend, forward. A step that cannot go on
- * returns a reason, and conclude() acts on it. The usual path calls no function of ours, since a
- * return is dear on CPUs that mitigate speculation; and the rest stays flat, since all frames of
- * a call chain share 512 bytes of stack.
+ * returns a reason, and conclude() acts on it. The steps stay flat, since all frames of a call
+ * chain share 512 bytes of stack.
  */
 #ifndef PCHLB_BPF_BALANCE_H
 #define PCHLB_BPF_BALANCE_H
@@ -70,7 +69,7 @@ static __always_inline enum pchlb_reason find_translation(hook_ctx *ctx, struct 
 }
 
 /* Works the flow out again, as the stack has no room to keep it. */
-PCHLB_GLOBAL int remember_afterwards(const struct packet *pkt)
+PCHLB_GLOBAL int remember_afterwards(const struct packet *pkt, enum recall recall)
 {
 	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
 	struct tracking flow;
@@ -78,7 +77,7 @@ PCHLB_GLOBAL int remember_afterwards(const struct packet *pkt)
 	if (!service)
 		return 0;
 	flow = tracking_of(pkt, service);
-	remember_flow(pkt, service, &flow);
+	remember_flow(pkt, service, &flow, recall);
 	return 0;
 }
 
@@ -88,7 +87,7 @@ static __always_inline int balance(hook_ctx *ctx, const bool egress)
 	const struct pchlb_service *service;
 	enum pchlb_reason reason = PCHLB_OK;
 	struct packet pkt = {};
-	bool unknown = false;
+	enum recall recall = FLOW_KNOWN;
 	int verdict;
 
 	if (!parse_network(ctx, &pkt))
@@ -118,18 +117,15 @@ static __always_inline int balance(hook_ctx *ctx, const bool egress)
 	}
 	reason = reason ?: check_network(ctx, &pkt);
 	if (likely(!reason && !(pkt.flags & PACKET_NAT)) && !(egress && pkt.choice.backend)) {
-		struct tracking flow = {};
-
-		reason = choose(&pkt, service, &flow);
-		unknown = flow.unknown;
+		reason = choose(&pkt, service, &recall);
 		if (!reason && pchlb_mode_is_nat(service->mode))
 			reason = HOOKED(nat_open)(ctx, &pkt);
 	}
 	reason = reason ?: forward(ctx, &pkt, service, &verdict);
 	if (unlikely(reason))
 		return HOOKED(conclude)(ctx, &pkt, reason);
-	if (unknown)
-		remember_afterwards(&pkt);
+	if (recall != FLOW_KNOWN)
+		remember_afterwards(&pkt, recall);
 	return verdict;
 }
 

@@ -71,7 +71,7 @@ PCHLB_GLOBAL int HOOKED(conclude)(hook_ctx *ctx, const struct packet *pkt, enum 
 	case PCHLB_PING_ANSWERED:
 		return answer_ping(ctx, pkt);
 	case PCHLB_NO_BACKEND:
-		extra = (const void *)line_at(pkt->service + 1);
+		extra = extra_at(pkt->service);
 		if (pkt->service && extra && extra->when_empty == PCHLB_EMPTY_REJECT)
 			return refuse(ctx, pkt, reason, 0);
 		return drop(ctx, pkt, reason);

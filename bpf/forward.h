@@ -16,13 +16,21 @@ static __always_inline __u32 wire_len(hook_ctx *ctx, const struct packet *pkt)
 	return gso_size ? pkt->l4 - pkt->l3 + pkt->l4_len + gso_size : pkt->len;
 }
 
-static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *pkt)
+/* Only here, since a packet that XDP leaves to the assistant takes all earlier steps twice. */
+static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *pkt,
+					    const struct pchlb_service *service)
 {
 	__u32 segments = hook_segments(ctx);
 	__u32 bytes = pkt->len + (segments - 1) * (pkt->l4 - pkt->l3 + pkt->l4_len);
 
 	if (pkt->flags & PACKET_ICMP_ERROR)
 		count(PCHLB_ICMP_RELAYED);
+	if (unlikely(service->pool != PCHLB_POOL_ORDINARY) && pkt->choice.probes)
+		count(service->pool == PCHLB_POOL_BACKUP ? PCHLB_BACKUP : PCHLB_WHEN_EMPTY_ANY);
+	if (unlikely(pkt->choice.probes > PCHLB_PROBES))
+		count(PCHLB_FALLBACK);
+	if (unlikely(pkt->hops))
+		count(PCHLB_HOPS_LISTED);
 	count_traffic(pkt->choice.backend, segments, bytes);
 }
 
@@ -125,7 +133,7 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct packet *p
 	}
 
 	trace(ctx, pkt, PCHLB_OK);
-	count_forwarded(ctx, pkt);
+	count_forwarded(ctx, pkt, service);
 	if (unlikely(pkt->flags & PACKET_NAT) && !translate(ctx, pkt))
 		return PCHLB_NO_ROOM;
 	reason = HOOKED(rewrite_any)(ctx, pkt, service, backend);

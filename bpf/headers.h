@@ -35,7 +35,7 @@ static __always_inline __be16 length_field(__u32 len)
 static __always_inline void fill_ipv4(struct iphdr *ip, const struct ip_fields *fields)
 {
 	/* Composed in registers: summing the stored fields would stall on store forwarding. */
-	__u32 first = bpf_htonl(0x45U << 24 | fields->tos << 16 |
+	__u32 first = bpf_htonl(IPV4_PLAIN_START << 24 | fields->tos << 16 |
 				bpf_ntohs(length_field(sizeof(*ip) + fields->payload_len)));
 	__u32 second = bpf_htonl(IP_DF); /* so the id means nothing (RFC 6864) */
 	__u32 third = bpf_htonl((__u32)fields->ttl << 24 | fields->proto << 16);

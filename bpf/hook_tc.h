@@ -90,7 +90,7 @@ static __always_inline __u32 hook_reframe(hook_ctx *ctx, __u32 l3, __u16 vlan, _
 {
 	if (ctx->vlan_present && bpf_skb_vlan_pop(ctx))
 		return 0;
-	for (__u32 tags = 0; tags < 2 && ETH_HLEN + tags * sizeof(struct vlan_hdr) < l3; tags++)
+	for (__u32 i = 0; i < MAX_VLAN_TAGS && ETH_HLEN + i * sizeof(struct vlan_hdr) < l3; i++)
 		if (bpf_skb_vlan_pop(ctx))
 			return 0;
 	if (outer && bpf_skb_adjust_room(ctx, (int)outer, BPF_ADJ_ROOM_MAC,

@@ -42,6 +42,8 @@
 #define ECN_ECT_0 2
 #define ECN_CE 3
 
+#define MAX_VLAN_TAGS 2
+
 struct vlan_hdr {
 	__be16 tci;
 	__be16 proto;

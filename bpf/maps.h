@@ -102,10 +102,10 @@ static __always_inline const struct pchlb_service *service_at(__u32 line)
 	return (const void *)line_at(line);
 }
 
-static __always_inline const struct pchlb_service_extra *
-service_extra(const struct pchlb_service *service)
+/* Of the service at @line. */
+static __always_inline const struct pchlb_service_extra *extra_at(__u32 line)
 {
-	return (const void *)line_at(service->line + 1);
+	return (const void *)line_at(line + 1);
 }
 
 static __always_inline struct pchlb_table service_table(const struct pchlb_service *service)

@@ -9,7 +9,6 @@
 #include "checksum.h"
 #include "layout.h"
 
-#define MAX_VLAN_TAGS 2
 /* RFC 8200 has a use for six extension headers before a transport's. */
 #define MAX_EXTENSION_HEADERS 8
 #define MAX_HEADER_BYTES 1500

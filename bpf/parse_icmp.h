@@ -12,10 +12,14 @@ enum icmp_kind {
 	ICMP_KIND_TOO_BIG, /* an error too */
 };
 
+static __always_inline __u8 icmp_proto(bool v4)
+{
+	return v4 ? IPPROTO_ICMP : IPPROTO_ICMPV6;
+}
+
 static __always_inline bool is_icmp(const struct packet *pkt)
 {
-	return pkt->proto == (pkt->v4 ? IPPROTO_ICMP : IPPROTO_ICMPV6) &&
-	       !(pkt->flags & PACKET_FRAGMENT);
+	return pkt->proto == icmp_proto(pkt->v4) && !(pkt->flags & PACKET_FRAGMENT);
 }
 
 static __always_inline enum icmp_kind icmp_kind(hook_ctx *ctx, const struct packet *pkt,

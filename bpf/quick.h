@@ -4,7 +4,8 @@
  * and a backend whose next hop is known. It leaves any other as it was, for balance() to judge.
  *
  * This is written for the compiler. BPF has few registers and clang keeps blocks in source order,
- * so every doubt is an early exit.
+ * so every doubt is an early exit. And it calls no function of ours, since a return is dear on CPUs
+ * that mitigate speculation.
  */
 #ifndef PCHLB_BPF_QUICK_H
 #define PCHLB_BPF_QUICK_H
@@ -41,7 +42,7 @@ static __always_inline bool quick_parse(hook_ctx *ctx, struct packet *pkt, const
 	return likely(is_transport(pkt->proto));
 }
 
-/* The backend, if XDP can send it @pkt at once. */
+/* The backend, if XDP can send it @pkt at once. No hook reaches one that never had a route. */
 static __always_inline const struct pchlb_backend *
 quick_backend(hook_ctx *ctx, const struct packet *pkt, const struct pchlb_service *service)
 {
@@ -59,9 +60,7 @@ quick_backend(hook_ctx *ctx, const struct packet *pkt, const struct pchlb_servic
 static __always_inline const struct pchlb_backend *
 quick_by_hash(hook_ctx *ctx, struct packet *pkt, const struct pchlb_service *service, __u64 key)
 {
-	struct pchlb_table table = service_table(service);
-
-	pchlb_select(&table, key, &pkt->choice);
+	choose_by_hash(pkt, service, key);
 	return likely(pkt->choice.probes <= PCHLB_PROBES) ? quick_backend(ctx, pkt, service) : NULL;
 }
 
@@ -69,13 +68,14 @@ static __always_inline const struct pchlb_backend *
 quick_tracked(hook_ctx *ctx, struct packet *pkt, const struct pchlb_service *service, __u64 key)
 {
 	struct tracking flow = tracking_of(pkt, service);
+	enum recall recall = recall_flow(pkt, service, &flow);
 	const struct pchlb_backend *backend;
 
-	if (recall_flow(pkt, service, &flow))
+	if (recall == FLOW_KNOWN)
 		return quick_backend(ctx, pkt, service);
-	backend = quick_by_hash(ctx, pkt, service, key);
+	backend = recall == FLOW_UNKNOWN ? quick_by_hash(ctx, pkt, service, key) : NULL;
 	if (backend)
-		remember_flow(pkt, service, &flow);
+		remember_flow(pkt, service, &flow, FLOW_UNKNOWN);
 	return backend;
 }
 

@@ -20,7 +20,7 @@ struct {
 PCHLB_GLOBAL int list_hops(struct packet *pkt, __u64 key)
 {
 	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
-	const struct pchlb_service_extra *extra = service ? service_extra(service) : NULL;
+	const struct pchlb_service_extra *extra = service ? extra_at(service->line) : NULL;
 	struct pchlb_walk *walk = array_at(&pchlb_walks, 0);
 	struct pchlb_history history;
 	struct pchlb_table table;
@@ -45,7 +45,7 @@ PCHLB_GLOBAL int list_hops(struct packet *pkt, __u64 key)
 	if (!tcp)
 		walk->backends[walk->count++ % ARRAY_SIZE(walk->backends)] = walk->backends[0];
 	pkt->hops = walk->count - 1;
-	return count(PCHLB_HOPS_LISTED);
+	return 0;
 }
 
 /* An agent cannot tell whose a fragment is, and a SYN needs no second chance. */

@@ -16,7 +16,12 @@
 struct tracking {
 	__u64 tag;
 	__u64 hash;
-	bool unknown; /* so remember_flow() has work to do */
+};
+
+enum recall {
+	FLOW_KNOWN,
+	FLOW_UNKNOWN,
+	FLOW_ORPHANED, /* its backend is down or gone */
 };
 
 static __always_inline struct pchlb_flow *flow_at(__u32 place)
@@ -37,7 +42,7 @@ static __always_inline enum pchlb_flow_state flow_state(__u32 owner)
 /* Whether @owner is still a backend of this service, and not down. */
 static __always_inline bool owner_is_alive(const struct pchlb_service *service, __u32 owner)
 {
-	const struct pchlb_service_extra *extra = service_extra(service);
+	const struct pchlb_service_extra *extra = extra_at(service->line);
 	const struct pchlb_backend *backend = backend_at(owner & PCHLB_ID_MASK);
 	__u32 position;
 
@@ -198,8 +203,8 @@ PCHLB_GLOBAL int promote(struct pchlb_syn *syn, __u64 tag, __u64 hash, __u64 lea
 }
 
 /* Sets the backend of a flow that is known. */
-static __always_inline bool recall_flow(struct packet *pkt, const struct pchlb_service *service,
-					const struct tracking *flow)
+static __always_inline enum recall
+recall_flow(struct packet *pkt, const struct pchlb_service *service, const struct tracking *flow)
 {
 	struct pchlb_syn *syn = find_syn(pkt, flow);
 	struct pchlb_flow *entry = NULL;
@@ -208,12 +213,10 @@ static __always_inline bool recall_flow(struct packet *pkt, const struct pchlb_s
 	if (!syn && !packet_opens(pkt))
 		entry = find_flow(flow);
 	if (!syn && !entry)
-		return false;
+		return FLOW_UNKNOWN;
 	lease.both = syn ? READ_ONCE(syn->lease.both) : READ_ONCE(entry->lease.both);
-	if (unlikely(!owner_is_alive(service, lease.owner))) {
-		count(PCHLB_FLOW_MOVED);
-		return false;
-	}
+	if (unlikely(!owner_is_alive(service, lease.owner)))
+		return FLOW_ORPHANED;
 	pkt->choice.backend = lease.owner & PCHLB_ID_MASK;
 	if (entry && !(pkt->flags & PACKET_ICMP_ERROR)) {
 		__u64 both = renewed(pkt, service, lease.owner,
@@ -227,13 +230,13 @@ static __always_inline bool recall_flow(struct packet *pkt, const struct pchlb_s
 		promote(syn, flow->tag, flow->hash,
 			renewed(pkt, service, lease.owner, PCHLB_FLOW_ESTABLISHED).both);
 	}
-	return true;
+	return FLOW_KNOWN;
 }
 
 /* Notes the backend that the hash has chosen, once the packet has gone there. */
 static __always_inline void remember_flow(const struct packet *pkt,
 					  const struct pchlb_service *service,
-					  const struct tracking *flow)
+					  const struct tracking *flow, enum recall recall)
 {
 	const struct pchlb_backend *backend = backend_at(pkt->choice.backend);
 	struct pchlb_syn_line *line = syn_line(flow);
@@ -242,6 +245,8 @@ static __always_inline void remember_flow(const struct packet *pkt,
 
 	if (!backend || !line || pkt->flags & PACKET_ICMP_ERROR)
 		return;
+	if (recall == FLOW_ORPHANED)
+		count(PCHLB_FLOW_MOVED);
 	owner = pchlb_owner(pkt->choice.backend, backend->member);
 	if (!packet_opens(pkt)) {
 		enter_flow(flow->tag, pchlb_flow_home(flow->hash, state.limits.flows),

@@ -47,7 +47,7 @@ static __always_inline bool tunnel_source(const struct pchlb_service *service,
 		outer->src = backend->source;
 		return outer->v4 ? outer->src.words[3] : pchlb_addr_is_set(&outer->src);
 	}
-	extra = service_extra(service);
+	extra = extra_at(service->line);
 	if (!extra)
 		return false;
 	outer->src = extra->source[family];

@@ -27,7 +27,8 @@ _pchlb_value_of() {
 _pchlb() {
 	local cur prev words cword help names command='' arguments=() form=() wanted='' choice i=1
 
-	_init_completion -n : || return
+	_init_completion -s -n : || return
+	[[ ${words[1]} == help ]] && ((cword > 1)) && i=2
 	names=$("${words[0]}" help | sed -n 's/^  \([a-z]\+\( [a-z]\+\)\?\)  .*/\1/p')
 	while ((i < cword)) && ! grep -qxF -- "$command" <<<"$names"; do
 		command+=${command:+ }${words[i++]}

@@ -11,7 +11,7 @@
 
 #define PCHLB_MARK_WORDS 4
 #define PCHLB_MARK_FORMERS 2
-#define PCHLB_FORMER_HELD (1U << 30)
+#define PCHLB_FORMER_HELD (1U << 30) /* tells user space's backend 0 from none */
 #define PCHLB_FORMER_DOWN (1U << 31)
 
 /* The words of a mark. */

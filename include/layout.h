@@ -7,9 +7,9 @@
  *	state.root -> directory -> service | extra | slots, fallbacks | members or marks | user's
  *	              (a hash table)         each slot and member names a backend's line
  *
- * What the root leads to is never edited. A change writes new blocks and publishes them with one
- * store, and old blocks are reused only after an RCU grace period. So a packet sees all of a
- * change or none of it, and so does the next command if this one is killed.
+ * A service's block is never edited. A change writes new blocks and publishes them with one store,
+ * to a cell or the root, and old blocks are reused only after an RCU grace period. So a packet sees
+ * all of a change or none of it, and so does the next command if this one is killed.
  */
 #ifndef PCHLB_LAYOUT_H
 #define PCHLB_LAYOUT_H
@@ -69,7 +69,7 @@ enum pchlb_pool {
 	PCHLB_POOL_EMPTY,
 };
 
-/* A service has a lane if its pool is ordinary and all its packets get headers of one shape. */
+/* A dsr, ipip or gue service has a lane if its pool is ordinary and of one address family. */
 #define PCHLB_LANE(mode, v4) (1 + 2 * (mode) + (v4))
 
 /* All that a usual packet needs to know of its service. A VIP's own entry has this form too. */

@@ -271,3 +271,10 @@ def test_text_stays_text(bare):
         config["services"][0]["check"]["expect"] = value
         bare.pchlb("apply -", input=json.dumps(config))
         assert yaml.safe_load(bare.pchlb("save").stdout)["services"][0]["check"]["expect"] == value
+
+
+def test_apply_says_when_it_ends_a_drain(lb):
+    lb.add_service("198.18.0.1:80", "--mode dsr", ["10.0.0.11"])
+    saved = lb.pchlb("save").stdout
+    lb.pchlb("backend drain 198.18.0.1:80 10.0.0.11")
+    assert "set to drain by a command" in lb.pchlb("apply -", input=saved).stderr

@@ -28,8 +28,9 @@ def test_status(pool):
     assert (service["slots"], service["holes"], service["pool"]) == (5, 1, "ordinary")
     assert [(b["address"], b["state"], b["weight"], b["expected_share"], b["measured_share"])
             for b in service["backends"]] == [
-        ("10.0.0.11", "drain", 0, 0, None), ("10.0.0.13", "down", 1, 0, None),
+        ("10.0.0.11", "up", 0, 0, None), ("10.0.0.13", "down", 1, 0, None),
         ("10.0.0.14", "up", 3, 1, None)]
+    assert [b["available"] for b in service["backends"]] == [False, False, True]
     text = pool.pchlb("").stdout
     assert "5 slots (1 hole)" in text
     assert re.search(r"10\.0\.0\.14 +up +3 +0% +100\.0% +- +0\n", text)

@@ -27,7 +27,8 @@ def test_it_shows_the_choice(wire, family, tmp_path):
     wire.host.pchlb(f"service set {service} --flows stateless")
     frames = [frame(ip(family) / transport("tcp", port) / bytes(300)) for port in ports]
     seen = events(wire, f"--count 20 --pcap {tmp_path}/out", frames)
-    wanted = wire.host.json(["which", service, *(family.join(family.client(), p) for p in ports)])
+    clients = [family.join(family.client(), port) for port in ports]
+    wanted = wire.host.json(["which", service, *clients])["clients"]
     assert [{key: event[key] for key in wanted[0]} for event in seen] == wanted
     assert {(event["verdict"], event["interface"]) for event in seen} == {("forward", "eth0")}
     assert max(event["probes"] for event in seen) > 1
@@ -70,3 +71,9 @@ def test_it_stops_costing_when_its_process_dies(wire):
     # With no reader, the ring fills and every packet that is still traced is counted as lost.
     eventually(lambda: lost() == lost())
     assert len(events(wire, "--count 1", frames[:1])) == 1
+
+
+def test_it_says_when_an_upgrade_ends_it(lb):
+    process = start(lb, "")
+    lb.pchlb("upgrade --max-flows 100")
+    assert "start the trace again" in process.communicate(timeout=10)[1]

@@ -66,8 +66,8 @@ def backends_in_use(lab):
 
 def test_first_steps(started):
     shell(started.backends[11], example("modes.md", "pchlb agent attach"))
-    shell(started.lb, example("security.md", "pchlb service set"))
-    assert started.lb.json("status")["services"][0]["seed"] != "0"
+    seed = shell(started.lb, example("security.md", "od ")).strip()
+    started.lb.pchlb(f"service set {SERVICE} --seed {seed}")
     assert backends_in_use(started) == {"11", "12"}
     shell(started.lb, example("connections.md", "pchlb backend drain"))
     assert backends_in_use(started) == {"12"}

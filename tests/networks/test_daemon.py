@@ -2,8 +2,10 @@
 """Health checks, reloads and metrics, against real servers."""
 import collections
 import contextlib
+import fcntl
 import http.server
 import json
+import os
 import re
 import signal
 import socket
@@ -145,14 +147,13 @@ def test_health_outlives_reloads_and_the_daemon(lab, tmp_path):
     servers[12].answer = (500, b"")
     lab.lb.pchlb(f"backend drain {V4.service()} {V4.lan(13)}")
     eventually(lambda: daemon.failing() == {V4.lan(12)})
-    states = [backend["state"] for backend in daemon.backends().values()]
-    assert states == ["up", "down", "drain"]
+    states = [("up", True), ("up", False), ("drain", False)]
     wanted["services"][0]["check"]["rise"] = 3
     for step in (daemon.reload, lambda: daemon.reload(wanted), lambda: daemon.stop(signal.SIGKILL),
                  daemon.start, lambda: lab.lb.pchlb("upgrade --max-flows 9999"), daemon.stop,
                  daemon.start, lambda: daemon.reload("version: 1\nservices: [oops")):
         step()
-        assert [backend["state"] for backend in daemon.backends().values()] == states
+        assert [(each["state"], each["available"]) for each in daemon.backends().values()] == states
         for connection in connections:
             assert connection.backend == "12" or connection.echo(b"no reset")
     assert re.search(r"keeping the old configuration: .*yaml:\d", daemon.log())
@@ -299,3 +300,38 @@ def test_it_gives_up_privileges(lb, tmp_path):
     daemon.reload({"metrics": "127.0.0.1:99", "services": [
         {"address": V4.service(), "mode": "fullnat", "backends": [V4.lan(11)]}]})
     assert "pchlb_backend_available" in get(lb, "127.0.0.1:99", path="/metrics")
+
+
+def test_its_own_stall_fails_no_backend(lab, tmp_path):
+    server = web(lab, 11, V4, answer=(None, b""))
+    check = {"type": "http", "port": 8080, "timeout": "2s", "fall": 1}
+    daemon = Daemon(lab.lb, tmp_path, config(V4, check, [11]))
+    checked(server, 1)
+    # The daemon waits for this lock, until the probe's time is up.
+    fcntl.flock(lab.lb.fd, fcntl.LOCK_EX)
+    eventually(lambda: "waiting for the lock" in daemon.log())
+    fcntl.flock(lab.lb.fd, fcntl.LOCK_UN)
+    eventually(lambda: "held up" in daemon.log())
+    assert "is failing" not in daemon.log()
+
+    eventually(daemon.failing)
+    assert "health check" in lab.lb.pchlb(f"backend up {V4.service()} {V4.lan(11)}").stderr
+    assert "health check" in lab.lb.pchlb("doctor", check=False).stdout
+
+
+def test_clients_of_the_metrics_cannot_pile_up(lb, tmp_path):
+    daemon = Daemon(lb, tmp_path, {"metrics": "127.0.0.1:9344", "services": []})
+    for n in range(100):
+        sock = lb.socket(V4.af, socket.SOCK_STREAM)
+        sock.connect(("127.0.0.1", 9344))
+        sock.send(b"GET /metrics HTTP/1.1\r\nHost: lb\r\n\r\n"[:20 + 20 * (n % 2)])
+    eventually(lambda: "pchlb_info" in get(lb, "127.0.0.1:9344", path="/metrics", check=False))
+    eventually(lambda: len(os.listdir(f"/proc/{daemon.process.pid}/fd")) < 40)
+    daemon.stop()
+
+
+def test_routes_go_with_the_balancer(bare, tmp_path):
+    Daemon(bare, tmp_path, config(V4, {"type": "tcp", "fall": 100}, **{"route-table": 100}))
+    assert V4.vip in bare.run("ip route show table 100").stdout
+    bare.ip("link del eth0")
+    eventually(lambda: V4.vip not in bare.run("ip route show table all").stdout)

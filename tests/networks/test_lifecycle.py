@@ -154,7 +154,7 @@ def test_upgrade_loses_nothing(stack, how, family):
     assert (after["limits"]["max_flows"], after["limits"]["max_backends"]) == (5000, 10)
     udp = after["services"][1]
     assert udp["packets"] == sum(b["packets"] for b in udp["backends"]) == 30 * (1 + rounds)
-    assert len(lab.lb.json(f"flows {family.service()}")) == 30
+    assert len(lab.lb.flows(f"{family.service()}")) == 30
     eventually(lambda: lab.backends[11].counters("agent status")["decapsulated"] > rounds)
 
 

@@ -72,6 +72,9 @@ def test_prepare_is_undone(bare):
 def test_drops_other_sources(agent, family, outer):
     assert not agent.send(frame(tunnel(outer, 4) / ip(family) / transport("udp")))
     assert agent.host.counters("agent status") == {"bad-source": 1}
+    if family is outer is V4:
+        assert "covers the balancers" in agent.host.pchlb("doctor", check=False).stdout
+        assert "agent status" in agent.host.pchlb("status", check=False).stderr
 
 
 def test_leaves_other_tunnels_alone(agent, family, outer):
@@ -96,7 +99,7 @@ def test_all_of_ipv6_does_not_allow_ipv4(agent):
 def test_status_and_detach(agent):
     status = agent.host.json("agent status")
     assert (status["interfaces"], status["vips"], status["from"]) == (
-        ["eth0"], [V4.vip, V6.vip], ["10.0.0.0/30", "fd00::1/128"])
+        [{"name": "eth0", "hook": "tc"}], [V4.vip, V6.vip], ["10.0.0.0/30", "fd00::1/128"])
     agent.host.pchlb("agent detach --dry-run")
     assert V6.vip in agent.host.pchlb("agent status").stdout
     agent.host.pchlb("agent detach")

@@ -158,7 +158,7 @@ def test_expiry_follows_tcp(bare_wire):
     nat.reply(ports[3], "FA")
     nat.reply(ports[4], "R")
     nat.request(5)
-    flows = sorted(bare_wire.host.json("flows"), key=lambda flow: flow["client"])
+    flows = sorted(bare_wire.host.flows(), key=lambda flow: flow["client"])
     assert [(flow["state"], round(flow["expires_seconds"], -1)) for flow in flows] == [
         ("established", 900), ("established", 900), ("closing", 10), ("closing", 10),
         ("half-open", 30)]
@@ -168,5 +168,5 @@ def test_expiry_follows_tcp(bare_wire):
 def test_an_idle_translation_is_gone_both_ways(bare_wire, hook):
     nat = Nat(bare_wire, hook, V4, "fullnat", "udp", options="--udp-idle 1s")
     port = nat.establish(40000)
-    eventually(lambda: not bare_wire.host.json("flows"))
+    eventually(lambda: not bare_wire.host.flows())
     assert nat.reply(port) is None

@@ -126,7 +126,7 @@ def test_idle_flows_expire_and_busy_ones_do_not(wire, proto):
     pool = Pool(wire, V4, proto, f"--{proto}-idle 2s")
     pool.establish()
     pool.replace()
-    eventually(lambda: pool.send(ports=PORTS[:1]) and len(wire.host.json("flows")) == 1)
+    eventually(lambda: pool.send(ports=PORTS[:1]) and len(wire.host.flows()) == 1)
     assert pool.send() == [11] + [12] * 39
 
 
@@ -134,7 +134,7 @@ def test_one_packet_through_the_assistant_establishes_nothing(wire):
     for port, mode in ((80, "ipip"), (81, "fullnat")):
         wire.host.add_service(V4.service(port, "udp"), f"--mode {mode}", [V4.far(11)])
         assert wire.send(frame(ip(V4) / transport("udp", dport=port))).far
-    assert [flow["state"] for flow in wire.host.json("flows")] == ["new", "new"]
+    assert [flow["state"] for flow in wire.host.flows()] == ["new", "new"]
 
 
 def test_flows_lists_what_is_known(wire, family):
@@ -143,11 +143,22 @@ def test_flows_lists_what_is_known(wire, family):
     pool.send("FA", ports=[2])
     pool.send(ports=[3])
     pool.send("S", ports=[4])
-    flows = wire.host.json("flows")
-    assert {(flow["client"].split(":")[-1], flow["state"]) for flow in flows} == {
+    flows = wire.host.flows()
+    assert {(str(flow["client_port"] or "-"), flow["state"]) for flow in flows} == {
         ("1", "established"), ("2", "closing"), ("3", "new"), ("-", "half-open")}
     assert {(flow["service"], flow["backend"]) for flow in flows} == {
         (pool.service, family.lan(11))}
     text = wire.host.pchlb(f"flows {pool.service} --backend {family.lan(11)}").stdout
     assert len(text.splitlines()) == 5 and ("198.19.0.2:1 " if family is V4 else "[#") in text
-    assert wire.host.json(f"flows --backend {family.lan(12)}") == []
+    assert wire.host.flows(f"--backend {family.lan(12)}") == []
+
+
+def test_an_event_counts_once_when_the_assistant_sends(wire):
+    """The backup is behind an interface that has no XDP."""
+    pool = Pool(wire, V4)
+    pool.establish([1])
+    wire.host.pchlb(f"backend add {pool.service} {V4.far(12)} --backup")
+    pool.change("down", [11])
+    assert wire.send(frame(ip(V4) / transport("tcp", 1, flags="A"))).far
+    counters = wire.host.counters()
+    assert (counters["backup"], counters["flow-moved"]) == (1, 1)

@@ -130,6 +130,9 @@ class Host:
         if backends:
             self.pchlb(["backend", "add", service, *backends])
 
+    def flows(self, options=""):
+        return self.json(f"flows {options}")["flows"]
+
     def which(self, service, clients):
         text = self.pchlb(["which", service, "-"], input="\n".join(clients)).stdout
         return [line.split()[1] for line in text.splitlines()]

@@ -38,6 +38,8 @@ static int run_attach(const struct args *args)
 	link = link_by_name(&agent.survey.links, args->words[0]);
 	if (!link || (!args->dry_run && agent_attach(&agent, link, &config)))
 		return -1;
+	if (!config.source_count)
+		warn("without --from, tunnels are dropped and only dsr works");
 	difference_add_interface(link->name, hook_names[HOOK_TC], changes);
 	difference_report(args, changes, NULL);
 	return 0;
@@ -62,9 +64,9 @@ static void print_list(const char *label, const json_t *json, const char *key)
 	json_t *item;
 	size_t i;
 
-	printf("%-11s", label);
+	printf("%-11s%s", label, json_array_size(json_object_get(json, key)) ? "" : " none");
 	json_array_foreach(json_object_get(json, key), i, item)
-		printf(" %s", json_string_value(item));
+		printf(" %s", json_string_value(json_object_get(item, "name") ?: item));
 	putchar('\n');
 }
 
@@ -82,7 +84,9 @@ static int run_status(const struct args *args)
 		return -1;
 	for_each(link, agent.survey.links.items, agent.survey.links.count)
 		if (survey_find(&agent.survey, link, ROLE_AGENT))
-			json_array_append_new(interfaces, json_text(link->name));
+			json_array_append_new(interfaces,
+					      json_pack("{so ss}", "name", json_text(link->name),
+							"hook", hook_names[HOOK_TC]));
 	agent_close(&agent);
 	for_each(vip, config.vips, config.vip_count)
 		json_array_append_new(vips, json_string(addr_text(vip).s));
@@ -111,7 +115,7 @@ static const struct flag attach_flags[] = {
 
 const struct command agent_attach_command = {
 	.name = "agent attach",
-	.synopsis = "DEV --vip ADDR... --from PREFIX...",
+	.synopsis = "DEV --vip ADDR... [--from PREFIX...]",
 	.summary = "On a backend, take the tunnel off the balancers' packets",
 	.details = "It needs no tunnel driver. Attaching again replaces the VIPs and all options,\n"
 		   "on all of the agent's interfaces.",

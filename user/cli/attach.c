@@ -74,7 +74,10 @@ static int run_detach(const struct args *args)
 	}
 	if (!args->dry_run && detach(&balancer, &doomed))
 		return -1;
+	balancer_unlock(&balancer);
 	difference_report(args, changes, &plan);
+	if (balancer.state && !some_stay && !args->dry_run && !args->json)
+		puts("that was the last interface, so the services are gone");
 	return 0;
 }
 

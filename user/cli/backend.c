@@ -37,6 +37,11 @@ static int begin_existing(struct edit *edit, const struct args *args, struct nam
 	return result;
 }
 
+static void note_state(struct backend *backend)
+{
+	backend->health.by_command = backend->options.state != STATE_UP;
+}
+
 static int add(const struct args *args)
 {
 	struct named named __cleanup(named_free) = {};
@@ -48,6 +53,7 @@ static int add(const struct args *args)
 	if (result)
 		return result;
 	args_settings(args, &backend.options);
+	note_state(&backend);
 	for_each(at, named.items, named.count) {
 		if (service_backend(&edit.before, at))
 			return fail("service %s has backend %s already; "
@@ -78,7 +84,7 @@ static int set(const struct args *args)
 
 		args_settings(args, &backend->options);
 		if (args_flag(args, "state"))
-			backend->health.by_command = backend->options.state != STATE_UP;
+			note_state(backend);
 	}
 	return edit_place(&edit) ?: edit_commit(&edit, args);
 }
@@ -89,10 +95,14 @@ static void put_in_state(struct edit *edit, const struct named *named, enum back
 		struct backend *backend = service_backend(&edit->after, at);
 
 		backend->options.state = state;
-		backend->health.by_command = state != STATE_UP;
+		note_state(backend);
 		if (state == STATE_UP && !backend->options.weight)
 			warn("backend %s has weight 0, so it goes on draining; "
 			     "give it one with 'pchlb backend set --weight'",
+			     endpoint_text(at).s);
+		if (state == STATE_UP && backend->health.failing)
+			warn("backend %s fails its health check, and takes no flows until "
+			     "'pchlb run' sees it pass; the daemon's log says why",
 			     endpoint_text(at).s);
 	}
 }

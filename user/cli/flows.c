@@ -75,9 +75,14 @@ static struct text client_text(const struct known_flow *flow)
 /* One at a time, since there may be millions. */
 static void print_json(const struct known_flow *flow, bool first)
 {
+	bool named = pchlb_addr_is_set(&flow->client.addr);
 	json_auto_t *json = json_pack(
-		"{ss ss si ss ss sI sI}", "service", service_key_text(&flow->service->key).s,
-		"client", client_text(flow).s, "port", flow->port, "backend",
+		"{ss ss? ss? so? so? ss ss sI sI}", "service",
+		service_key_text(&flow->service->key).s, "client",
+		named ? endpoint_text(&flow->client).s : NULL, "client_fingerprint",
+		!named && flow->client.port ? text("%08x", flow->fingerprint).s : NULL,
+		"client_port", flow->client.port ? json_integer(flow->client.port) : NULL, "port",
+		flow->port ? json_integer(flow->port) : NULL, "backend",
 		endpoint_text(&flow->backend->at).s, "state", flow_state_names[flow->state],
 		"idle_seconds", (json_int_t)(flow->idle / SECOND), "expires_seconds",
 		(json_int_t)(flow->left / SECOND));
@@ -101,7 +106,7 @@ static int run(const struct args *args)
 	if (snapshot_take(&snapshot, args->count ? &key : NULL))
 		return -1;
 	if (args->json)
-		putchar('[');
+		fputs("{\"flows\": [", stdout);
 	else
 		grid_row(&grid, "SERVICE\tCLIENT\tBACKEND\tSTATE\tIDLE");
 	for_each(flow, snapshot.flows.items, snapshot.flows.count) {
@@ -116,7 +121,7 @@ static int run(const struct args *args)
 				 flow->idle / SECOND);
 	}
 	if (args->json)
-		puts(shown ? "\n]" : "]");
+		puts(shown ? "\n]}" : "]}");
 	grid_print(&grid, "");
 	return 0;
 }

@@ -10,7 +10,10 @@ void help_overview(FILE *out, const char *group)
 	for (const struct command *const *command = commands; *command; command++)
 		if (!strncmp((*command)->name, group, strlen(group)))
 			fprintf(out, "  %-17s%s\n", (*command)->name, (*command)->summary);
-	fputs("\nA SERVICE is written like 198.18.0.1:80/tcp, [2001:db8::1]:443/udp,\n"
+	fputs(*group ? "\n'pchlb status' lists the services and their backends.\n" :
+		       "\n'pchlb --version' prints the release.\n",
+	      out);
+	fputs("A SERVICE is written like 198.18.0.1:80/tcp, [2001:db8::1]:443/udp,\n"
 	      "198.18.0.1:8000-8100 or 198.18.0.1:any/udp. 'pchlb COMMAND --help' says more.\n",
 	      out);
 	if (!*group)

@@ -66,7 +66,7 @@ static int dispatch(int argc, char **argv, bool help)
 		help_overview(stdout, "");
 		return 0;
 	}
-	if (argc && !strcmp(argv[0], "--version")) {
+	if (argc && (!strcmp(argv[0], "--version") || !strcmp(argv[0], "version"))) {
 		puts("pchlb " VERSION);
 		return 0;
 	}

@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "reasons.h"
-#include "command.h"
-#include "kernel/view.h"
+#include "show.h"
 
 static json_t *traffic_json(struct text address, const struct pchlb_traffic *traffic)
 {
@@ -51,12 +50,7 @@ static void print_text(const struct view *view)
 
 static int run(const struct args *args)
 {
-	struct view view __cleanup(view_free) = {};
-	int result = view_take(&view, args->count ? args->words[0] : NULL);
-
-	if (!result)
-		(args->json ? print_json : print_text)(&view);
-	return result;
+	return show(args, args->json ? print_json : print_text);
 }
 
 const struct command stats_command = {

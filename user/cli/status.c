@@ -3,8 +3,7 @@
 #include "model/slots.h"
 #include "model/table.h"
 #include "output.h"
-#include "command.h"
-#include "kernel/view.h"
+#include "show.h"
 
 static const char *const pool_names[] = {
 	[PCHLB_POOL_ORDINARY] = "ordinary",
@@ -47,7 +46,7 @@ static json_t *backend_json(const struct backend *backend, double expected, uint
 	json_t *json = json_pack("{ss}", "address", endpoint_text(&backend->at).s);
 
 	json_add_settings(json, backend_settings, &backend->options);
-	json_object_set_new(json, "state", json_string(state_names[backend_state(backend)]));
+	json_object_set_new(json, "available", json_boolean(backend_is_available(backend)));
 	json_object_set_new(json, "failing", json_boolean(backend->health.failing));
 	json_object_set_new(json, "slow_start_shed", json_integer(backend->health.ramp));
 	json_object_set_new(json, "expected_share", json_real(expected));
@@ -134,7 +133,7 @@ static void print_service(const struct service *service)
 
 		grid_row(&grid, "%s\t%s%s\t%u\t%u%%\t%s\t%s\t%llu", endpoint_text(&backend->at).s,
 			 backend_state_name(backend), backend->options.backup ? ", backup" : "",
-			 backend->options.weight, max(backend->options.shed, backend->health.ramp),
+			 backend->options.weight, backend_shed(backend),
 			 percent_text(expected[i]).s,
 			 packets ? percent_text(measured_share(backend, packets)).s : "-",
 			 traffic_of(backend)->packets);
@@ -164,12 +163,7 @@ static void print_text(const struct view *view)
 
 static int run(const struct args *args)
 {
-	struct view view __cleanup(view_free) = {};
-	int result = view_take(&view, args->count ? args->words[0] : NULL);
-
-	if (!result)
-		(args->json ? print_json : print_text)(&view);
-	return result;
+	return show(args, args->json ? print_json : print_text);
 }
 
 const struct command status_command = {

@@ -4,8 +4,7 @@
 #include <termios.h>
 #include <unistd.h>
 
-#include "command.h"
-#include "kernel/view.h"
+#include "show.h"
 #include "output.h"
 
 #define BAR "####################"
@@ -97,10 +96,10 @@ static bool pause_for(uint64_t ms, bool keys)
 	return !was_interrupted();
 }
 
-static int watch(const char *service, uint64_t interval, uint64_t frames, bool screen)
+static int watch(const struct args *args, uint64_t interval, uint64_t frames, bool screen)
 {
 	struct view old __cleanup(view_free) = {};
-	int result = view_take(&old, service);
+	int result = view_take(&old, args);
 	uint64_t then = now_ns();
 
 	for (uint64_t ms = min(interval, 200); !result && frames-- && pause_for(ms, screen);
@@ -108,7 +107,7 @@ static int watch(const char *service, uint64_t interval, uint64_t frames, bool s
 		struct view now = {};
 		struct winsize size = { 24 };
 
-		result = view_take(&now, service);
+		result = view_take(&now, args);
 		ioctl(STDOUT_FILENO, TIOCGWINSZ, &size);
 		if (!result) {
 			fputs(screen ? CLEAR_SCREEN : "\n", stdout);
@@ -141,7 +140,7 @@ static int run(const struct args *args)
 		tcsetattr(STDIN_FILENO, TCSANOW, &raw);
 		fputs(ENTER_SCREEN, stdout);
 	}
-	result = watch(args->count ? args->words[0] : NULL, interval, frames, screen);
+	result = watch(args, interval, frames, screen);
 	if (screen) {
 		fputs(LEAVE_SCREEN, stdout);
 		tcsetattr(STDIN_FILENO, TCSANOW, &saved);

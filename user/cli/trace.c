@@ -24,24 +24,25 @@ static struct text side_text(union pchlb_addr addr, __be16 port)
 	return endpoint_text(&(struct endpoint){ addr, ntohs(port) });
 }
 
-static const char *verdict_of(const struct pchlb_trace_event *event)
+/* NULL for a packet that was forwarded. */
+static const char *reason_of(const struct pchlb_trace_event *event)
 {
-	return event->reason ? reasons[event->reason % PCHLB_REASON_COUNT].name : "forward";
+	return event->reason ? reasons[event->reason % PCHLB_REASON_COUNT].name : NULL;
 }
 
 static void print_json(const struct pchlb_trace_event *event, uint64_t time, const char *interface)
 {
-	json_auto_t *json =
-		json_pack("{sf so ss ss ss si so? si ss? ss}", "time", (double)time / BILLION,
-			  "interface", json_text(interface), "protocol", proto_name(event->proto),
-			  "client", side_text(event->client, event->ports.source).s, "destination",
-			  side_text(event->vip, event->ports.dest).s, "length", event->frame_len,
-			  "slot", event->probes ? json_integer(event->slot) : NULL, "probes",
-			  event->probes, "backend",
-			  pchlb_addr_is_set(&event->backend) ?
-				  side_text(event->backend, event->backend_port).s :
-				  NULL,
-			  "verdict", verdict_of(event));
+	json_auto_t *json = json_pack(
+		"{sf so ss ss ss si so? si ss? ss ss?}", "time", (double)time / BILLION,
+		"interface", json_text(interface), "protocol", proto_name(event->proto), "client",
+		side_text(event->client, event->ports.source).s, "destination",
+		side_text(event->vip, event->ports.dest).s, "length", event->frame_len, "slot",
+		event->probes ? json_integer(event->slot) : NULL, "probes", event->probes,
+		"backend",
+		pchlb_addr_is_set(&event->backend) ?
+			side_text(event->backend, event->backend_port).s :
+			NULL,
+		"verdict", event->reason ? "drop" : "forward", "reason", reason_of(event));
 
 	json_dumpf(json, stdout, 0);
 }
@@ -59,7 +60,7 @@ static void print_text(const struct pchlb_trace_event *event, uint64_t time, con
 		printf(" slot %u probes %u", event->slot, event->probes);
 	if (pchlb_addr_is_set(&event->backend))
 		printf(" backend %s", side_text(event->backend, event->backend_port).s);
-	printf(" %s%s", event->reason ? "drop " : "", verdict_of(event));
+	printf(" %s%s", event->reason ? "drop " : "forward", reason_of(event) ?: "");
 }
 
 static int begin(struct tracing *tracing)

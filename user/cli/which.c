@@ -123,7 +123,7 @@ static int run(const struct args *args)
 	json = args->json ? json_array() : NULL;
 	answer(&service, key.port_min, &clients, json);
 	if (json)
-		json_print(json);
+		json_print(json_pack("{so}", "clients", json));
 	return 0;
 }
 

@@ -10,8 +10,8 @@
 #define CONFIG_VERSION 1
 
 /* A printed file has the first of these lines, and is cut short if it lacks the second. */
-#define CONFIG_OPENING "# Written by pchlb. It is whole only with its line '# end'.\n"
-#define CONFIG_CLOSING "# end\n"
+#define CONFIG_OPENING "# Written by pchlb."
+#define CONFIG_CLOSING "# end"
 
 struct config {
 	struct interfaces interfaces;

@@ -158,9 +158,9 @@ static int read_root(const struct source *source, const struct node *root, struc
 
 static bool is_cut_short(const struct source *source)
 {
-	const char *opening = strstr(source->text, "# Written by pchlb.");
+	const char *opening = strstr(source->text, CONFIG_OPENING);
 
-	return opening && !strstr(opening, "\n# end");
+	return opening && !strstr(opening, "\n" CONFIG_CLOSING);
 }
 
 int config_parse(struct config *config, const struct source *source)

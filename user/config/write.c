@@ -114,9 +114,9 @@ int config_print(const struct config *config, bool with_slots, bool as_json, FIL
 		json_write(json, out);
 		return 0;
 	}
-	fputs(CONFIG_OPENING, out);
+	fputs(CONFIG_OPENING " It is whole only with its line '" CONFIG_CLOSING "'.\n", out);
 	if (emit_yaml(json, out))
 		return -1;
-	fputs(CONFIG_CLOSING, out);
+	fputs(CONFIG_CLOSING "\n", out);
 	return 0;
 }

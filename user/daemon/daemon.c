@@ -1,5 +1,4 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include <event2/http.h>
 #include <signal.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
@@ -7,11 +6,11 @@
 
 #include "daemon.h"
 #include "discovery.h"
+#include "exporter.h"
 #include "health.h"
 #include "kernel/announce.h"
 #include "kernel/apply.h"
 #include "kernel/update.h"
-#include "metrics.h"
 #include "model/slots.h"
 #include "privileges.h"
 
@@ -21,12 +20,11 @@
 
 static struct daemon {
 	const char *path;
-	struct evhttp *metrics;
-	struct endpoint metrics_address;
 	struct event *timer;
 	struct services seen; /* as of the last look, to log what has changed since */
 	uint64_t secret; /* tells one balancer from the next */
 	uint32_t changes, looks;
+	uint32_t route_table;
 	bool news;
 } self;
 
@@ -96,8 +94,13 @@ static int look(void)
 	int result = 0;
 	BALANCER(balancer);
 
-	if (balancer_open(&balancer, WRITE))
+	if (balancer_look(&balancer, WRITE))
 		return -1;
+	/* As after "ip link set ... xdp off". The routers must stop sending traffic here. */
+	if (!balancer.state)
+		return announce_none(self.route_table, log_route) ?:
+			       fail("the balancer has been detached; SIGHUP attaches it again");
+	self.route_table = balancer.state->route_table;
 	/* Apart, so that too many containers for the limits do not hold up the checks. */
 	if (self.news)
 		result = write_news(&balancer, health_report) ?:
@@ -129,41 +132,26 @@ static void log_interface(const char *name, const char *hook, void *data)
 	say("attached to %s at %s", name, hook);
 }
 
-static void close_metrics(struct evhttp **server)
-{
-	if (*server)
-		evhttp_free(*server);
-}
-
-/* The old listener closes first, since the new address may overlap its own. */
-static int move_metrics(const struct endpoint *address)
-{
-	if (!endpoint_compare(address, &self.metrics_address))
-		return 0;
-	close_metrics(&self.metrics);
-	self.metrics = address->port ? metrics_listen(address) : NULL;
-	self.metrics_address = self.metrics ? *address : (struct endpoint){};
-	return address->port && !self.metrics ? -1 : 0;
-}
-
 static int load(void)
 {
 	struct applied applied __cleanup(applied_free) = { .keep_states = true,
 							   .attached = log_interface };
 	struct config config __cleanup(config_free) = {};
-	struct endpoint old_metrics = self.metrics_address;
+	struct endpoint old_metrics = exporter_address();
 	BALANCER(balancer);
 
 	if (config_read(&config, self.path))
 		return -1;
-	if (move_metrics(&config.metrics) || balancer_look(&balancer, WRITE) ||
+	if (exporter_move(&config.metrics) || balancer_look(&balancer, WRITE) ||
 	    apply(&balancer, &config, &applied)) {
-		move_metrics(&old_metrics);
+		exporter_move(&old_metrics);
 		return -1;
 	}
 	say("applied %s: %zu of %zu services changed", plain_or_quoted(self.path).s,
 	    applied.plan.count, config.services.count);
 	self.secret = 0;
+	/* A saved file lists containers as they were then. */
+	self.news = true;
 	return 0;
 }
 
@@ -213,7 +201,7 @@ int daemon_run(const char *path)
 		return -1;
 	raise_descriptor_limit();
 	signal(SIGPIPE, SIG_IGN);
-	loop = must_have(event_base_new());
+	loop_start();
 	self = (struct daemon){ path, .timer = new_event(-1, 0, on_timer, NULL) };
 	for (size_t i = 0; i < ARRAY_SIZE(numbers); i++) {
 		signals[i] = new_event(numbers[i], EV_SIGNAL | EV_PERSIST, on_signal, NULL);
@@ -231,11 +219,11 @@ int daemon_run(const char *path)
 	health_stop();
 	discovery_stop();
 	http_stop();
-	close_metrics(&self.metrics);
+	exporter_move(&(struct endpoint){});
 	services_free(&self.seen);
 	for_each(event, signals, ARRAY_SIZE(signals))
 		event_free(*event);
 	event_free(self.timer);
-	event_base_free(loop);
+	loop_stop();
 	return result;
 }

@@ -15,6 +15,7 @@ struct target {
 	struct probe probe;
 	struct event *timer, *ramp_timer;
 	uint64_t started; /* the last probe, in milliseconds */
+	uint64_t stalled; /* loop_stalled_ms() at that time */
 	uint32_t streak; /* of results against its state */
 	uint8_t failing, ramp;
 	bool blind; /* there is no way to probe it */
@@ -85,8 +86,12 @@ static void judge(struct target *target, enum outcome outcome, const char *why)
 static void on_outcome(struct probe *probe, enum outcome outcome, const char *why)
 {
 	struct target *target = container_of(probe, struct target, probe);
-	uint64_t taken = now_ns() / NS_PER_MS - target->started;
+	uint64_t taken = now_ms() - target->started;
 
+	if (outcome == FAILED && loop_stalled_ms() - target->stalled > probe->check->timeout / 2) {
+		outcome = UNDECIDED;
+		why = "the daemon was held up for over half of their timeout";
+	}
 	checks_done[outcome]++;
 	if (outcome == UNDECIDED)
 		say_seldom("cannot run some checks, so their backends stay as they are: %s", why);
@@ -100,7 +105,8 @@ static void on_due(int fd, short what, void *data)
 {
 	struct target *target = data;
 
-	target->started = now_ns() / NS_PER_MS;
+	target->started = now_ms();
+	target->stalled = loop_stalled_ms();
 	if (target->blind)
 		on_outcome(&target->probe, UNDECIDED,
 			   "'via: vip' needs a route to the VIP through an attached interface");
@@ -141,8 +147,8 @@ static bool vip_is_in_reach(const struct balancer *balancer, const struct servic
 	if (route_get(&service->key.vip, &path) != RTN_UNICAST)
 		return false;
 	link = link_by_index(&balancer->survey.links, path.ifindex);
-	if (link && link_is(link, "vlan") && !survey_find(&balancer->survey, link, ROLE_EGRESS))
-		link = link_by_index(&balancer->survey.links, link->parent);
+	if (link && !survey_find(&balancer->survey, link, ROLE_EGRESS))
+		link = link_under(&balancer->survey.links, link);
 	return link && survey_find(&balancer->survey, link, ROLE_EGRESS);
 }
 

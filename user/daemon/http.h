@@ -29,8 +29,6 @@ struct transfer {
 	void (*on_end)(struct transfer *transfer, CURLcode result);
 };
 
-#define container_of(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
-
 int http_start(void);
 void http_stop(void);
 

@@ -6,7 +6,47 @@
 #include "kernel/system.h"
 #include "loop.h"
 
+#define PULSE_MS 50
+
 struct event_base *loop;
+
+/* A timer that does nothing but find out how late it is. */
+static struct pulse {
+	struct event *timer;
+	uint64_t due, late;
+} pulse;
+
+uint64_t loop_stalled_ms(void)
+{
+	uint64_t now = now_ms();
+
+	return pulse.late + now - min(now, pulse.due);
+}
+
+static void on_pulse(int fd, short what, void *data)
+{
+	pulse.late = loop_stalled_ms();
+	pulse.due = now_ms() + PULSE_MS;
+	after_ms(pulse.timer, PULSE_MS);
+}
+
+void loop_start(void)
+{
+	struct event_config *config = must_have(event_config_new());
+
+	/* Or a timeout would count from the start of the turn, however long that has been. */
+	event_config_set_flag(config, EVENT_BASE_FLAG_NO_CACHE_TIME);
+	loop = must_have(event_base_new_with_config(config));
+	event_config_free(config);
+	pulse = (struct pulse){ new_event(-1, 0, on_pulse, NULL), now_ms() };
+	on_pulse(-1, 0, NULL);
+}
+
+void loop_stop(void)
+{
+	event_free(pulse.timer);
+	event_base_free(loop);
+}
 
 void say(const char *format, ...)
 {

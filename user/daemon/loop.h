@@ -9,6 +9,11 @@
 
 extern struct event_base *loop;
 
+void loop_start(void);
+void loop_stop(void);
+/* For how long in all it has been kept from its events. */
+uint64_t loop_stalled_ms(void);
+
 /* One line on standard error, where the service manager dates it. */
 void say(const char *format, ...) __printf(1, 2);
 /* The same, unless it has said so within a minute. */

@@ -1,8 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* No label holds text that a user chose: addresses and names are all in our own spelling. */
-#include <event2/buffer.h>
-#include <event2/bufferevent.h>
-#include <event2/http.h>
 #include <inttypes.h>
 
 #include "health.h"
@@ -108,12 +105,12 @@ static void write_counters(struct evbuffer *out, const struct pchlb_stats *stats
 		if (!reasons[i].drop)
 			sample(out, "events_total", text("{event=\"%s\"}", reasons[i].name),
 			       stats->reasons[i]);
-	family(out, "checks_total", "Health probes since the daemon started");
+	family(out, "checks_total", "Health checks since the daemon started");
 	for (int i = 0; i < OUTCOMES; i++)
 		sample(out, "checks_total", text("{result=\"%s\"}", outcomes[i]), checks_done[i]);
 }
 
-static int write_all(struct evbuffer *out)
+int metrics_write(struct evbuffer *out)
 {
 	struct view view __cleanup(view_free) = {};
 	uint64_t tracked, translated, fingerprint;
@@ -142,43 +139,4 @@ static int write_all(struct evbuffer *out)
 	sample(out, "flows_limit", text("{table=\"track\"}"), view.limits.flows);
 	sample(out, "flows_limit", text("{table=\"nat\"}"), view.limits.nat_flows);
 	return 0;
-}
-
-static void on_request(struct evhttp_request *request, void *data)
-{
-	if (write_all(evhttp_request_get_output_buffer(request))) {
-		say_seldom("cannot serve the metrics: %s", failure());
-		evhttp_send_error(request, HTTP_SERVUNAVAIL, NULL);
-		return;
-	}
-	evhttp_add_header(evhttp_request_get_output_headers(request), "Content-Type",
-			  "text/plain; version=0.0.4; charset=utf-8");
-	evhttp_send_reply(request, HTTP_OK, "OK", NULL);
-}
-
-/* In large writes, since a turn of the loop is long when thousands of checks are due. */
-static struct bufferevent *new_connection(struct event_base *base, void *data)
-{
-	struct bufferevent *connection =
-		must_have(bufferevent_socket_new(base, -1, BEV_OPT_CLOSE_ON_FREE));
-
-	bufferevent_set_max_single_write(connection, 1 << 24);
-	return connection;
-}
-
-struct evhttp *metrics_listen(const struct endpoint *address)
-{
-	struct evhttp *server = must_have(evhttp_new(loop));
-
-	evhttp_set_allowed_methods(server, EVHTTP_REQ_GET | EVHTTP_REQ_HEAD);
-	evhttp_set_max_headers_size(server, 8192);
-	evhttp_set_max_body_size(server, 0);
-	evhttp_set_timeout(server, 30);
-	evhttp_set_bevcb(server, new_connection, NULL);
-	evhttp_set_cb(server, "/metrics", on_request, NULL);
-	if (!evhttp_bind_socket(server, addr_text(&address->addr).s, address->port))
-		return server;
-	set_system_failure("cannot serve the metrics on %s", endpoint_text(address).s);
-	evhttp_free(server);
-	return NULL;
 }

@@ -1,13 +1,10 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/* The Prometheus endpoint. */
+/* The metrics, in the text format of Prometheus. */
 #ifndef PCHLB_DAEMON_METRICS_H
 #define PCHLB_DAEMON_METRICS_H
 
-#include "model/address.h"
+#include <event2/buffer.h>
 
-struct evhttp;
-
-/* Returns NULL on failure. evhttp_free() ends it. */
-struct evhttp *metrics_listen(const struct endpoint *address);
+int metrics_write(struct evbuffer *out);
 
 #endif

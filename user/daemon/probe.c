@@ -153,7 +153,7 @@ static void start_http(struct probe *probe)
 {
 	const struct check *check = probe->check;
 	struct text to = endpoint_text(&probe->to);
-	char url[1024];
+	char url[1024], *bundle = NULL;
 	CURL *handle;
 
 	/* The host names the site and the certificate, and is never looked up. */
@@ -169,10 +169,13 @@ static void start_http(struct probe *probe)
 	curl.easy_setopt(handle, CURLOPT_OPENSOCKETDATA, probe);
 	curl.easy_setopt(handle, CURLOPT_SSL_VERIFYPEER, check->verify ? 1L : 0L);
 	curl.easy_setopt(handle, CURLOPT_SSL_VERIFYHOST, check->verify ? 2L : 0L);
-	if (check->ca_file[0]) {
+	if (check->ca_file[0])
 		curl.easy_setopt(handle, CURLOPT_CAINFO, check->ca_file);
+	else
+		curl.easy_getinfo(handle, CURLINFO_CAINFO, &bundle);
+	/* With a folder of certificates too, libcurl would parse the file again for each probe. */
+	if (check->ca_file[0] || bundle)
 		curl.easy_setopt(handle, CURLOPT_CAPATH, NULL);
-	}
 	transfer_run(&probe->transfer);
 }
 

@@ -55,9 +55,15 @@ static void examine_backend_sysctls(struct findings *findings, const struct surv
 static int examine_agent(struct findings *findings, const struct agent *agent)
 {
 	struct agent_config config __cleanup(agent_config_free) = {};
+	struct pchlb_stats stats;
 
-	if (agent_read(agent, &config))
+	if (agent_read(agent, &config) || stats_read(&agent->maps, &stats))
 		return -1;
+	if (stats.reasons[PCHLB_BAD_SOURCE] > stats.reasons[PCHLB_DECAPSULATED])
+		report(findings, "from", ADVICE,
+		       text("most tunnel packets so far were dropped as bad-source; attach again "
+			    "with a --from that covers the balancers"),
+		       text("pchlb agent status"));
 	for_each(vip, config.vips, config.vip_count) {
 		if (!vip_is_local(vip))
 			report(findings, "vip-missing", PROBLEM,

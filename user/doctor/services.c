@@ -45,9 +45,8 @@ static void await(struct visit *visit, const struct backend *backend, const stru
 	struct awaiteds *awaiteds = visit->awaiteds;
 
 	if (awaiteds->count == MAX_AWAITED || link->flags & IFF_NOARP ||
-	    neighbour_is_known(link->ifindex, hop))
+	    neighbour_is_known(link->ifindex, hop) || neighbour_solicit(link->ifindex, hop))
 		return;
-	neighbour_solicit(link->ifindex, hop);
 	*append(awaiteds->items, awaiteds->count) =
 		(struct awaited){ link, *hop, visit->name,
 				  shell_word(endpoint_text(&backend->at).s) };
@@ -89,8 +88,17 @@ static void examine_pool(struct visit *visit)
 	const struct service *service = visit->service;
 	struct table table __cleanup(table_free) = table_build(service);
 	const struct slots *slots = &service->slots[false];
+	size_t failing = 0;
 
-	if (table.pool > PCHLB_POOL_BACKUP)
+	for_each(backend, service->backends, service->backend_count)
+		failing += backend->health.failing;
+	if (table.pool > PCHLB_POOL_BACKUP && failing)
+		report(visit->findings, "checks", PROBLEM,
+		       text("service %s has no available backend, and %zu failed the health check; "
+			    "only a running daemon takes them back, and its log says why",
+			    visit->name.s, failing),
+		       text("journalctl -u pchlb"));
+	else if (table.pool > PCHLB_POOL_BACKUP)
 		report(visit->findings, "empty", PROBLEM,
 		       text("service %s has no available backend", visit->name.s),
 		       service->backend_count ?

@@ -5,9 +5,8 @@
 #include "netlink.h"
 #include "store.h"
 
-#define RTPROT_PCHLB                                                                \
-	156 /* no routing daemon has it, and other protocols' routes are left alone \
-	     */
+/* No routing daemon has it, and other protocols' routes are left alone. */
+#define RTPROT_PCHLB 156
 
 struct vips {
 	union pchlb_addr *items;
@@ -113,16 +112,16 @@ int announce(const struct balancer *balancer, announced_fn changed)
 	return keep_routes(balancer->state->route_table, &wanted, changed);
 }
 
-int announce_none(const struct balancer *balancer)
+int announce_none(uint32_t table, announced_fn changed)
 {
-	return keep_routes(balancer->state->route_table, &(struct vips){}, NULL);
+	return keep_routes(table, &(struct vips){}, changed);
 }
 
 int announce_in(struct balancer *balancer, uint32_t table)
 {
 	if (table == balancer->state->route_table)
 		return 0;
-	if (announce_none(balancer))
+	if (announce_none(balancer->state->route_table, NULL))
 		return -1;
 	balancer->state->route_table = table;
 	return 0;

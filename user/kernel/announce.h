@@ -10,7 +10,7 @@ typedef void (*announced_fn)(const union pchlb_addr *vip, bool announced);
 
 /* Leaves a route for each VIP that has a service with enough backends. @changed may be NULL. */
 int announce(const struct balancer *balancer, announced_fn changed);
-int announce_none(const struct balancer *balancer);
+int announce_none(uint32_t table, announced_fn changed);
 /* Moves to another table, or with 0 to none. The new one is left to announce(). */
 int announce_in(struct balancer *balancer, uint32_t table);
 

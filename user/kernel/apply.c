@@ -54,9 +54,15 @@ static void keep_health(struct service *service, const struct service *old, bool
 			continue;
 		if (service->check)
 			backend->health = was->health;
-		if (keep_states && was->health.by_command &&
-		    was->options.state > backend->options.state)
-			backend->options.state = was->options.state;
+		if (was->health.by_command && was->options.state > backend->options.state) {
+			if (keep_states)
+				backend->options.state = was->options.state;
+			else
+				warn("backend %s of %s was set to %s by a command; the file makes it %s",
+				     endpoint_text(&was->at).s, service_key_text(&service->key).s,
+				     state_names[was->options.state],
+				     state_names[backend->options.state]);
+		}
 		backend->health.by_command =
 			was->health.by_command && backend->options.state == was->options.state;
 	}
@@ -94,7 +100,7 @@ int apply(struct balancer *balancer, struct config *config, struct applied *appl
 	warn_of_unlisted(balancer, &config->interfaces);
 	if (differing)
 		warn("a fresh node would derive other slots from this file for %zu service%s, first %s; "
-		     "give all nodes the output of 'pchlb save' or 'pchlb resolve'",
+		     "if you run several, give them the output of 'pchlb save' or 'pchlb resolve'",
 		     differing, plural(differing), service_key_text(&first->key).s);
 	return 0;
 }

@@ -27,7 +27,7 @@ static const struct attachment *xdp_on(const struct survey *survey, const struct
 	/* A survey lists XDP before tc. */
 	const struct attachment *attachment = survey_find(survey, link, ROLE_BALANCER);
 
-	return attachment && attachment->hook != HOOK_TC ? attachment : NULL;
+	return attachment && hook_is_xdp(attachment->hook) ? attachment : NULL;
 }
 
 /* The host's own clients leave by the way to the VIP: loopback if that is its own address. */
@@ -327,7 +327,7 @@ int detach(struct balancer *balancer, const struct interfaces *doomed)
 		return balancer->state ? mend(balancer) : 0;
 	if (balancer->state) {
 		forwarding_restore(balancer);
-		if (announce_none(balancer))
+		if (announce_none(balancer->state->route_table, NULL))
 			warn("%s", failure());
 	}
 	return mend(balancer);

@@ -24,7 +24,7 @@ int detach(struct balancer *balancer, const struct interfaces *doomed);
 
 /*
  * Finishes what "ip link", "tc" or a killed command left undone: all interfaces share one set of
- * maps, and the assistant and the egress program are wherever they are needed and nowhere else.
+ * maps, each XDP program has its assistant, and once the egress program is wanted, it is there.
  */
 int mend(struct balancer *balancer);
 

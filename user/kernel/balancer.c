@@ -4,6 +4,11 @@
 #include <time.h>
 
 #include "balancer.h"
+#include "model/service.h"
+
+_Static_assert(PCHLB_ARENA_LINES(MAX_SERVICES, MAX_BACKENDS, MAX_SLOTS) <
+		       (1U << 29) / sizeof(union pchlb_line),
+	       "the verifier allows no larger offset into the arena");
 
 /* What tells one loaded copy of the object from another. */
 struct identity {
@@ -96,10 +101,14 @@ int balancer_open(struct balancer *balancer, enum access access)
 {
 	if (balancer_look(balancer, access))
 		return -1;
-	if (!balancer->state)
-		return fail("no balancer is attached in this network namespace; "
-			    "start with 'pchlb attach DEV'");
-	return 0;
+	if (balancer->state)
+		return 0;
+	for_each(attachment, balancer->survey.items, balancer->survey.count)
+		if (attachment->role == ROLE_AGENT)
+			return fail("no balancer is attached in this network namespace, only the "
+				    "agent; 'pchlb agent status' shows that");
+	return fail("no balancer is attached in this network namespace; "
+		    "start with 'pchlb attach DEV'");
 }
 
 void balancer_unlock(struct balancer *balancer)
@@ -143,7 +152,7 @@ int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits
 		{},
 	};
 
-	if (maps_create(ROLE_BALANCER, &balancer->maps, sizes) || map_all(balancer))
+	if (maps_create(&balancer->maps, sizes) || map_all(balancer))
 		return -1;
 	balancer->state->limits = *limits;
 	return balancer_set_up(balancer);

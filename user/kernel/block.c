@@ -167,7 +167,7 @@ static void encode_lane(struct pchlb_service *header, const struct service *serv
 {
 	bool v4;
 
-	if (header->pool != PCHLB_POOL_ORDINARY || pchlb_mode_is_nat(header->mode))
+	if (header->pool != PCHLB_POOL_ORDINARY || header->mode > PCHLB_MODE_GUE)
 		return;
 	v4 = pchlb_addr_is_v4(&service->backends->at.addr);
 	for_each(backend, service->backends, service->backend_count)
@@ -299,6 +299,8 @@ void block_add_usage(const union pchlb_line *block, struct usage *usage)
 	usage->services++;
 	usage->backends += stored->backends;
 	usage->slots += stored->slots[false] + stored->slots[true];
+	if (stored->options.flows == PCHLB_FLOWS_SECOND_CHANCE)
+		usage->markable += stored->slots[false] + stored->slots[true];
 }
 
 void block_mark_ids(const union pchlb_line *block, uint64_t *bitmap)

@@ -9,6 +9,7 @@
 /* What the balancer's limits count. */
 struct usage {
 	uint64_t services, backends, slots;
+	uint64_t markable; /* the slots of second-chance services */
 };
 
 /* A block in ordinary memory, on its way into the arena. */
@@ -17,7 +18,7 @@ struct block {
 	uint32_t count;
 };
 
-/* The service and its backends must have their ids. */
+/* The backends must have their ids. */
 struct block block_encode(const struct service *service, const struct clock *clock);
 struct service block_decode(const struct balancer *balancer, const union pchlb_line *block);
 

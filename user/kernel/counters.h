@@ -14,7 +14,7 @@ struct traffic_reader {
 };
 
 struct traffic_reader traffic_reader(const struct balancer *balancer);
-/* What a service or a backend has forwarded since it was added. */
+/* What a backend has been sent since it was added. */
 int traffic_read(struct traffic_reader *reader, const struct handle *handle,
 		 struct pchlb_traffic *traffic);
 void traffic_add(struct pchlb_traffic *sum, const struct pchlb_traffic *traffic);

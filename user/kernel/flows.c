@@ -163,6 +163,15 @@ bool flow_is_open(const struct known_flow *flow)
 	return flow->state <= PCHLB_FLOW_ESTABLISHED || flow->idle < QUIET;
 }
 
+/* Of two leases of one flow. A flow that has closed stays so, though that lease is the shorter. */
+static bool is_later(union pchlb_lease a, union pchlb_lease b)
+{
+	bool a_closes = a.owner >> PCHLB_STATE_SHIFT == PCHLB_FLOW_CLOSING;
+	bool b_closes = b.owner >> PCHLB_STATE_SHIFT == PCHLB_FLOW_CLOSING;
+
+	return a_closes == b_closes ? a.expires > b.expires : a_closes;
+}
+
 /* By the datapath's rules (see bpf/track.h), since that may be using the table. */
 static bool enter(struct tables *tables, uint64_t tag, union pchlb_lease lease)
 {
@@ -174,7 +183,7 @@ static bool enter(struct tables *tables, uint64_t tag, union pchlb_lease lease)
 
 		if (entry->tag != tag || entry->lease.expires <= tables->clock.ticks)
 			continue;
-		if (entry->lease.expires < lease.expires)
+		if (is_later(lease, entry->lease))
 			WRITE_ONCE(entry->lease.both, lease.both);
 		return true;
 	}

@@ -25,11 +25,6 @@ static const struct program {
 	{ "pchlb_clamp", ROLE_AGENT, HOOK_TC_EGRESS },
 };
 
-static bool is_xdp(enum hook hook)
-{
-	return hook == HOOK_XDP || hook == HOOK_XDP_GENERIC;
-}
-
 const char *program_name(enum role role, enum hook hook)
 {
 	for_each(program, programs, ARRAY_SIZE(programs))
@@ -139,8 +134,8 @@ static int replace_xdp(const struct attachment *attachment, int new_fd)
 
 int hook_attach(const struct link *link, enum hook hook, enum role role, int program_fd)
 {
-	if (is_xdp(hook) ? swap_xdp(link, hook, -1, program_fd) :
-			   tc_add(link, hook, program_name(role, hook), program_fd))
+	if (hook_is_xdp(hook) ? swap_xdp(link, hook, -1, program_fd) :
+				tc_add(link, hook, program_name(role, hook), program_fd))
 		return fail_in("cannot attach to %s at %s", link->name, hook_names[hook] ?: "tc");
 	return 0;
 }
@@ -149,15 +144,15 @@ int hook_replace(const struct attachment *attachment, int program_fd)
 {
 	const char *name = program_name(attachment->role, attachment->hook);
 
-	if (is_xdp(attachment->hook) ? replace_xdp(attachment, program_fd) :
-				       tc_replace(attachment, name, program_fd))
+	if (hook_is_xdp(attachment->hook) ? replace_xdp(attachment, program_fd) :
+					    tc_replace(attachment, name, program_fd))
 		return fail_in("cannot replace the program on %s", attachment->link->name);
 	return 0;
 }
 
 int hook_detach(const struct attachment *attachment)
 {
-	if (is_xdp(attachment->hook) ? replace_xdp(attachment, -1) : tc_delete(attachment))
+	if (hook_is_xdp(attachment->hook) ? replace_xdp(attachment, -1) : tc_delete(attachment))
 		return fail_in("cannot detach from %s", attachment->link->name);
 	return 0;
 }

@@ -48,6 +48,6 @@ int hook_detach(const struct attachment *attachment);
 
 #define NOTHING_ATTACHED                                                          \
 	"neither a balancer nor an agent is attached in this network namespace; " \
-	"start with 'pchlb attach DEV'"
+	"start with 'pchlb attach DEV', or on a backend 'pchlb agent attach'"
 
 #endif

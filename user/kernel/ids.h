@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
- * Ids for services and backends. Taking one sets its bit in the arena's bitmap, and nothing
+ * Ids for backends. Taking one sets its bit in the arena's bitmap, and nothing
  * gives it back: when they run out, the bitmap is rebuilt from the services that exist. So an id
  * cannot leak, and is not reused while a packet might still hold it.
  */

@@ -14,7 +14,6 @@ struct link {
 	uint32_t parent; /* of a VLAN, if it is in this namespace */
 	uint32_t peer; /* of a veth */
 	int peer_namespace; /* its id as seen from here, or -1 for this one */
-	uint32_t master;
 	uint32_t mtu;
 	uint32_t flags;
 	uint32_t xdp_native, xdp_generic; /* ids of programs */
@@ -29,6 +28,8 @@ struct links {
 
 int links_read(struct links *links);
 const struct link *link_by_index(const struct links *links, uint32_t ifindex);
+/* The interface under a VLAN, or NULL. @link may be NULL too. */
+const struct link *link_under(const struct links *links, const struct link *link);
 /* Fails unless @name is an Ethernet interface. */
 const struct link *link_by_name(const struct links *links, const char *name);
 

@@ -30,10 +30,10 @@ bool neighbour_is_known(uint32_t ifindex, const union pchlb_addr *addr)
 	return known;
 }
 
-void neighbour_solicit(uint32_t ifindex, const union pchlb_addr *addr)
+int neighbour_solicit(uint32_t ifindex, const union pchlb_addr *addr)
 {
 	struct request request;
 
 	start(&request, RTM_NEWNEIGH, NLM_F_CREATE, ifindex, addr)->ndm_flags = NTF_USE;
-	request_send(&request, NULL, NULL);
+	return request_send(&request, NULL, NULL);
 }

@@ -8,6 +8,6 @@
 /* Whether the kernel has a link address for it. */
 bool neighbour_is_known(uint32_t ifindex, const union pchlb_addr *addr);
 /* Has the kernel ask for one that it does not know. */
-void neighbour_solicit(uint32_t ifindex, const union pchlb_addr *addr);
+int neighbour_solicit(uint32_t ifindex, const union pchlb_addr *addr);
 
 #endif

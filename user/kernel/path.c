@@ -73,8 +73,7 @@ bool path_returns(const struct service *service, const struct survey *survey,
 		  const struct path *path)
 {
 	const struct link *link = link_by_index(&survey->links, path->ifindex);
-	const struct link *parent =
-		link && link_is(link, "vlan") ? link_by_index(&survey->links, link->parent) : NULL;
+	const struct link *parent = link_under(&survey->links, link);
 
 	if (!pchlb_mode_is_nat(service->options.mode) || !link ||
 	    survey_find(survey, link, ROLE_BALANCER) ||

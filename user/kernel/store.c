@@ -5,6 +5,8 @@
 #include "ids.h"
 #include "store.h"
 
+#define MARK_COST 3 /* a mark's 40 bytes, in slots of 16 */
+
 bool store_has(const struct balancer *balancer, const struct service_key *key)
 {
 	return directory_cell(balancer, key);
@@ -98,12 +100,26 @@ static int check_limit(const char *what, uint64_t used, uint32_t limit)
 		    used, what, limit, what, what);
 }
 
+/* Marks come without asking, as backends fail, so there must be room for them beforehand. */
+static int check_room_for_marks(const struct usage *usage, const struct pchlb_limits *limits)
+{
+	uint64_t slots = usage->slots + MARK_COST * usage->markable;
+
+	if (PCHLB_HALF_LINES(usage->services, usage->backends, slots) <=
+	    PCHLB_HALF_LINES(limits->services, limits->backends, limits->slots))
+		return 0;
+	return fail("second-chance needs room for a mark on each slot; "
+		    "raise the limit with 'pchlb upgrade --max-slots %" PRIu64 "'",
+		    slots);
+}
+
 int check_usage(const struct usage *usage, const struct pchlb_limits *limits)
 {
 	if (check_limit("services", usage->services, limits->services) ||
 	    check_limit("backends", usage->backends, limits->backends))
 		return -1;
-	return check_limit("slots", usage->slots, limits->slots);
+	return check_limit("slots", usage->slots, limits->slots) ?:
+		       check_room_for_marks(usage, limits);
 }
 
 void usage_add(struct usage *usage, const struct service *service)
@@ -111,6 +127,8 @@ void usage_add(struct usage *usage, const struct service *service)
 	usage->services++;
 	usage->backends += service->backend_count;
 	usage->slots += service_slot_count(service);
+	if (service->options.flows == PCHLB_FLOWS_SECOND_CHANCE)
+		usage->markable += service_slot_count(service);
 }
 
 static bool grows(const struct plan *plan)
@@ -118,6 +136,7 @@ static bool grows(const struct plan *plan)
 	for_each(change, plan->changes, plan->count)
 		if (change->after &&
 		    (!change->before ||
+		     change->after->options.flows != change->before->options.flows ||
 		     change->after->backend_count > change->before->backend_count ||
 		     service_slot_count(change->after) > service_slot_count(change->before)))
 			return true;

@@ -5,6 +5,8 @@
 
 #include "model/util.h"
 
+#define NS_PER_MS 1000000ULL
+
 /* Like fail(), with errno's meaning after it, and the remedy for a lack of privilege. */
 void set_system_failure(const char *format, ...) __printf(1, 2);
 #define fail_system(...) (set_system_failure(__VA_ARGS__), -1)
@@ -27,7 +29,11 @@ int wait_for_packets(void);
 
 /* CLOCK_MONOTONIC. */
 uint64_t now_ns(void);
-#define NS_PER_MS 1000000ULL
+
+static inline uint64_t now_ms(void)
+{
+	return now_ns() / NS_PER_MS;
+}
 
 /* From now on, SIGINT and SIGTERM only interrupt waits and make was_interrupted() true. */
 void catch_interrupts(void);

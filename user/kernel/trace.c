@@ -6,6 +6,7 @@
 
 #define LEASE_NS (1000 * NS_PER_MS)
 #define RENEW_MS 100
+#define EVICTED 1 /* a lease that no trace can hold */
 
 struct session {
 	struct pchlb_state *state;
@@ -16,15 +17,22 @@ struct session {
 	int result;
 };
 
-/* Fails if this process was stopped for so long that another took over. */
+void trace_evict(struct balancer *balancer)
+{
+	WRITE_ONCE(balancer->state->trace_until, EVICTED);
+}
+
 static int renew(struct session *session)
 {
-	uint64_t held = READ_ONCE(session->state->trace_until);
+	uint64_t held = READ_ONCE(session->state->trace_until), lease = now_ns() + LEASE_NS;
 
+	if (held == EVICTED)
+		return fail("an upgrade has moved the balancer to new maps; start the trace again");
 	if (held && held != session->lease)
 		return fail("another 'pchlb trace' took over while this one was stalled");
-	session->lease = now_ns() + LEASE_NS;
-	WRITE_ONCE(session->state->trace_until, session->lease);
+	if (!__sync_bool_compare_and_swap(&session->state->trace_until, held, lease))
+		return renew(session);
+	session->lease = lease;
 	return 0;
 }
 
@@ -65,8 +73,9 @@ int trace_run(struct balancer *balancer, const struct pchlb_trace_filter *filter
 	if (!session.ring)
 		return fail_system("cannot open the trace");
 	catch_interrupts();
-	session.result = take_lease(&session, filter) ?: on_event(NULL, data);
+	session.result = take_lease(&session, filter);
 	balancer_unlock(balancer);
+	session.result = session.result ?: on_event(NULL, data);
 	while (!session.result && !was_interrupted() && now_ns() < deadline) {
 		ring_buffer__poll(session.ring, RENEW_MS);
 		session.result = session.result ?: renew(&session);

@@ -15,4 +15,7 @@ typedef int (*trace_fn)(const struct pchlb_trace_event *event, void *data);
 int trace_run(struct balancer *balancer, const struct pchlb_trace_filter *filter, uint64_t deadline,
 	      trace_fn on_event, void *data);
 
+/* Ends a trace of maps that no program uses any more. */
+void trace_evict(struct balancer *balancer);
+
 #endif

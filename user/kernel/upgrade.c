@@ -7,6 +7,7 @@
 #include "ids.h"
 #include "nat.h"
 #include "store.h"
+#include "trace.h"
 #include "upgrade.h"
 
 /* Whether everything can keep its id, which NAT's translations refer to. */
@@ -39,8 +40,8 @@ int upgrade_check(const struct balancer *balancer, const struct pchlb_limits *li
 		if (pchlb_mode_is_nat(flow->service->options.mode) &&
 		    flow->state == PCHLB_FLOW_ESTABLISHED)
 			return fail(
-				"open NAT flows would not survive another --max-nat-flows, or so few "
-				"backends and services; drain the NAT services first");
+				"open NAT flows would not survive another --max-nat-flows, or so low a "
+				"--max-backends; drain the NAT services first");
 	return 0;
 }
 
@@ -179,6 +180,15 @@ static int carry(struct traffic_reader *reader, const struct handle *old, struct
 	return 0;
 }
 
+static void inherit_route(struct pchlb_backend *new, const struct pchlb_backend *old)
+{
+	if (new->route.ifindex)
+		return;
+	new->flags = old->flags;
+	new->confirmed = old->confirmed;
+	new->route = old->route;
+}
+
 static int catch_up(struct move *move)
 {
 	struct traffic_reader reader = traffic_reader(move->from);
@@ -193,7 +203,7 @@ static int catch_up(struct move *move)
 			if (carry(&reader, from, to))
 				return -1;
 			move->owners[from->id] = pchlb_owner(to->id, to->member);
-			move->to->backends[to->id].route = move->from->backends[from->id].route;
+			inherit_route(&move->to->backends[to->id], &move->from->backends[from->id]);
 		}
 	}
 	return commit_all(move, true) ?:
@@ -235,6 +245,7 @@ static int resize(struct balancer *balancer, const struct pchlb_limits *limits)
 		     failure());
 	__sync_val_compare_and_swap(&resized.state->assist_until, UINT64_MAX,
 				    balancer->state->assist_until);
+	trace_evict(balancer);
 	if (move.lost)
 		warn("%zu flows found no room in the new table, and go by the hash", move.lost);
 	return 0;

@@ -27,16 +27,6 @@ int view_read(struct view *view, const struct balancer *balancer, const struct s
 	return read_traffic(balancer, &view->services) ?: stats_read(&balancer->maps, &view->stats);
 }
 
-int view_take(struct view *view, const char *service)
-{
-	struct service_key key;
-	BALANCER(balancer);
-
-	if (service && service_key_parse(service, &key))
-		return EXIT_USAGE;
-	return balancer_open(&balancer, READ) ?: view_read(view, &balancer, service ? &key : NULL);
-}
-
 void view_free(struct view *view)
 {
 	interfaces_free(&view->interfaces);

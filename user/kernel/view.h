@@ -18,8 +18,6 @@ struct view {
 
 /* Of one service, or of all if @key is NULL. */
 int view_read(struct view *view, const struct balancer *balancer, const struct service_key *key);
-/* Opens the balancer for it. @service is as a user wrote it, or NULL. That may be misuse. */
-int view_take(struct view *view, const char *service);
 void view_free(struct view *view);
 
 /* In a view, a backend's traffic has replaced the base of its handle. */

@@ -134,10 +134,10 @@ int listener_parse(const char *value, struct endpoint *endpoint)
 	char *port;
 
 	*endpoint = (struct endpoint){};
-	if (copy_text(value, &copy) || parse_any_addr(split_host(copy.s, &port), &endpoint->addr))
-		return -1;
-	if (!port)
-		return fail("%s has no port; write it like 127.0.0.1:9344", quoted(value).s);
+	if (copy_text(value, &copy) || parse_any_addr(split_host(copy.s, &port), &endpoint->addr) ||
+	    !port)
+		return fail("%s is not an address with a port; write it like 127.0.0.1:9344",
+			    quoted(value).s);
 	return parse_port(port, &endpoint->port);
 }
 

@@ -30,4 +30,9 @@ struct interfaces {
 int interfaces_add(struct interfaces *interfaces, const char *name, enum hook hook);
 void interfaces_free(struct interfaces *interfaces);
 
+static inline bool hook_is_xdp(enum hook hook)
+{
+	return hook == HOOK_XDP || hook == HOOK_XDP_GENERIC;
+}
+
 #endif

@@ -12,7 +12,6 @@ static bool inherit(struct service *after, const struct service *before)
 	uint32_t *positions __free = match_backends(after, before);
 	bool differs = before->backend_count != after->backend_count;
 
-	after->traffic = before->traffic;
 	for (uint32_t i = 0; i < after->backend_count; i++) {
 		struct backend *backend = &after->backends[i];
 		const struct backend *old;

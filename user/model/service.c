@@ -173,6 +173,11 @@ bool backend_is_available(const struct backend *backend)
 	return backend_state(backend) == STATE_UP;
 }
 
+uint32_t backend_shed(const struct backend *backend)
+{
+	return max(backend->options.shed, backend->health.ramp);
+}
+
 bool backend_is_alive(const struct backend *backend)
 {
 	return backend_state(backend) != STATE_DOWN;

@@ -13,9 +13,6 @@
 #define MAX_BACKENDS (1U << 20)
 #define MAX_SLOTS (1U << 22)
 
-_Static_assert(PCHLB_ARENA_LINES(MAX_SERVICES, MAX_BACKENDS, MAX_SLOTS) * sizeof(union pchlb_line) <
-		       1U << 29,
-	       "the verifier allows no larger offset into the arena");
 #define MAX_REMEMBER (30 * DAY)
 #define MODE_UNSET UINT8_MAX
 
@@ -25,7 +22,7 @@ enum backend_state {
 	STATE_DOWN,
 };
 
-/* The kernel layer stores these three structs as they are, so they are part of the map layout. */
+/* These options, the health and struct mark are stored as they are, as part of the map layout. */
 struct backend_options {
 	uint32_t weight;
 	uint8_t shed; /* percent */
@@ -123,6 +120,8 @@ uint32_t service_slot_count(const struct service *service);
 /* Whether it takes new flows, and whether it keeps the ones that it has. */
 bool backend_is_available(const struct backend *backend);
 bool backend_is_alive(const struct backend *backend);
+/* The percentage of its flows that it turns away, by its setting or during a slow start. */
+uint32_t backend_shed(const struct backend *backend);
 /* As users see it: weight 0 drains, and one that fails its checks is down. */
 enum backend_state backend_state(const struct backend *backend);
 

@@ -34,8 +34,7 @@ static struct pchlb_table build(const struct service *service, const struct cand
 
 		if (owner == HOLE || !candidate->takes_flows(&service->backends[owner]))
 			continue;
-		admit = PCHLB_ADMIT_ALL - max(service->backends[owner].options.shed,
-					      service->backends[owner].health.ramp);
+		admit = PCHLB_ADMIT_ALL - backend_shed(&service->backends[owner]);
 		words[slot] = pchlb_slot(owner, admit);
 		fallbacks[available++] = slot;
 		whole += admit == PCHLB_ADMIT_ALL;

@@ -14,6 +14,8 @@
 #define __cleanup(function) __attribute__((cleanup(function)))
 #define __free __cleanup(free_indirect)
 
+#define container_of(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
+
 #define for_each(item, array, count) \
 	for (__typeof__((array)[0]) *item = (array); item && item < (array) + (count); item++)
 

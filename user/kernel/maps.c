@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <bpf/bpf.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "maps.h"
+
+int maps_add(struct maps *maps, int fd)
+{
+	struct map map = { .fd = fd };
+	__u32 len = sizeof(map.info);
+
+	if (fd < 0 || maps->count == MAX_MAPS || bpf_obj_get_info_by_fd(fd, &map.info, &len)) {
+		set_system_failure("cannot open a map");
+		close_fd(&fd);
+		return -1;
+	}
+	maps->items[maps->count++] = map;
+	return 0;
+}
+
+int maps_of_program(struct maps *maps, uint32_t program_id)
+{
+	int fd __cleanup(close_fd) = bpf_prog_get_fd_by_id(program_id);
+	uint32_t ids[MAX_MAPS] = {};
+	struct bpf_prog_info info = { .nr_map_ids = MAX_MAPS, .map_ids = (uintptr_t)ids };
+	__u32 len = sizeof(info);
+
+	if (fd < 0 || bpf_obj_get_info_by_fd(fd, &info, &len))
+		return fail_system("cannot open program %u", program_id);
+	for_each(id, ids, min(info.nr_map_ids, MAX_MAPS))
+		if (maps_add(maps, bpf_map_get_fd_by_id(*id)))
+			return -1;
+	return 0;
+}
+
+const struct map *maps_find(const struct maps *maps, const char *name)
+{
+	for_each(map, maps->items, maps->count)
+		if (!strcmp(map->info.name, name))
+			return map;
+	return NULL;
+}
+
+int maps_fd(const struct maps *maps, const char *name)
+{
+	const struct map *map = maps_find(maps, name);
+
+	return map ? map->fd : -1;
+}
+
+int maps_share(struct maps *maps, const struct maps *from, const char *name)
+{
+	return maps_add(maps, fcntl(maps_fd(from, name), F_DUPFD_CLOEXEC, 0));
+}
+
+int maps_share_except(struct maps *maps, const struct maps *from, const char *const *names)
+{
+	for_each(map, from->items, from->count)
+		if (parse_name(map->info.name, names) < 0 && maps_share(maps, from, map->info.name))
+			return -1;
+	return 0;
+}
+
+void maps_close(struct maps *maps)
+{
+	for_each(map, maps->items, maps->count)
+		close(map->fd);
+	maps->count = 0;
+}
+
+static size_t map_bytes(const struct map *map)
+{
+	return (size_t)map->info.max_entries * map->info.value_size;
+}
+
+void *map_memory(const struct maps *maps, const char *name, bool writable)
+{
+	const struct map *map = maps_find(maps, name);
+	void *memory = MAP_FAILED;
+
+	errno = ENOENT;
+	if (map)
+		memory = mmap(NULL, map_bytes(map), PROT_READ | (writable ? PROT_WRITE : 0),
+			      MAP_SHARED, map->fd, 0);
+	if (memory != MAP_FAILED)
+		return memory;
+	set_system_failure("cannot map %s", name);
+	return NULL;
+}
+
+void unmap_memory(const struct maps *maps, const char *name, void *memory)
+{
+	if (memory)
+		munmap(memory, map_bytes(maps_find(maps, name)));
+}
+
+int map_sum(int fd, uint32_t key, void *sum, size_t size)
+{
+	size_t cpus = max(libbpf_num_possible_cpus(), 0), words = size / sizeof(uint64_t);
+	uint64_t *values __free = allocate(cpus, size);
+
+	memset(sum, 0, size);
+	if (!cpus || bpf_map_lookup_elem(fd, &key, values))
+		return fail_system("cannot read the counters");
+	for (size_t i = 0; i < cpus * words; i++)
+		((uint64_t *)sum)[i % words] += values[i];
+	return 0;
+}
