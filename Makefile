@@ -98,10 +98,13 @@ lint: $(TIDY)
 	shellcheck -x .ci/run $$(grep -rlE '^#!.*sh$$|^# shellcheck shell' dist scripts tests)
 	/usr/bin/python3 -m flake8 tests
 
+# The analyser's own budget of 225,000 nodes a function would take a fifth of CI's time.
+TIDY_FLAGS := -fno-caret-diagnostics -Xclang -analyzer-config -Xclang max-nodes=40000
+
 tidy/%.bpf.c:
-	clang-tidy --quiet $*.bpf.c -- $(BPF_FLAGS) -fno-caret-diagnostics
+	clang-tidy --quiet $*.bpf.c -- $(BPF_FLAGS) $(TIDY_FLAGS)
 tidy/%.c: $(SKELETONS)
-	clang-tidy --quiet $*.c -- $(USER_FLAGS) -fno-caret-diagnostics
+	clang-tidy --quiet $*.c -- $(USER_FLAGS) $(TIDY_FLAGS)
 
 bench:
 	scripts/bench

@@ -15,6 +15,17 @@ static __always_inline void choose_by_hash(struct packet *pkt, const struct pchl
 	pchlb_select(&table, key, &pkt->choice);
 }
 
+/* For the full pass, whose later steps the verifier would else check for each way through the hash.
+ */
+PCHLB_GLOBAL int choose_by_hash_apart(struct packet *pkt, __u64 key)
+{
+	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
+
+	if (service && likely(service->pool != PCHLB_POOL_EMPTY))
+		choose_by_hash(pkt, service, key);
+	return 0;
+}
+
 static __always_inline __u64 flow_key(struct packet *pkt, const struct pchlb_service *service)
 {
 	__u64 key = pchlb_key(service->salt, service->hash, &pkt->src, pkt->ports);
@@ -38,8 +49,7 @@ choose(struct packet *pkt, const struct pchlb_service *service, enum recall *rec
 		if (*recall == FLOW_KNOWN)
 			return PCHLB_OK;
 	}
-	if (likely(service->pool != PCHLB_POOL_EMPTY))
-		choose_by_hash(pkt, service, key);
+	choose_by_hash_apart(pkt, key);
 	if (unlikely(needs_hops(pkt, service)))
 		list_hops(pkt, key);
 	return likely(pkt->choice.backend) ? PCHLB_OK : PCHLB_NO_BACKEND;

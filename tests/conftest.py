@@ -20,7 +20,8 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """The longest first, so that the rest run beside them."""
-    items.sort(key=lambda item: "kernels/" not in item.nodeid)
+    longest = ("kernels/", "test_install", "sanitizers/", "test_atomic", "test_mutations")
+    items.sort(key=lambda item: [name not in item.nodeid for name in longest])
 
 
 def pytest_terminal_summary(terminalreporter):

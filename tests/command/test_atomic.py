@@ -72,13 +72,14 @@ def test_killed_at_every_write(bare_wire, command):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("call, fault", [
-    ("bpf", "error=ENOMEM"), ("sendto", "error=ENOMEM"), ("sendto", "signal=KILL")])
-def test_a_first_apply_that_fails_at_every_system_call(bare_wire, call, fault):
+@pytest.mark.parametrize("call, fault, hook", [
+    ("bpf", "error=ENOMEM", "tc"), ("sendto", "error=ENOMEM", "xdp"),
+    ("sendto", "signal=KILL", "xdp")])
+def test_a_first_apply_that_fails_at_every_system_call(bare_wire, call, fault, hook):
     """What bpf() makes dies with the process until sendto() attaches it, so kill at those."""
     lb = bare_wire.host
     small = {"max-services": 3, "max-backends": 8, "max-slots": 16, "max-flows": 16}
-    text = config("ipip", [11, 12], interfaces=[{"name": "eth0", "hook": "xdp"}], **small)
+    text = config("ipip", [11, 12], interfaces=[{"name": "eth0", "hook": hook}], **small)
     lb.pchlb("apply -", input=text)
     wanted = observe(bare_wire)
     for number in itertools.count(1):

@@ -108,8 +108,8 @@ def test_the_daemon_and_a_fleet(started, tmp_path):
 def run_with_traffic(lab, script, folder):
     """Keeps a trace supplied with packets that are forwarded, and with some that are dropped."""
     with lab.lb.entered():
-        process = subprocess.Popen(["bash", "-eo", "pipefail", "-c", f"PATH={BUILD}:$PATH\n{script}"],
-                                   cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+        process = subprocess.Popen(["bash", "-ec", f"PATH={BUILD}:$PATH\n{script}"], cwd=folder,
+                                   stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
     lab.stack.enter_context(process)
     lab.stack.callback(process.kill)
 

@@ -9,15 +9,14 @@
 static int load_and_attach(struct balancer *balancer, const struct link *link, enum hook hook,
 			   enum role role)
 {
-	int program __cleanup(close_fd) = program_load(role, hook, &balancer->maps, NULL);
+	int program = program_load(role, hook, &balancer->maps, NULL);
 
 	return program < 0 ? -1 : hook_attach(link, hook, role, program);
 }
 
 static int adopt(struct balancer *balancer, const struct attachment *attachment)
 {
-	int program __cleanup(close_fd) =
-		program_load(attachment->role, attachment->hook, &balancer->maps, NULL);
+	int program = program_load(attachment->role, attachment->hook, &balancer->maps, NULL);
 
 	return program < 0 ? -1 : hook_replace(attachment, program);
 }

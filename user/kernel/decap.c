@@ -157,7 +157,7 @@ static int install(const struct survey *survey, const struct link *added, enum h
 /* New programs with new maps replace the old, so no packet sees half a configuration. */
 int agent_attach(struct agent *agent, const struct link *link, const struct agent_config *config)
 {
-	int ingress __cleanup(close_fd) = -1, egress __cleanup(close_fd) = -1;
+	int ingress, egress;
 	AGENT(new);
 
 	if (agent->state &&

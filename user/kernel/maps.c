@@ -66,9 +66,13 @@ int maps_share_except(struct maps *maps, const struct maps *from, const char *co
 
 void maps_close(struct maps *maps)
 {
-	for_each(map, maps->items, maps->count)
-		close(map->fd);
-	maps->count = 0;
+	for_each(program, maps->programs, maps->program_count)
+		close(program->fd);
+	while (maps->count)
+		close(maps->items[--maps->count].fd);
+	free(maps->programs);
+	maps->programs = NULL;
+	maps->program_count = 0;
 }
 
 static size_t map_bytes(const struct map *map)

@@ -16,6 +16,14 @@ struct maps {
 		int fd;
 	} items[MAX_MAPS];
 	size_t count;
+
+	/* The programs that this process has loaded with them. Loading is most of an attach's time.
+	 */
+	struct loaded {
+		const char *name;
+		int fd;
+	} * programs;
+	size_t program_count;
 };
 
 /* Takes @fd over. */

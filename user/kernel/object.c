@@ -125,7 +125,16 @@ static int open_and_load(enum role role, const char *name, struct maps *maps,
 
 int program_load(enum role role, enum hook hook, struct maps *maps, const struct map_size *sizes)
 {
-	return open_and_load(role, program_name(role, hook), maps, sizes);
+	const char *name = program_name(role, hook);
+	int fd;
+
+	for_each(program, maps->programs, maps->program_count)
+		if (!strcmp(program->name, name))
+			return program->fd;
+	fd = open_and_load(role, name, maps, sizes);
+	if (fd >= 0)
+		*append(maps->programs, maps->program_count) = (struct loaded){ name, fd };
+	return fd;
 }
 
 int maps_create(struct maps *maps, const struct map_size *sizes)

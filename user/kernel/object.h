@@ -15,8 +15,8 @@ struct map_size {
 };
 
 /*
- * Loads the program for @role at @hook and returns its descriptor. It uses the maps in @maps,
- * and adds those that are missing, at the given sizes or else the default ones.
+ * Loads the program for @role at @hook, once, and returns a descriptor that @maps owns. It uses
+ * the maps there, and adds those that are missing, at the given sizes or else the default ones.
  */
 int program_load(enum role role, enum hook hook, struct maps *maps, const struct map_size *sizes);
 

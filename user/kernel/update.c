@@ -38,10 +38,13 @@ int update(struct balancer *balancer, const struct plan *plan, struct service *r
 	if (balancer->access != WRITE)
 		return 0;
 
-	if (findings.egress)
-		balancer->state->egress = true;
 	if (mend(balancer) || (findings.nat && upgrade_for_nat(balancer)))
 		return -1;
+	if (findings.egress && !balancer->state->egress) {
+		balancer->state->egress = true;
+		if (mend(balancer))
+			return -1;
+	}
 	for (int v4 = false; v4 <= true; v4++)
 		if (findings.families[v4])
 			forwarding_ensure(balancer, v4);

@@ -101,10 +101,8 @@ static int replace_programs(const struct survey *survey, struct maps *maps,
 		*append(swaps, count) = swap;
 	}
 	result = result ?: swap_all(swaps, count);
-	for_each(swap, swaps, count) {
+	for_each(swap, swaps, count)
 		close_fd(&swap->old_fd);
-		close_fd(&swap->new_fd);
-	}
 	return result;
 }
 
