@@ -214,7 +214,7 @@ ERRORS = [
     ("    flows", "\tflows", 7, "tab; use spaces"),
     ('"[2001:db8::1]:443/udp"', "[2001:db8::1]:443/udp", 13, "'[2001:db8::1]:443/udp' for a list"),
     ("- fd00::11", "- [fd00::11]:80", 16, "put it in quotes"),
-    ("127.0.0.1:9344", "127.0.0.1", 3, "has no port"),
+    ("127.0.0.1:9344", "127.0.0.1", 3, "address with a port"),
     ("version: 1", "version: 2", 1, "cannot read version '2'"),
     ("version: 1", "# none", 2, "no version"),
     ("[eth0]", "[{name: eth0, hook: xpd}]", 2, "'xpd' is unknown; use auto"),

@@ -6,6 +6,7 @@ import os
 import random
 import subprocess
 import sys
+import time
 import traceback
 
 from rig.docs import example, shell
@@ -205,6 +206,7 @@ def main(path):
     results = {"release": os.uname().release, "failures": {}, "passed": [],
                "verified": {compiler: verify(compiler) for compiler in ("clang-14", "clang-19")}}
     for function in SCENARIOS:
+        print(f"{time.monotonic():.0f} s: {function.__name__}", flush=True)
         try:
             with contextlib.ExitStack() as stack:
                 function(stack)
