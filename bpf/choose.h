@@ -15,8 +15,7 @@ static __always_inline void choose_by_hash(struct packet *pkt, const struct pchl
 	pchlb_select(&table, key, &pkt->choice);
 }
 
-/* For the full pass, whose later steps the verifier would else check for each way through the hash.
- */
+/* For the full pass. Inlined, it would multiply the ways through all later steps. */
 PCHLB_GLOBAL int choose_by_hash_apart(struct packet *pkt, __u64 key)
 {
 	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;

@@ -165,8 +165,7 @@ static __always_inline bool may_take(union pchlb_lease lease, bool desperate)
 /* Returns the number of a place that now has @lease, or -1. */
 PCHLB_GLOBAL int nat_try_place(__u64 lease, __u32 attempt)
 {
-	/* In turn, for the cache's sake; but flows that opened together may be in the way together.
-	 */
+	/* In turn, for the cache; but flows that opened together may be in the way together. */
 	__u32 number =
 		(attempt % 2 ? bpf_get_prandom_u32() : __sync_fetch_and_add(&state.nat_hand, 1)) %
 		state.nat_size;

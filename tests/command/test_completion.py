@@ -20,7 +20,8 @@ _pchlb; echo "${{COMPREPLY[@]}}"
     ("status ", "198.18.0.1:80/tcp"), ("stats 198.18.0.1:8", "80/tcp"), ("attach l", "lo"),
     ("backend set --weight 2 198.18.0.1:80 10.0.0.11 ", "10.0.0.11 10.0.0.12"),
     ("apply RE", "README.md"), ("resolve x --from Cont", "Containerfile"), ("save ", ""),
-    ("help agent s", "status"), ("attach --hook=xdp-", "xdp-generic"), ("nonsense ", ""), ("backend add x --weight ", "")])
+    ("help agent s", "status"), ("attach --hook=xdp-", "xdp-generic"), ("nonsense ", ""),
+    ("backend add x --weight ", "")])
 def test_completion(lb, line, wanted):
     lb.add_service("198.18.0.1:80", "--mode dsr", ["10.0.0.11", "10.0.0.12"])
     assert shell(lb, COMPLETE, ROOT, input=f"pchlb {line}").strip() == wanted

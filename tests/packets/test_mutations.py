@@ -6,7 +6,6 @@ BPF_PROG_TEST_RUN hands them to the attached programs, so that each verdict is k
 import collections
 import contextlib
 import ipaddress
-import json
 import random
 
 import pytest
@@ -17,6 +16,7 @@ from scapy.layers.l2 import Dot1Q
 
 from rig import frames, libbpf
 from rig.family import FAMILIES, V4, V6
+from rig.maps import tc_program
 from rig.netns import EFFORT
 from rig.wire import BACKENDS, SELF, frame, gue, ip, is_chatter, transport
 
@@ -125,11 +125,6 @@ def add_services(host, options):
                 host.add_service(service, flags, pool[:4] * (port != 85))
                 if "second-chance" in flags:
                     host.pchlb(["backend", "add", service, *pool[4:]])
-
-
-def tc_program(host, name):
-    filters = json.loads(host.run(f"tc -j filter show dev {name} ingress").stdout)
-    return filters[-1]["options"]["prog"]["id"]
 
 
 def test_the_balancer(stack, bare_wire, record_property):

@@ -8,8 +8,6 @@
 """
 import collections
 import json
-import mmap
-import os
 import pathlib
 import re
 import subprocess
@@ -17,10 +15,10 @@ import subprocess
 import pytest
 from scapy.layers.l2 import Ether
 
-from rig import libbpf
 from rig.daemon import Daemon
 from rig.engine import get
 from rig.family import V4, V6
+from rig.maps import maps_of, memory_of
 from rig.netns import OBJECT, PCHLB
 from rig.wire import frame, ip, transport
 
@@ -43,22 +41,6 @@ def check_mapping(wire, release):
             # The last byte of a backend's MAC address is that of its IP address, in decimal.
             last = Ether(wire.send(sent).lan[0]).dst[-2:]
             assert re.search(rf"[.:]{int(last, 16)}(:\d+)?$", backend), (service, client)
-
-
-def maps_of(host, name="eth0"):
-    filters = json.loads(host.run(f"tc -j filter show dev {name} ingress").stdout)
-    program = filters[-1]["options"]["prog"]["id"]
-    ids = json.loads(host.run(f"bpftool -j prog show id {program}").stdout)["map_ids"]
-    return {each["name"]: each for each in (
-        json.loads(host.run(f"bpftool -j map show id {n}").stdout) for n in ids)}
-
-
-def memory_of(info):
-    fd = libbpf.checked(libbpf.lib.bpf_map_get_fd_by_id(info["id"]))
-    try:
-        return mmap.mmap(fd, info["bytes_value"])
-    finally:
-        os.close(fd)
 
 
 def json_paths(value, path=""):

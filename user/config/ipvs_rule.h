@@ -41,8 +41,7 @@ struct rule {
 	bool blank;
 };
 
-/* Cuts @line into words. A rule that is not blank adds a service or a server, and names a service.
- */
+/* Cuts @line into words. Unless blank, a rule adds a service or a server, and names a service. */
 int rule_parse(struct rule *rule, char *line);
 const char *rule_option_name(enum rule_option option);
 

@@ -8,8 +8,7 @@
 
 extern uint64_t checks_done[OUTCOMES];
 
-/* Starts and stops checks to match @services. A backend starts with the health that it has there.
- */
+/* Starts and stops checks to match @services. A backend starts with its health there. */
 void health_follow(const struct balancer *balancer, const struct services *services);
 /* Writes what the checks have found into the service's backends. */
 void health_report(struct service *service);

@@ -32,8 +32,7 @@ struct transfer {
 int http_start(void);
 void http_stop(void);
 
-/* Readies a handle that uses no proxy and a connection of its own. Set more options, then run it.
- */
+/* Readies a handle with no proxy and a connection of its own. Set more options, then run it. */
 void transfer_prepare(struct transfer *transfer, const char *url, uint32_t timeout_ms);
 void transfer_run(struct transfer *transfer);
 long transfer_status(const struct transfer *transfer);

@@ -89,8 +89,7 @@ static bool describe_link(const struct survey *survey, const struct link *link,
 	*entry = (struct pchlb_link){ port->ifindex, link->vlan };
 	if (xdp->hook == HOOK_XDP)
 		entry->flags = PCHLB_BACKEND_REDIRECT;
-	/* Generic XDP neither sees nor removes a tag that the NIC took off, and would send it on.
-	 */
+	/* Generic XDP cannot see or remove a tag that the NIC took off, and would send it on. */
 	else if (carries_vlans(survey, port))
 		entry->flags = PCHLB_BACKEND_ASSIST;
 	return true;

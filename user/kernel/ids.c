@@ -49,8 +49,7 @@ static int take(struct ids *ids, struct handle *handle)
 	if (ids->next == ids->count)
 		return fail("the balancer has run out of ids");
 	ids->taken[ids->next / 64] |= 1ULL << ids->next % 64;
-	/* A counter cannot be zeroed without racing with its neighbours, so note where it stands.
-	 */
+	/* Zeroing a counter would race with its neighbours, so note where it stands. */
 	*handle = (struct handle){ ids->next };
 	return traffic_read(&ids->reader, handle, &handle->base);
 }

@@ -17,8 +17,7 @@ struct maps {
 	} items[MAX_MAPS];
 	size_t count;
 
-	/* The programs that this process has loaded with them. Loading is most of an attach's time.
-	 */
+	/* What this process has loaded with them. Loading is most of an attach's time. */
 	struct loaded {
 		const char *name;
 		int fd;
