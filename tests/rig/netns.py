@@ -14,7 +14,7 @@ BUILD = ROOT / os.environ.get("BUILD", "build")
 PCHLB = str(BUILD / "pchlb")
 OBJECT = str(BUILD / "pchlb.bpf.o")
 SANITIZED = ROOT / "build/sanitized"
-# Multiplies the length of the fuzzing, the mutated frames and the soak.
+# Multiplies the length of the fuzzing, the mutated frames and the soak. See conftest.py too.
 EFFORT = int(os.environ.get("PCHLB_EFFORT", 1))
 # Emulated machines are slow.
 PATIENCE = float(os.environ.get("PCHLB_PATIENCE", 10))
