@@ -10,11 +10,11 @@ import pytest
 import yaml
 
 from rig.daemon import Daemon
-from rig.docs import PAGES, blocks, example, shell
+from rig.docs import PAGES, blocks, example, help_of, listed_commands, shell
 from rig.engine import Engine, get
 from rig.family import V4
 from rig.lab import Lab
-from rig.netns import BUILD, PCHLB, ROOT, eventually
+from rig.netns import BUILD, ROOT, eventually
 
 SERVICE = "198.18.0.1:80"
 
@@ -148,10 +148,6 @@ def test_containers(stack, tmp_path):
                or len(seen) == 3)
 
 
-def help_of(command):
-    return subprocess.check_output([PCHLB, *command.split(), "--help"], text=True)
-
-
 @pytest.mark.slow
 def test_the_examples_in_the_help(visited, tmp_path):
     """Each starts from the same balancer. The manual has the same examples of run and import."""
@@ -162,7 +158,7 @@ def test_the_examples_in_the_help(visited, tmp_path):
     lb.ip("link add eth1 up type veth peer name eth2", "link set eth2 up")
     visited.plug(99)
     (tmp_path / "resolved.yaml").write_text(json.dumps(setup))
-    commands = re.findall(r"^  ([a-z]+(?: [a-z]+)?)  ", help_of(""), re.M)
+    commands = listed_commands()
     assert len(commands) >= 30
     for command in commands:
         lines = help_of(command).split("Examples:\n")[1].splitlines()

@@ -16,6 +16,7 @@ import pytest
 from scapy.layers.l2 import Ether
 
 from rig.daemon import Daemon
+from rig.docs import help_of, listed_commands
 from rig.engine import get
 from rig.family import V4, V6
 from rig.maps import maps_of, memory_of
@@ -52,11 +53,8 @@ def json_paths(value, path=""):
 
 
 def flags():
-    def help_of(command):
-        return subprocess.check_output([PCHLB, *command.split(), "--help"], text=True)
-
     return {f"flag {command} {flag} {choice}".strip()
-            for command in re.findall(r"^  ([a-z]+(?: [a-z]+)?)  ", help_of(""), re.M)
+            for command in listed_commands()
             for flag, value in re.findall(r"^  (--\S+) ?(\S*)", help_of(command), re.M)
             for choice in (value.split("|") if value.islower() else [""])}
 

@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""The examples in the manual, so that tests run the very text that users read."""
+"""The manual's examples and the help, so that tests run the very text that users read."""
 import os
 import re
+import subprocess
 
-from .netns import BUILD, ROOT
+from .netns import BUILD, PCHLB, ROOT
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
 
@@ -15,6 +16,14 @@ def blocks(page):
 def example(page, start):
     [block] = [block for block in blocks(page) if block.startswith(start)]
     return block
+
+
+def help_of(command):
+    return subprocess.check_output([PCHLB, *command.split(), "--help"], text=True)
+
+
+def listed_commands():
+    return re.findall(r"^  ([a-z]+(?: [a-z]+)?)  ", help_of(""), re.M)
 
 
 def shell(host, script, folder=None, **options):

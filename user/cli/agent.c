@@ -84,9 +84,7 @@ static int run_status(const struct args *args)
 		return -1;
 	for_each(link, agent.survey.links.items, agent.survey.links.count)
 		if (survey_find(&agent.survey, link, ROLE_AGENT))
-			json_array_append_new(interfaces,
-					      json_pack("{so ss}", "name", json_text(link->name),
-							"hook", hook_names[HOOK_TC]));
+			json_array_append_new(interfaces, json_interface(link->name, HOOK_TC));
 	agent_close(&agent);
 	for_each(vip, config.vips, config.vip_count)
 		json_array_append_new(vips, json_string(addr_text(vip).s));

@@ -62,12 +62,16 @@ void json_add_traffic(json_t *object, const struct pchlb_traffic *traffic)
 	json_object_set_new(object, "bytes", json_integer((json_int_t)traffic->bytes));
 }
 
+json_t *json_interface(const char *name, enum hook hook)
+{
+	return json_pack("{so ss}", "name", json_text(name), "hook", hook_names[hook]);
+}
+
 json_t *json_interfaces(const struct interfaces *interfaces)
 {
 	json_t *json = json_array();
 
 	for_each(interface, interfaces->items, interfaces->count)
-		json_array_append_new(json, json_pack("{so ss}", "name", json_text(interface->name),
-						      "hook", hook_names[interface->hook]));
+		json_array_append_new(json, json_interface(interface->name, interface->hook));
 	return json;
 }

@@ -18,6 +18,7 @@ struct text json_key(const char *name);
 json_t *json_setting(const struct setting *setting, const void *options);
 void json_add_settings(json_t *object, const struct setting *table, const void *options);
 void json_add_traffic(json_t *object, const struct pchlb_traffic *traffic);
+json_t *json_interface(const char *name, enum hook hook);
 json_t *json_interfaces(const struct interfaces *interfaces);
 
 #endif

@@ -16,7 +16,7 @@ static struct exporter {
 	struct evhttp *server;
 	struct event *timer;
 	uint64_t rests_until; /* in milliseconds */
-	struct evhttp_request **waiting;
+	struct evhttp_request *waiting[MOST_CONNECTIONS];
 	size_t waiting_count;
 	struct bufferevent *connections[MOST_CONNECTIONS]; /* the latest, open or not */
 	size_t accepted;
@@ -56,7 +56,7 @@ static void on_request(struct evhttp_request *request, void *data)
 	}
 	if (!self.waiting_count)
 		after_ms(self.timer, self.rests_until - min(now, self.rests_until));
-	*append(self.waiting, self.waiting_count) = request;
+	self.waiting[self.waiting_count++] = request;
 }
 
 /* libevent notices the end, and frees the rest. */
@@ -92,7 +92,6 @@ static void stop(void)
 	for_each(connection, self.connections, MOST_CONNECTIONS)
 		hang_up(*connection);
 	event_free(self.timer);
-	free(self.waiting);
 	self = (struct exporter){};
 }
 

@@ -158,7 +158,7 @@ static int check_interface(const struct balancer *balancer, const char *name, en
 
 	if (!link)
 		return -1;
-	if (hook != HOOK_AUTO && hook != HOOK_TC && foreign_xdp(&balancer->survey, link))
+	if (hook_is_xdp(hook) && foreign_xdp(&balancer->survey, link))
 		return fail("%s already has an XDP program (id %u) that is not pchlb's; "
 			    "use '--hook tc', or remove it with 'ip link set dev %s xdp off'",
 			    link->name, foreign_xdp(&balancer->survey, link), link->name);
@@ -198,7 +198,7 @@ static int move_to(struct balancer *balancer, const char *name, enum hook hook)
 	if (!link)
 		return -1;
 	if (!find_at(survey, link, hook)) {
-		if (hook != HOOK_TC && !survey_find(survey, link, ROLE_ASSISTANT) &&
+		if (hook_is_xdp(hook) && !survey_find(survey, link, ROLE_ASSISTANT) &&
 		    load_and_attach(balancer, link, HOOK_TC, ROLE_ASSISTANT))
 			return -1;
 		if (load_and_attach(balancer, link, hook, ROLE_BALANCER)) {

@@ -103,10 +103,9 @@ int balancer_open(struct balancer *balancer, enum access access)
 		return -1;
 	if (balancer->state)
 		return 0;
-	for_each(attachment, balancer->survey.items, balancer->survey.count)
-		if (attachment->role == ROLE_AGENT)
-			return fail("no balancer is attached in this network namespace, only the "
-				    "agent; 'pchlb agent status' shows that");
+	if (survey_find(&balancer->survey, NULL, ROLE_AGENT))
+		return fail("no balancer is attached in this network namespace, only the agent; "
+			    "'pchlb agent status' shows that");
 	return fail("no balancer is attached in this network namespace; "
 		    "start with 'pchlb attach DEV'");
 }
