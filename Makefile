@@ -14,13 +14,14 @@ USER_FLAGS := -std=gnu11 -D_GNU_SOURCE -DVERSION='"$(VERSION)"' -fno-strict-alia
 	-Iinclude -Iuser -isystem $(BUILD) $(shell $(PKG_CONFIG) --cflags $(PACKAGES) libcurl)
 USER_LIBS := $(shell $(PKG_CONFIG) --libs $(PACKAGES)) -lm
 BPF_FLAGS := -std=gnu11 -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -ffreestanding \
-	-ffile-prefix-map=$(CURDIR)=. -Iinclude \
+	-ffile-prefix-map=$(CURDIR)=. -Iinclude -Ibpf \
 	$(addprefix -idirafter ,$(wildcard /usr/include/$(shell uname -m)-linux-*))
 
-objects = $(patsubst %.c,$(BUILD)/%.o,$(wildcard $(1)))
-PURE := $(call objects,user/model/*.c user/config/*.c)
-KERNEL := $(call objects,user/kernel/*.c user/doctor/*.c user/daemon/*.c)
-CLI := $(call objects,user/cli/*.c)
+# The files under the folders $(1) whose names end in $(2), and the objects of their C files.
+files = $(sort $(shell find $(wildcard $(1)) -name '*$(2)'))
+objects = $(patsubst %.c,$(BUILD)/%.o,$(call files,$(1),.c))
+# The layers that need no kernel, which is all that the unit tests and the fuzzers link.
+PURE := $(call objects,user/base user/model user/config)
 UNIT := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/unit/test_*.c))
 FUZZERS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/fuzz/fuzz_*.c))
 SKELETONS := $(BUILD)/pchlb.skel.h $(BUILD)/agent.skel.h
@@ -46,13 +47,13 @@ fuzz:
 	$(MAKE) --no-print-directory fuzzers BUILD=build/$@ CC=$(CLANG) \
 		CFLAGS='$(SANITIZE) -fsanitize=fuzzer-no-link'
 
-$(call objects,bpf/*.c tests/*/*.bpf.c): $(BUILD)/%.o: %.c Makefile
+$(patsubst %.c,$(BUILD)/%.o,$(call files,bpf tests,.bpf.c)): $(BUILD)/%.o: %.c Makefile
 	$(call say,BPF)
 	mkdir -p $(@D)
 	$(CLANG) $(BPF_FLAGS) $(WARNINGS) -MMD -MP -c $< -o $@
 
-$(BUILD)/pchlb.bpf.o: $(call objects,bpf/state.bpf.c bpf/xdp.bpf.c bpf/tc.bpf.c)
-$(BUILD)/agent.bpf.o: $(call objects,bpf/agent.bpf.c)
+$(BUILD)/pchlb.bpf.o: $(call objects,bpf/balancer)
+$(BUILD)/agent.bpf.o: $(call objects,bpf/agent)
 $(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o:
 	$(call say,LINK)
 	$(BPFTOOL) gen object $@ $^
@@ -61,13 +62,13 @@ $(BUILD)/%.skel.h: $(BUILD)/%.bpf.o
 	$(call say,SKEL)
 	$(BPFTOOL) gen skeleton $< > $@
 
-$(BUILD)/user/kernel/object.o: $(SKELETONS)
+$(BUILD)/user/sys/object.o: $(SKELETONS)
 $(BUILD)/%.o: %.c Makefile
 	$(call say,CC)
 	mkdir -p $(@D)
 	$(CC) $(USER_FLAGS) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
 
-$(BUILD)/pchlb: $(CLI) $(KERNEL) $(PURE)
+$(BUILD)/pchlb: $(call objects,user)
 	$(call say,LINK)
 	$(CC) $(CFLAGS) $(LDFLAGS) $^ $(USER_LIBS) -o $@
 
@@ -90,7 +91,7 @@ $(BUILD)/tests/%.so: tests/%.c Makefile
 
 include dist/install.mk
 
-C_FILES := $(wildcard include/*.h bpf/*.[ch] user/*/*.[ch] tests/*/*.[ch])
+C_FILES := $(call files,include bpf user tests,.[ch])
 TIDY := $(addprefix tidy/,$(filter %.c,$(C_FILES)))
 
 lint: $(TIDY)
@@ -115,4 +116,4 @@ format:
 clean:
 	rm -rf $(BUILD)
 
--include $(wildcard $(BUILD)/*/*.d $(BUILD)/*/*/*.d)
+-include $(patsubst %.c,$(BUILD)/%.d,$(filter %.c,$(C_FILES)))

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "control/agent.h"
 #include "difference.h"
-#include "kernel/decap.h"
 #include "reasons.h"
 
 static int parse_config(const struct args *args, struct agent_config *config)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "command.h"
-#include "kernel/announce.h"
+#include "control/announce.h"
 #include "output.h"
 
 static int set_withdrawn(const struct args *args, bool withdrawn)

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "control/attach.h"
 #include "difference.h"
-#include "kernel/attach.h"
-#include "kernel/store.h"
+#include "store/store.h"
 
 static int run_attach(const struct args *args)
 {

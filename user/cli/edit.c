@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "control/update.h"
 #include "difference.h"
 #include "edit.h"
-#include "kernel/update.h"
 #include "model/slots.h"
 
 int edit_begin(struct edit *edit, const struct args *args, bool adding)

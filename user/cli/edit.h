@@ -4,7 +4,7 @@
 #define PCHLB_CLI_EDIT_H
 
 #include "command.h"
-#include "kernel/balancer.h"
+#include "store/balancer.h"
 
 struct edit {
 	struct balancer balancer;

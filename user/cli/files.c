@@ -2,8 +2,8 @@
 /* The commands that read and write configuration files. */
 #include <time.h>
 
+#include "control/apply.h"
 #include "difference.h"
-#include "kernel/apply.h"
 #include "model/marks.h"
 
 static size_t count_missing(const struct service *from, const struct service *in)

@@ -3,9 +3,9 @@
 
 #include "command.h"
 #include "flows.h"
-#include "kernel/flows.h"
-#include "kernel/store.h"
 #include "output.h"
+#include "store/flows.h"
+#include "store/store.h"
 
 #define POLL_MICROSECONDS 200000
 

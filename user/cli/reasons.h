@@ -3,8 +3,8 @@
 #ifndef PCHLB_CLI_REASONS_H
 #define PCHLB_CLI_REASONS_H
 
-#include "kernel/counters.h"
 #include "output.h"
+#include "store/counters.h"
 
 /* Adds "drops" and "events", with every name. */
 void reasons_add_json(json_t *object, const struct pchlb_stats *stats);

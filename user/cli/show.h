@@ -4,7 +4,7 @@
 #define PCHLB_CLI_SHOW_H
 
 #include "command.h"
-#include "kernel/view.h"
+#include "store/view.h"
 
 /* Of the service that the command line names, or of all. */
 int view_take(struct view *view, const struct args *args);

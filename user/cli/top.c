@@ -4,8 +4,8 @@
 #include <termios.h>
 #include <unistd.h>
 
-#include "show.h"
 #include "output.h"
+#include "show.h"
 
 #define BAR "####################"
 #define ENTER_SCREEN "\033[?1049h\033[?25l\033[?7l"

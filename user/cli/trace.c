@@ -3,11 +3,11 @@
 #include <time.h>
 
 #include "command.h"
-#include "kernel/counters.h"
-#include "kernel/store.h"
-#include "kernel/trace.h"
 #include "output.h"
 #include "pcap.h"
+#include "store/counters.h"
+#include "store/store.h"
+#include "store/trace.h"
 
 #define BILLION 1000000000ULL
 

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "command.h"
-#include "kernel/decap.h"
-#include "kernel/upgrade.h"
+#include "control/agent.h"
+#include "control/upgrade.h"
 #include "output.h"
 
 static int upgrade_balancer(const struct args *args, struct pchlb_limits *limits, bool *found)

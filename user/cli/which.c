@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "command.h"
-#include "kernel/store.h"
 #include "model/table.h"
 #include "output.h"
+#include "store/store.h"
 
 #define BLANKS " \t\r\n"
 

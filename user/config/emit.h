@@ -5,7 +5,7 @@
 
 #include <jansson.h>
 
-#include "model/util.h"
+#include "base/util.h"
 
 int emit_yaml(json_t *document, FILE *out);
 

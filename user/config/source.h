@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONFIG_SOURCE_H
 #define PCHLB_CONFIG_SOURCE_H
 
-#include "model/util.h"
+#include "base/util.h"
 
 #define MAX_FILE_MIB 128
 

@@ -4,13 +4,13 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
+#include "control/announce.h"
+#include "control/apply.h"
+#include "control/update.h"
 #include "daemon.h"
 #include "discovery.h"
 #include "exporter.h"
 #include "health.h"
-#include "kernel/announce.h"
-#include "kernel/apply.h"
-#include "kernel/update.h"
 #include "model/slots.h"
 #include "privileges.h"
 

@@ -3,9 +3,9 @@
 #include <event2/http.h>
 
 #include "exporter.h"
-#include "kernel/system.h"
 #include "loop.h"
 #include "metrics.h"
+#include "sys/system.h"
 
 #define MOST_CONNECTIONS 16
 #define MOST_REQUEST 8192

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <linux/rtnetlink.h>
 
+#include "control/path.h"
 #include "daemon.h"
 #include "health.h"
-#include "kernel/path.h"
 
 #define RAMP_STEP 10 /* percent */
 

@@ -3,8 +3,8 @@
 #ifndef PCHLB_DAEMON_HEALTH_H
 #define PCHLB_DAEMON_HEALTH_H
 
-#include "kernel/balancer.h"
-#include "probe.h"
+#include "attempt.h"
+#include "store/balancer.h"
 
 extern uint64_t checks_done[OUTCOMES];
 

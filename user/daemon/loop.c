@@ -3,8 +3,8 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
-#include "kernel/system.h"
 #include "loop.h"
+#include "sys/system.h"
 
 #define PULSE_MS 50
 

@@ -5,7 +5,7 @@
 
 #include <event2/event.h>
 
-#include "model/util.h"
+#include "base/util.h"
 
 extern struct event_base *loop;
 

@@ -3,11 +3,11 @@
 #include <inttypes.h>
 
 #include "health.h"
-#include "kernel/flows.h"
-#include "kernel/view.h"
 #include "metrics.h"
 #include "model/fingerprint.h"
 #include "model/table.h"
+#include "store/flows.h"
+#include "store/view.h"
 
 static void family(struct evbuffer *out, const char *name, const char *help)
 {

@@ -4,8 +4,8 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "kernel/system.h"
 #include "privileges.h"
+#include "sys/system.h"
 
 /* All of these are in the first word of a set. */
 #define KEPT                                                       \

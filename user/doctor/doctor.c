@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <unistd.h>
 
+#include "control/prepare.h"
 #include "doctor.h"
-#include "kernel/counters.h"
-#include "kernel/prepare.h"
+#include "store/counters.h"
 
 #define MOST_OF_A_KIND 10
 #define WATCH_MICROSECONDS 1000000

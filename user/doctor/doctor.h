@@ -3,9 +3,9 @@
 #ifndef PCHLB_DOCTOR_DOCTOR_H
 #define PCHLB_DOCTOR_DOCTOR_H
 
-#include "kernel/balancer.h"
-#include "kernel/decap.h"
+#include "control/agent.h"
 #include "model/service.h"
+#include "store/balancer.h"
 
 enum severity {
 	ADVICE,

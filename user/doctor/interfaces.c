@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Hooks, drivers, offloads and veth peers. */
 #include "doctor.h"
-#include "kernel/device.h"
+#include "sys/device.h"
 
 /* Linux 6.1 cannot be asked, short of trying. */
 static const char *const xdp_drivers[] = { "bnxt_en",	"ena", "gve", "hv_netvsc",  "i40e",

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Pools, and the ways to their backends. */
+#include "control/forwarding.h"
+#include "control/path.h"
 #include "doctor.h"
-#include "kernel/forwarding.h"
-#include "kernel/neighbour.h"
-#include "kernel/path.h"
-#include "kernel/store.h"
 #include "model/slots.h"
 #include "model/table.h"
+#include "store/store.h"
+#include "sys/neighbour.h"
 
 #define CLIENT_MTU 1500
 #define MAX_AWAITED 256 /* so that looking does not flood the link or the neighbour table */

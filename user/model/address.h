@@ -5,7 +5,7 @@
 
 #include <sys/socket.h>
 
-#include "util.h"
+#include "base/util.h"
 
 struct endpoint {
 	union pchlb_addr addr;

@@ -5,7 +5,7 @@
 
 #include <net/if.h>
 
-#include "util.h"
+#include "base/util.h"
 
 enum hook {
 	HOOK_AUTO,

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <inttypes.h>
 
-#include "agent.h"
+#include "abi/agent.h"
 #include "options.h"
 
 /* In the order of their enums. */

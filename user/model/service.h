@@ -3,10 +3,10 @@
 #ifndef PCHLB_MODEL_SERVICE_H
 #define PCHLB_MODEL_SERVICE_H
 
+#include "abi/layout.h"
 #include "address.h"
 #include "check.h"
 #include "discover.h"
-#include "layout.h"
 
 #define MAX_WEIGHT 65535
 #define MAX_SERVICES 100000

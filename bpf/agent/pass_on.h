@@ -1,0 +1,101 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* The agent's side of a second chance: is this packet ours, and if not, on to the next hop. */
+#ifndef PCHLB_BPF_AGENT_PASS_ON_H
+#define PCHLB_BPF_AGENT_PASS_ON_H
+
+#include "lib/checksum.h"
+#include "lib/parse.h"
+#include "lib/socket.h"
+
+static __always_inline __u32 hops_offset(const struct packet *outer)
+{
+	return outer->l4 + sizeof(struct udphdr) + sizeof(struct gue_hdr);
+}
+
+/* An ACK that completes a handshake for which a listener under a flood kept no state. */
+static __always_inline bool is_good_cookie(hook_ctx *ctx, struct bpf_sock *listener,
+					   const struct packet *pkt)
+{
+	struct ipv6hdr ip; /* at least as much follows an IPv4 header's start */
+	struct tcphdr tcp;
+
+	return pkt->tcp_flags & TCP_ACK && hook_read(ctx, pkt->l3, &ip, sizeof(ip)) &&
+	       hook_read(ctx, pkt->l4, &tcp, sizeof(tcp)) &&
+	       !bpf_tcp_check_syncookie(listener, &ip, sizeof(ip), &tcp, sizeof(tcp));
+}
+
+static __always_inline bool has_connection(hook_ctx *ctx, const struct packet *pkt,
+					   const __u8 proto)
+{
+	struct bpf_sock *sock =
+		pkt ? find_socket(ctx, &pkt->src, &pkt->dst, pkt->ports, proto) : NULL;
+	bool ours;
+
+	if (!sock)
+		return false;
+	if (proto == IPPROTO_UDP)
+		ours = sock->state == BPF_TCP_ESTABLISHED;
+	else
+		ours = sock->state != BPF_TCP_LISTEN || is_good_cookie(ctx, sock, pkt);
+	bpf_sk_release(sock);
+	return ours;
+}
+
+/* Two functions, since the verifier lets no instruction read both kinds of socket. */
+PCHLB_GLOBAL bool has_tcp_connection(hook_ctx *ctx, const struct packet *pkt)
+{
+	return has_connection(ctx, pkt, IPPROTO_TCP);
+}
+
+PCHLB_GLOBAL bool has_udp_connection(hook_ctx *ctx, const struct packet *pkt)
+{
+	return has_connection(ctx, pkt, IPPROTO_UDP);
+}
+
+/* Whether this host has the flow's connection: half-open, open, closing, or connected UDP. */
+static __always_inline bool belongs_here(hook_ctx *ctx, const struct packet *pkt)
+{
+	return pkt->proto == IPPROTO_UDP ? has_udp_connection(ctx, pkt) :
+					   has_tcp_connection(ctx, pkt);
+}
+
+static __always_inline bool read_hop(hook_ctx *ctx, const struct packet *outer, __u32 index,
+				     union pchlb_addr *hop)
+{
+	__u32 off = hops_offset(outer) + pchlb_hops_len(index, outer->v4);
+
+	if (!outer->v4)
+		return hook_read(ctx, off, hop, sizeof(*hop));
+	pchlb_addr_set_v4(hop, 0);
+	return hook_read(ctx, off, &hop->words[3], sizeof(hop->words[3]));
+}
+
+static __always_inline bool store(hook_ctx *ctx, __u32 off, const void *from, __u32 len)
+{
+	return !bpf_skb_store_bytes(ctx, off, from, len, BPF_F_RECOMPUTE_CSUM);
+}
+
+/* From this host to @hop. The index only rises, so no list can make a packet loop. */
+PCHLB_GLOBAL bool readdress(hook_ctx *ctx, const struct packet *outer, const union pchlb_addr *hop,
+			    __u8 next)
+{
+	__u16 no_checksum = 0;
+
+	if (!outer || !hop ||
+	    !store(ctx, hops_offset(outer) + offsetof(struct hops_hdr, next), &next,
+		   sizeof(next)) ||
+	    !store(ctx, outer->l4 + offsetof(struct udphdr, check), &no_checksum,
+		   sizeof(no_checksum)))
+		return false;
+	if (!outer->v4)
+		return store(ctx, ETH_HLEN + offsetof(struct ipv6hdr, saddr), &outer->dst,
+			     sizeof(*hop)) &&
+		       store(ctx, ETH_HLEN + offsetof(struct ipv6hdr, daddr), hop, sizeof(*hop));
+	return !bpf_skb_store_bytes(ctx, ETH_HLEN + offsetof(struct iphdr, saddr),
+				    (__be32[]){ outer->dst.words[3], hop->words[3] },
+				    2 * sizeof(__be32), 0) &&
+	       !bpf_l3_csum_replace(ctx, ETH_HLEN + offsetof(struct iphdr, check),
+				    outer->src.words[3], hop->words[3], sizeof(__be32));
+}
+
+#endif

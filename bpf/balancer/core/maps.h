@@ -1,0 +1,143 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* The balancer's maps, at the sizes that "ip link" and "tc" get. layout.h explains them. */
+#ifndef PCHLB_BPF_CORE_MAPS_H
+#define PCHLB_BPF_CORE_MAPS_H
+
+#include "abi/layout.h"
+#include "lib/kernel.h"
+#include "select.h"
+
+/* Mappable arrays start on a page boundary, which also aligns their elements to cache lines. */
+#define SHARED_ARRAY(name, element, count)           \
+	struct {                                     \
+		__uint(type, BPF_MAP_TYPE_ARRAY);    \
+		__uint(map_flags, BPF_F_MMAPABLE);   \
+		__uint(max_entries, count);          \
+		__uint(key_size, sizeof(__u32));     \
+		__uint(value_size, sizeof(element)); \
+	} name SEC(".maps") __weak
+
+SHARED_ARRAY(pchlb_arena, union pchlb_line[PCHLB_DEFAULT_ARENA_LINES], 1);
+SHARED_ARRAY(pchlb_flows, struct pchlb_flow_line, PCHLB_FLOW_LINES(PCHLB_DEFAULT_FLOWS));
+SHARED_ARRAY(pchlb_syns, struct pchlb_syn_line, PCHLB_SYN_LINES);
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, PCHLB_CHUNKS(PCHLB_DEFAULT_BACKENDS));
+	__type(key, __u32);
+	__type(value, struct pchlb_chunk);
+} pchlb_traffic SEC(".maps") __weak;
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, 8192);
+	__type(key, __u32);
+	__type(value, struct pchlb_link);
+} pchlb_links SEC(".maps") __weak;
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 19);
+} pchlb_trace SEC(".maps") __weak;
+
+/* What routers have said of the way to a backend. */
+struct path_mtu {
+	__u64 expires; /* jiffies */
+	__u64 mtu;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_LRU_HASH);
+	__uint(max_entries, 4096);
+	__type(key, union pchlb_addr);
+	__type(value, struct path_mtu);
+} pchlb_mtus SEC(".maps") __weak;
+
+extern struct pchlb_state state SEC(PCHLB_STATE_MAP);
+extern const struct pchlb_bounds bounds SEC(PCHLB_BOUNDS_MAP);
+
+/* The verifier turns an array lookup into a bounds check and an addition. */
+static __always_inline void *array_at(void *map, __u32 index)
+{
+	return bpf_map_lookup_elem(map, &index);
+}
+
+/* The lookup helper, declared so that the compiler calls it once for equal arguments. */
+static void *(*const constant_lookup)(const void *map, const void *key)
+	__attribute__((const)) = (void *)BPF_FUNC_map_lookup_elem;
+
+/*
+ * A packet follows a chain of four indexes, and a lookup would pass each through the stack. So
+ * the arena is one element, and this is all that lies between two links of the chain.
+ */
+static __always_inline void *arena_at(__u64 index, __u32 count, __u32 size)
+{
+	void *arena = constant_lookup(&pchlb_arena, &bounds.zero);
+
+	/* The verifier must see the very register that is added being tested, and before it is. */
+	barrier_var(index);
+	if (unlikely(!arena) || unlikely(index >= count))
+		return NULL;
+	barrier_var(index);
+	arena += index * size;
+	__builtin_assume(arena);
+	return arena;
+}
+
+static __always_inline union pchlb_line *line_at(__u32 line)
+{
+	return arena_at(line, bounds.lines, sizeof(union pchlb_line));
+}
+
+PCHLB_INLINE __u32 pchlb_word(pchlb_words words, __u32 index)
+{
+	const __u32 *word = arena_at(words * PCHLB_LINE_WORDS + index, bounds.words, sizeof(*word));
+
+	return word ? *word : 0;
+}
+
+static __always_inline const struct pchlb_service *service_at(__u32 line)
+{
+	return (const void *)line_at(line);
+}
+
+/* Of the service at @line. */
+static __always_inline const struct pchlb_service_extra *extra_at(__u32 line)
+{
+	return (const void *)line_at(line + 1);
+}
+
+static __always_inline struct pchlb_table service_table(const struct pchlb_service *service)
+{
+	return (struct pchlb_table){ service->line + PCHLB_HEADER_LINES, service->slots,
+				     service->fallbacks, service->mask };
+}
+
+/* The verifier makes a load of bpf_jiffies64(), so this reads no clock. */
+static __always_inline __u32 ticks(void)
+{
+	return bpf_jiffies64() >> PCHLB_TICK_SHIFT;
+}
+
+static __always_inline __u32 seconds_to_ticks(__u32 seconds)
+{
+	return seconds * state.hz >> PCHLB_TICK_SHIFT;
+}
+
+static __always_inline struct pchlb_backend *backend_at(__u32 id)
+{
+	return arena_at(id, bounds.ids, sizeof(struct pchlb_backend));
+}
+
+static __always_inline void count_traffic(__u32 id, __u32 packets, __u32 bytes)
+{
+	struct pchlb_chunk *chunk = array_at(&pchlb_traffic, id / PCHLB_CHUNK_IDS);
+
+	if (chunk) {
+		chunk->ids[id % PCHLB_CHUNK_IDS].packets += packets;
+		chunk->ids[id % PCHLB_CHUNK_IDS].bytes += bytes;
+	}
+}
+
+#endif

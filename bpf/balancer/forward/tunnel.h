@@ -1,0 +1,104 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* The outer headers of the tunnel modes. */
+#ifndef PCHLB_BPF_FORWARD_TUNNEL_H
+#define PCHLB_BPF_FORWARD_TUNNEL_H
+
+#include "balancer/core/maps.h"
+#include "balancer/lookup/second_chance.h"
+#include "lib/headers.h"
+#include "lib/parse.h"
+
+struct udp_gue {
+	struct udphdr udp;
+	struct gue_hdr gue;
+};
+
+#define EPHEMERAL_PORTS 0xc000
+
+static __always_inline __u32 private_len(const struct packet *pkt,
+					 const struct pchlb_service *service, bool v4)
+{
+	return service->flows == PCHLB_FLOWS_SECOND_CHANCE ? pchlb_hops_len(pkt->hops, v4) : 0;
+}
+
+static __always_inline __u32 tunnel_len(const struct packet *pkt,
+					const struct pchlb_service *service, enum pchlb_mode mode,
+					bool v4)
+{
+	return pchlb_overhead(mode, PCHLB_FLOWS_STATELESS, v4) +
+	       (mode == PCHLB_MODE_GUE ? private_len(pkt, service, v4) : 0);
+}
+
+static __always_inline __u64 tunnel_kind(enum pchlb_mode mode, bool v4)
+{
+	return (v4 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV6) |
+	       (mode == PCHLB_MODE_GUE ? BPF_F_ADJ_ROOM_ENCAP_L4_UDP : 0);
+}
+
+/* With a source prefix, flows differ in the outer addresses, which is all that RSS sees of IPIP. */
+static __always_inline bool tunnel_source(const struct pchlb_service *service,
+					  const struct pchlb_backend *backend, __u32 entropy,
+					  struct ip_fields *outer)
+{
+	const struct pchlb_service_extra *extra;
+	int family = outer->v4 ? 1 : 0;
+
+	if (!(service->spread & 1 << family)) {
+		outer->src = backend->source;
+		return outer->v4 ? outer->src.words[3] : pchlb_addr_is_set(&outer->src);
+	}
+	extra = extra_at(service->line);
+	if (!extra)
+		return false;
+	outer->src = extra->source[family];
+	outer->src.words[3] |= bpf_htonl(entropy & extra->source_mask[family]);
+	return true;
+}
+
+/* The UDP checksum stays 0, as RFC 6935 allows a tunnel: the inner packet has its own. */
+static __always_inline bool write_gue(hook_ctx *ctx, __u32 off, struct ip_fields *outer,
+				      const struct packet *pkt, const struct pchlb_service *service)
+{
+	__u32 private = private_len(pkt, service, outer->v4);
+	struct udp_gue *header = hook_header(ctx, off, sizeof(*header));
+
+	if (!header)
+		return false;
+	outer->payload_len += sizeof(*header) + private;
+	*header = (struct udp_gue){
+		.udp.source = bpf_htons(EPHEMERAL_PORTS | (__u16)(pkt->entropy >> 16)),
+		.udp.dest = service->gue_port,
+		.udp.len = length_field(outer->payload_len),
+		.gue.words = private / 4,
+		.gue.proto = outer->proto,
+	};
+	outer->proto = IPPROTO_UDP;
+	hook_wrote(ctx, off, sizeof(*header));
+	return !private || write_hops(ctx, off + sizeof(*header), pkt->hops, outer->v4);
+}
+
+static __always_inline enum pchlb_reason write_tunnel(hook_ctx *ctx, __u32 off,
+						      const struct packet *pkt,
+						      const struct pchlb_service *service,
+						      const struct pchlb_backend *backend,
+						      enum pchlb_mode mode, bool v4)
+{
+	struct ip_fields outer = {
+		.dst = backend->addr,
+		.payload_len = pkt->len,
+		.flow_label = pkt->entropy,
+		.proto = pkt->v4 ? IPPROTO_IPIP : IPPROTO_IPV6,
+		.tos = pkt->tos, /* DSCP, and ECN as in the normal mode of RFC 6040 */
+		.ttl = DEFAULT_TTL,
+		.v4 = v4,
+	};
+
+	if (!tunnel_source(service, backend, pkt->entropy, &outer))
+		return PCHLB_NO_SOURCE;
+	if (mode == PCHLB_MODE_GUE &&
+	    !write_gue(ctx, off + ip_header_len(v4), &outer, pkt, service))
+		return PCHLB_NO_ROOM;
+	return write_ip(ctx, off, &outer) ? PCHLB_OK : PCHLB_NO_ROOM;
+}
+
+#endif

@@ -1,0 +1,73 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Only a datagram's first fragment has its ports, so they are remembered for the others. */
+#ifndef PCHLB_BPF_LOOKUP_FRAGMENT_H
+#define PCHLB_BPF_LOOKUP_FRAGMENT_H
+
+#include "balancer/core/maps.h"
+#include "lib/parse.h"
+
+#define DATAGRAMS 16384 /* a newer one simply takes an older one's place */
+#define DATAGRAM_SECONDS 2
+
+struct datagram {
+	__u32 tag;
+	__u32 expires; /* jiffies */
+	union pchlb_ports ports;
+	__u32 proto;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, DATAGRAMS);
+	__type(key, __u32);
+	__type(value, struct datagram);
+} pchlb_datagrams SEC(".maps") __weak;
+
+/* In IPv6 the protocol is no part of a datagram's name, and later fragments may not show it. */
+static __always_inline __u64 datagram_hash(const struct packet *pkt)
+{
+	__u64 name = (__u64)(pkt->v4 ? pkt->proto : 0) << 32 | pkt->fragment_id;
+
+	return pchlb_absorb(pchlb_absorb(pch_mix(state.secret ^ name), &pkt->src), &pkt->dst);
+}
+
+PCHLB_GLOBAL int remember_ports(const struct packet *pkt)
+{
+	struct datagram *datagram;
+	__u64 hash;
+
+	if (!pkt)
+		return 0;
+	hash = datagram_hash(pkt);
+	datagram = array_at(&pchlb_datagrams, hash % DATAGRAMS);
+	if (datagram)
+		*datagram = (struct datagram){ hash >> 32,
+					       bpf_jiffies64() + DATAGRAM_SECONDS * state.hz,
+					       pkt->ports, pkt->proto };
+	return 0;
+}
+
+/* Gives a later fragment its ports, or a port that finds its service. False if there is neither. */
+PCHLB_GLOBAL bool recall_ports(struct packet *pkt, __u32 vip_line)
+{
+	const struct pchlb_service *vip = service_at(vip_line);
+	const struct datagram *datagram;
+	__u64 hash;
+
+	if (!pkt || !vip)
+		return false;
+	hash = datagram_hash(pkt);
+	datagram = array_at(&pchlb_datagrams, hash % DATAGRAMS);
+	if (datagram && datagram->tag == hash >> 32 &&
+	    datagram->expires - (__u32)bpf_jiffies64() <= DATAGRAM_SECONDS * state.hz) {
+		pkt->ports = datagram->ports;
+		pkt->proto = datagram->proto;
+		return true;
+	}
+	pkt->flags |= PACKET_NO_PORTS;
+	pkt->ports.dest =
+		bpf_htons(pkt->proto == IPPROTO_UDP ? vip->portless[1] : vip->portless[0]);
+	return is_transport(pkt->proto) && pkt->ports.dest;
+}
+
+#endif

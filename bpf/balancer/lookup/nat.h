@@ -1,0 +1,320 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/*
+ * The state of the NAT modes: an array of translations, and an exact index of their tuples.
+ *
+ * Nothing sweeps it. A translation that has expired counts as absent, and whoever next wants its
+ * place or one of its tuples clears it away. Exchanging the lease claims a place, and the index
+ * gives each tuple to one claimant. A lookup checks the tuple again, so a stale key is harmless.
+ */
+#ifndef PCHLB_BPF_LOOKUP_NAT_H
+#define PCHLB_BPF_LOOKUP_NAT_H
+
+#include "abi/nat.h"
+#include "balancer/core/route.h"
+#include "lib/socket.h"
+#include "track.h"
+
+#define NAT_PLACE_TRIES 64
+#define NAT_PORT_TRIES 128
+
+/* The command gives these their size along with the first NAT service. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, 1);
+	__uint(key_size, sizeof(__u32));
+	__uint(value_size, sizeof(struct pchlb_nat));
+} pchlb_nat SEC(".maps") __weak;
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, 1);
+	__type(key, struct pchlb_tuple);
+	__type(value, __u32); /* the translation's number, above the direction */
+} pchlb_nat_index SEC(".maps") __weak;
+
+static __always_inline struct pchlb_nat *nat_at(__u32 number)
+{
+	return array_at(&pchlb_nat, number);
+}
+
+static __always_inline struct pchlb_tuple *tuple_of(struct pchlb_nat *nat, bool reply)
+{
+	return reply ? &nat->tuples[PCHLB_FROM_BACKEND] : &nat->tuples[PCHLB_FROM_CLIENT];
+}
+
+static __always_inline void set_tuple(struct pchlb_tuple *tuple, const union pchlb_addr *src,
+				      const union pchlb_addr *dst, union pchlb_ports ports,
+				      __u8 proto)
+{
+	tuple->src = *src;
+	tuple->dst = *dst;
+	tuple->ports = ports;
+	tuple->proto = proto;
+}
+
+static __always_inline bool tuple_equal(const struct pchlb_tuple *a, const struct pchlb_tuple *b)
+{
+	return a->ports.both == b->ports.both && a->proto == b->proto &&
+	       pchlb_addr_equal(&a->src, &b->src) && pchlb_addr_equal(&a->dst, &b->dst);
+}
+
+/* Takes a translation's keys out of the index, unless another has them by now. */
+PCHLB_GLOBAL int nat_unlink(__u32 number)
+{
+	struct pchlb_nat *nat = nat_at(number);
+
+	for (int reply = false; nat && reply <= true; reply++) {
+		const __u32 *link = bpf_map_lookup_elem(&pchlb_nat_index, &nat->tuples[reply]);
+
+		if (link && *link >> 1 == number)
+			bpf_map_delete_elem(&pchlb_nat_index, &nat->tuples[reply]);
+	}
+	return 0;
+}
+
+/* Follows TCP's state, as far as it decides how long to keep the translation. */
+static __always_inline void nat_observe(struct pchlb_nat *nat, const struct packet *pkt, bool reply)
+{
+	__u8 *seen = reply ? &nat->seen[PCHLB_FROM_BACKEND] : &nat->seen[PCHLB_FROM_CLIENT];
+	__u8 other = reply ? nat->seen[PCHLB_FROM_CLIENT] : nat->seen[PCHLB_FROM_BACKEND];
+	/* Traffic after a reset shows that the reset was refused. */
+	__u8 now = (*seen & PCHLB_SEEN_FIN) | PCHLB_SEEN_PACKET |
+		   (pkt->tcp_flags & TCP_FIN ? PCHLB_SEEN_FIN : 0) |
+		   (pkt->tcp_flags & TCP_RST ? PCHLB_SEEN_RST : 0);
+	enum pchlb_flow_state phase = flow_state(nat->lease.owner);
+	union pchlb_lease lease;
+	__u32 life = nat->idle;
+	/* Not just the same datagram again, on its way from XDP to the assistant. */
+	bool later = nat->lease.expires + 1 < ticks() + life;
+
+	if (now & other & PCHLB_SEEN_FIN || now & PCHLB_SEEN_RST) {
+		phase = PCHLB_FLOW_CLOSING;
+		life = seconds_to_ticks(PCHLB_CLOSED_SECONDS);
+	} else if (pkt->proto == IPPROTO_UDP ?
+			   other || (*seen && later) :
+			   other && !(other & PCHLB_SEEN_RST) && !(pkt->tcp_flags & TCP_SYN)) {
+		phase = PCHLB_FLOW_ESTABLISHED;
+	} else if (pkt->proto == IPPROTO_TCP && phase != PCHLB_FLOW_ESTABLISHED) {
+		life = seconds_to_ticks(PCHLB_HALF_OPEN_SECONDS);
+	}
+	if (*seen != now)
+		*seen = now;
+	lease.owner = (nat->lease.owner & PCHLB_OWNER_MASK) | (__u32)phase << PCHLB_STATE_SHIFT;
+	lease.expires = ticks() + life;
+	if (nat->lease.both != lease.both)
+		nat->lease.both = lease.both;
+}
+
+/* Whether the client's packet needs a new translation in place of this one. */
+static __always_inline bool nat_is_outdated(const struct pchlb_nat *nat, const struct packet *pkt)
+{
+	const struct pchlb_service *service = service_at(pkt->service);
+
+	if (!service || (packet_opens(pkt) && flow_state(nat->lease.owner) == PCHLB_FLOW_CLOSING))
+		return true;
+	if (owner_is_alive(service, nat->lease.owner))
+		return false;
+	count(PCHLB_FLOW_MOVED);
+	return true;
+}
+
+/* Gives the packet its translation, if there is one. pkt->service is 0 unless that uses NAT. */
+PCHLB_GLOBAL enum pchlb_reason nat_find(struct packet *pkt)
+{
+	struct pchlb_tuple tuple;
+	struct pchlb_nat *nat;
+	const __u32 *found;
+	__u32 link;
+
+	if (!pkt)
+		return PCHLB_INTERNAL;
+	set_tuple(&tuple, &pkt->src, &pkt->dst, pkt->ports, pkt->proto);
+	found = bpf_map_lookup_elem(&pchlb_nat_index, &tuple);
+	if (!found)
+		return PCHLB_OK;
+	link = *found;
+	nat = nat_at(link >> 1);
+	if (!nat || !tuple_equal(tuple_of(nat, link & 1), &tuple) || nat->lease.expires <= ticks())
+		return PCHLB_OK;
+	if (link & 1) {
+		pkt->flags |= PACKET_REPLY;
+		pkt->service = 0;
+	} else if (!pkt->service) {
+		return PCHLB_OK;
+	} else if (nat_is_outdated(nat, pkt)) {
+		nat->lease.expires = 0;
+		return PCHLB_OK;
+	} else {
+		pkt->choice.backend = nat->lease.owner & PCHLB_ID_MASK;
+	}
+	pkt->flags |= PACKET_NAT;
+	pkt->nat = link >> 1;
+	if (!(pkt->flags & (PACKET_ICMP_ERROR | PACKET_LATER_FRAGMENT)))
+		nat_observe(nat, pkt, link & 1);
+	return link & 1 && nat->local ? FOR_THIS_HOST : PCHLB_OK;
+}
+
+/* The first tries take only what has expired. The later ones take all but an established flow. */
+static __always_inline bool may_take(union pchlb_lease lease, bool desperate)
+{
+	return lease.expires <= ticks() ||
+	       (desperate && flow_state(lease.owner) != PCHLB_FLOW_ESTABLISHED);
+}
+
+/* Returns the number of a place that now has @lease, or -1. */
+PCHLB_GLOBAL int nat_try_place(__u64 lease, __u32 attempt)
+{
+	/* In turn, for the cache; but flows that opened together may be in the way together. */
+	__u32 number =
+		(attempt % 2 ? bpf_get_prandom_u32() : __sync_fetch_and_add(&state.nat_hand, 1)) %
+		state.nat_size;
+	bool desperate = attempt >= NAT_PLACE_TRIES / 4;
+	struct pchlb_nat *nat = nat_at(number);
+	union pchlb_lease old;
+
+	if (!nat)
+		return -1;
+	old.both = READ_ONCE(nat->lease.both);
+	if (!may_take(old, desperate) ||
+	    __sync_val_compare_and_swap(&nat->lease.both, old.both, lease) != old.both)
+		return -1;
+	nat_unlink(number);
+	return (int)number;
+}
+
+/* Enters one of a translation's tuples, unless a flow that must be left alone has it. */
+PCHLB_GLOBAL bool nat_link(__u32 number, bool reply, bool desperate)
+{
+	struct pchlb_nat *nat = nat_at(number), *holder;
+	__u32 link = number << 1 | (reply ? 1 : 0);
+	const struct pchlb_tuple *tuple;
+	const __u32 *held;
+
+	if (!nat)
+		return false;
+	tuple = tuple_of(nat, reply);
+	held = bpf_map_lookup_elem(&pchlb_nat_index, tuple);
+	if (held) {
+		holder = nat_at(*held >> 1);
+		if (holder && holder != nat && tuple_equal(tuple_of(holder, *held & 1), tuple)) {
+			if (!may_take(holder->lease, desperate))
+				return false;
+			holder->lease.expires = 0;
+		}
+		bpf_map_delete_elem(&pchlb_nat_index, tuple);
+	}
+	return !bpf_map_update_elem(&pchlb_nat_index, tuple, &link, BPF_NOEXIST);
+}
+
+/* Whether a socket of this host would get the packets of @tuple. */
+static __always_inline bool host_has_socket(hook_ctx *ctx, const struct pchlb_tuple *tuple)
+{
+	struct bpf_sock *sock =
+		find_socket(ctx, &tuple->src, &tuple->dst, tuple->ports, tuple->proto);
+
+	if (!sock)
+		return false;
+	bpf_sk_release(sock);
+	return true;
+}
+
+/* Any port above the privileged ones that the host does not give to its own connections. */
+static __always_inline __be16 spare_port(__u32 choice)
+{
+	__u32 skipped = state.host_port_min ? state.host_port_max - state.host_port_min + 1 : 0;
+	__u32 port =
+		PCHLB_FIRST_NAT_PORT + choice % (IP_MAX_LEN + 1 - PCHLB_FIRST_NAT_PORT - skipped);
+
+	return bpf_htons(port < state.host_port_min ? port : port + skipped);
+}
+
+/*
+ * One to one for each client. A backend that holds a port in TIME_WAIT takes a new SYN there only
+ * if its numbers go on from the last connection's, as they do from the same port of one client.
+ */
+static __always_inline __u32 first_choice(const struct pchlb_nat *nat)
+{
+	const struct pchlb_tuple *client = &nat->tuples[PCHLB_FROM_CLIENT];
+
+	return (pchlb_absorb(state.secret, &client->src) >> 40) + bpf_ntohs(client->ports.source);
+}
+
+/* A client whose address is kept also keeps its port, if no other flow has that. */
+PCHLB_GLOBAL bool HOOKED(nat_try_port)(hook_ctx *ctx, __u32 number, __u32 attempt, bool masked)
+{
+	struct pchlb_nat *nat = nat_at(number);
+	struct pchlb_tuple *reply;
+
+	if (!nat)
+		return false;
+	reply = tuple_of(nat, true);
+	if (masked || attempt) {
+		reply->ports.dest = spare_port(attempt ? bpf_get_prandom_u32() : first_choice(nat));
+		if ((masked || nat->local) && host_has_socket(ctx, reply))
+			return false;
+	}
+	return nat_link(number, true, attempt >= NAT_PORT_TRIES / 8);
+}
+
+/* A backend answers a client on its own link directly, so that one's address must be hidden. */
+PCHLB_GLOBAL bool HOOKED(is_hairpin)(hook_ctx *ctx, const union pchlb_addr *client,
+				     const union pchlb_addr *backend)
+{
+	struct bpf_fib_lookup fib = {};
+	__u32 ifindex;
+
+	if (!client || !fib_has_route(HOOKED(fib_lookup)(ctx, &fib, client, 1)) ||
+	    !fib_is_on_link(&fib, client))
+		return false;
+	ifindex = fib.ifindex;
+	return fib_has_route(HOOKED(fib_lookup)(ctx, &fib, backend, 1)) && fib.ifindex == ifindex;
+}
+
+/* Makes a translation to the backend that was chosen. */
+PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_open)(hook_ctx *ctx, struct packet *pkt)
+{
+	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
+	const struct pchlb_backend *backend = pkt ? backend_at(pkt->choice.backend) : NULL;
+	union pchlb_lease lease = { .expires =
+					    ticks() + seconds_to_ticks(PCHLB_HALF_OPEN_SECONDS) };
+	struct pchlb_nat *nat;
+	int number = -1;
+	bool masked;
+
+	if (!service || !backend)
+		return PCHLB_INTERNAL;
+	if (pkt->flags & (PACKET_ICMP_ERROR | PACKET_LATER_FRAGMENT))
+		return pkt->flags & PACKET_ICMP_ERROR ? PCHLB_NO_SERVICE : PCHLB_ORPHAN_FRAGMENT;
+	masked = service->mode == PCHLB_MODE_FULLNAT ||
+		 HOOKED(is_hairpin)(ctx, &pkt->src, &backend->addr);
+	if (masked && !pchlb_addr_is_set(&backend->source))
+		return PCHLB_NO_SOURCE;
+	lease.owner = pchlb_owner(pkt->choice.backend, backend->member);
+	for (int i = 0; i < NAT_PLACE_TRIES && number < 0; i++)
+		number = nat_try_place(lease.both, i);
+	nat = nat_at(number);
+	if (!nat)
+		return PCHLB_NAT_FULL;
+
+	set_tuple(tuple_of(nat, false), &pkt->src, &pkt->dst, pkt->ports, pkt->proto);
+	set_tuple(tuple_of(nat, true), &backend->addr, masked ? &backend->source : &pkt->src,
+		  (union pchlb_ports){ .source = backend->port ?: pkt->ports.dest,
+				       .dest = pkt->ports.source },
+		  pkt->proto);
+	nat->idle = service->idle;
+	nat->seen[PCHLB_FROM_CLIENT] = nat->seen[PCHLB_FROM_BACKEND] = 0;
+	nat->local = hook_is_local(ctx);
+	nat->client.addr = pkt->src;
+	nat->client.route = (struct pchlb_route){};
+	nat_observe(nat, pkt, false);
+	pkt->flags |= PACKET_NAT;
+	pkt->nat = number;
+	for (int attempt = 0; attempt < NAT_PORT_TRIES; attempt++)
+		if (HOOKED(nat_try_port)(ctx, number, attempt, masked))
+			return nat_link(number, false, true) ? PCHLB_OK : PCHLB_NAT_FULL;
+	nat->lease.expires = 0;
+	return PCHLB_NO_PORT;
+}
+
+#endif

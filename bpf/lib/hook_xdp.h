@@ -1,0 +1,126 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/*
+ * The hook layer at XDP. hook_tc.h offers the same names, and the datapath is compiled once
+ * with each.
+ */
+#ifndef PCHLB_BPF_LIB_HOOK_XDP_H
+#define PCHLB_BPF_LIB_HOOK_XDP_H
+
+#include "checksum.h"
+
+typedef struct xdp_md hook_ctx;
+
+#define HOOK_IS_TC false
+#define HOOK_PASS XDP_PASS
+#define HOOK_DROP XDP_DROP
+/* Global functions share one name space, so those that take a context carry the hook's name. */
+#define HOOKED(name) xdp_##name
+
+/*
+ * @len bytes at offset @off of the frame, or NULL if it ends sooner. At tc this may move the
+ * frame, so it invalidates earlier pointers.
+ */
+static __always_inline void *hook_header(hook_ctx *ctx, __u32 off, __u32 len)
+{
+	void *header = ctx_pointer(ctx, data) + (off & HOOK_MAX_OFFSET);
+
+	/* Or clang may add the offset again later, giving a pointer that was never checked. */
+	if (!__builtin_constant_p(off))
+		barrier_var(header);
+	if (unlikely(header + len > ctx_pointer(ctx, data_end)))
+		return NULL;
+	__builtin_assume(header);
+	return header;
+}
+
+static __always_inline bool hook_read(hook_ctx *ctx, __u32 off, void *to, __u32 len)
+{
+	return !bpf_xdp_load_bytes(ctx, off, to, len);
+}
+
+/* Whether the frame has @len bytes. Only a jumbo frame in several buffers needs the helper. */
+static __always_inline bool hook_holds(hook_ctx *ctx, __u32 len)
+{
+	__u32 linear = ctx_pointer(ctx, data_end) - ctx_pointer(ctx, data);
+
+	return likely(linear >= len) || bpf_xdp_get_buff_len(ctx) >= len;
+}
+
+static __always_inline __u32 hook_len(hook_ctx *ctx)
+{
+	return bpf_xdp_get_buff_len(ctx);
+}
+
+static __always_inline __u32 hook_ifindex(hook_ctx *ctx)
+{
+	return ctx->ingress_ifindex;
+}
+
+/* Whether this host made the packet, which is then on its way out. */
+static __always_inline bool hook_is_local(hook_ctx *ctx)
+{
+	return false;
+}
+
+/* The backend that a health check of this host is meant for, or 0. */
+static __always_inline __u32 hook_checked_backend(hook_ctx *ctx)
+{
+	return 0;
+}
+
+/* Adds sums to a TCP or UDP checksum: of changes to the pseudo-header, and to the rest. */
+static __always_inline bool hook_adjust_checksum(hook_ctx *ctx, __u32 off, __u64 pseudo, __u64 rest,
+						 bool udp)
+{
+	__u16 *check = hook_header(ctx, off, sizeof(*check));
+
+	if (!check)
+		return false;
+	if (*check || !udp)
+		*check = csum_fold((__u16) ~*check + pseudo + rest) ?: udp ? 0xffff : 0;
+	return true;
+}
+
+/* The payload of each segment of a GSO packet, or 0. */
+static __always_inline __u32 hook_gso_size(hook_ctx *ctx)
+{
+	return 0;
+}
+
+/* How many packets this one is on the wire. */
+static __always_inline __u32 hook_segments(hook_ctx *ctx)
+{
+	return 1;
+}
+
+/* The length of a GSO packet too long for its header to say, or 0. */
+static __always_inline __u32 hook_big_len(hook_ctx *ctx, __u32 l3)
+{
+	return 0;
+}
+
+/*
+ * Replaces the @l3 bytes of link header with room for a new one and for @outer bytes of tunnel,
+ * which @tunnel describes in the terms of bpf_skb_adjust_room(). Returns the new header's
+ * length, or 0.
+ */
+static __always_inline __u32 hook_reframe(hook_ctx *ctx, __u32 l3, __u16 vlan, __u32 outer,
+					  __u64 tunnel)
+{
+	__u32 link = vlan ? ETH_HLEN + sizeof(struct vlan_hdr) : ETH_HLEN;
+	int delta = (int)(l3 - link - outer);
+
+	return delta && bpf_xdp_adjust_head(ctx, delta) ? 0 : link;
+}
+
+/* Tells the hook that new bytes stand where hook_reframe() made room. */
+static __always_inline void hook_wrote(hook_ctx *ctx, __u32 off, __u32 len)
+{
+}
+
+static __always_inline int hook_send(hook_ctx *ctx, __u32 ifindex, __u16 vlan)
+{
+	return ifindex == ctx->ingress_ifindex ? XDP_TX : (int)bpf_redirect(ifindex, 0);
+}
+
+#endif

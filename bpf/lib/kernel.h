@@ -1,0 +1,133 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* The kernel's interface, and the wire formats that its exported headers leave out. */
+#ifndef PCHLB_BPF_LIB_KERNEL_H
+#define PCHLB_BPF_LIB_KERNEL_H
+
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/if_packet.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+#include <linux/pkt_cls.h>
+#include <linux/tcp.h>
+#include <linux/udp.h>
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#include "base.h"
+
+#define AF_INET 2
+#define AF_INET6 10
+#define LOOPBACK_IFINDEX 1
+
+#define IPV4_PLAIN_START 0x45 /* the version, and a header with no options */
+#define IP_DF 0x4000
+#define IP_MF 0x2000
+#define IP_OFFSET 0x1fff
+#define IP_MAX_LEN 0xffff
+#define IP6_MF 1
+#define IP6_OFFSET 0xfff8
+#define DEFAULT_TTL 64
+
+#define TCP_FLAGS_AT 13
+#define TCP_FIN 0x01
+#define TCP_SYN 0x02
+#define TCP_RST 0x04
+#define TCP_ACK 0x10
+
+#define ECN_MASK 3
+#define ECN_NOT_ECT 0
+#define ECN_ECT_1 1
+#define ECN_ECT_0 2
+#define ECN_CE 3
+
+#define MAX_VLAN_TAGS 2
+
+struct vlan_hdr {
+	__be16 tci;
+	__be16 proto;
+};
+
+/* ICMP and ICMPv6 alike. */
+struct icmp_hdr {
+	__u8 type;
+	__u8 code;
+	__u16 check;
+	__be32 data;
+};
+
+#define ICMP_ECHO_REPLY 0
+#define ICMP_UNREACHABLE 3
+#define ICMP_UNREACHABLE_PORT 3
+#define ICMP_UNREACHABLE_TOO_BIG 4
+#define ICMP_ECHO 8
+#define ICMP_TIME_EXCEEDED 11
+#define ICMP_PARAMETER_PROBLEM 12
+#define ICMP6_UNREACHABLE 1
+#define ICMP6_UNREACHABLE_PORT 4
+#define ICMP6_TOO_BIG 2
+#define ICMP6_PARAMETER_PROBLEM 4
+#define ICMP6_ECHO 128
+#define ICMP6_ECHO_REPLY 129
+#define ICMP6_SOLICITATION 135
+#define IPV4_MIN_REASSEMBLY 576
+
+/* Variant 0 of draft-ietf-intarea-gue. */
+struct gue_hdr {
+	__u8 words; /* that follow this header; the top three bits are 0 for data */
+	__u8 proto;
+	__be16 flags;
+};
+
+#define GUE_WORDS_MASK 0x1f
+
+/* GUE's private data as glb-director documents it, with a second type for IPv6. Hops follow. */
+struct hops_hdr {
+	__be16 type;
+	__u8 next;
+	__u8 count;
+};
+
+#define HOPS_TYPE(v4) ((v4) ? 0 : bpf_htons(1))
+
+struct frag_hdr {
+	__u8 nexthdr;
+	__u8 reserved;
+	__be16 frag_off;
+	__be32 id;
+};
+
+/* The verifier needs a bound on offsets into the frame. Also a mask. */
+#define HOOK_MAX_OFFSET 0x7ff
+
+/*
+ * These fields have 32 bits in C and 64 once loaded. Left to itself, clang may truncate one, or
+ * load it through a pointer into the context, which the verifier refuses.
+ */
+#define ctx_pointer(ctx, field)                                                 \
+	({                                                                      \
+		void *pointer;                                                  \
+		asm volatile("%0 = *(u32 *)(%1 + %2)"                           \
+			     : "=r"(pointer)                                    \
+			     : "r"(ctx), "i"(offsetof(typeof(*(ctx)), field))); \
+		pointer;                                                        \
+	})
+
+#define memcpy __builtin_memcpy
+#define memset __builtin_memset
+
+/*
+ * @len, which the caller has checked to be from 1 to @most, a power of two. Older verifiers lose
+ * track of a comparison as clang arranges it, but never of a mask.
+ */
+static __always_inline __u64 bounded(__u64 len, __u64 most)
+{
+	len--;
+	barrier_var(len);
+	return (len & (most - 1)) + 1;
+}
+
+char LICENSE[] SEC("license") __weak = "Dual BSD/GPL";
+
+#endif

@@ -1,0 +1,281 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/*
+ * From a frame to a struct packet. The work comes in steps, cheapest first, because a packet
+ * that is not ours must pass whatever is wrong with it. Include a hook layer before this.
+ */
+#ifndef PCHLB_BPF_LIB_PARSE_H
+#define PCHLB_BPF_LIB_PARSE_H
+
+#include "abi/layout.h"
+#include "checksum.h"
+
+/* RFC 8200 has a use for six extension headers before a transport's. */
+#define MAX_EXTENSION_HEADERS 8
+#define MAX_HEADER_BYTES 1500
+
+#define PACKET_OPTIONS 1 /* IPv4 options */
+#define PACKET_MORE_FRAGMENTS 2
+#define PACKET_LATER_FRAGMENT 4 /* has no transport header */
+#define PACKET_FRAGMENT (PACKET_MORE_FRAGMENTS | PACKET_LATER_FRAGMENT)
+#define PACKET_MAY_FRAGMENT 8 /* IPv4 without DF */
+#define PACKET_ICMP_ERROR 16 /* src, ports and proto are those of the flow that it is about */
+#define PACKET_NO_PORTS 32 /* a fragment whose ports are not known */
+#define PACKET_NAT 64 /* has a translation */
+#define PACKET_REPLY 128 /* of that translation's backend */
+
+struct packet {
+	union pchlb_addr src, dst;
+	union pchlb_ports ports;
+	__u32 len; /* from the IP header on */
+	union {
+		__be32 fragment_id;
+		__be32 seq; /* of TCP that is not a fragment */
+		__u32 quoted_l4; /* the offset of the ports in an ICMP error */
+	};
+	__u16 l3, l4; /* offsets of the IP and the transport header */
+	__u8 l4_len; /* of the transport header */
+	__u8 proto;
+	__u8 tos;
+	__u8 tcp_flags;
+	__u8 flags;
+	bool v4;
+
+	/* What the balancer has decided so far. */
+	__u16 mtu; /* that a packet which is too big must keep to */
+	__u8 hops; /* in this CPU's walk */
+	__u32 service; /* its line */
+	union {
+		__u32 entropy; /* the same for all packets of a flow */
+		__u32 nat; /* the number of its translation */
+	};
+	struct pchlb_choice choice;
+};
+
+/* Reasons with no counter: the packet passes, or is a reply through NAT to a local client. */
+#define NOT_OURS PCHLB_REASON_COUNT
+#define FOR_THIS_HOST (PCHLB_REASON_COUNT + 1)
+
+static __always_inline bool is_vlan(__be16 proto)
+{
+	return proto == bpf_htons(ETH_P_8021Q) || proto == bpf_htons(ETH_P_8021AD);
+}
+
+static __always_inline void read_ipv4(struct packet *pkt, const struct iphdr *ip)
+{
+	pchlb_addr_set_v4(&pkt->src, ip->saddr);
+	pchlb_addr_set_v4(&pkt->dst, ip->daddr);
+	pkt->v4 = true;
+	pkt->len = bpf_ntohs(ip->tot_len);
+	pkt->proto = ip->protocol;
+	pkt->tos = ip->tos;
+}
+
+static __always_inline bool parse_ipv4(hook_ctx *ctx, struct packet *pkt, __u32 l3)
+{
+	const struct iphdr *ip = hook_header(ctx, l3, sizeof(*ip));
+
+	if (!ip)
+		return false;
+	read_ipv4(pkt, ip);
+	pkt->l4 = l3 + ip->ihl * 4;
+	pkt->flags = ip->frag_off & bpf_htons(IP_DF) ? 0 : PACKET_MAY_FRAGMENT;
+	if (unlikely(ip->ihl != sizeof(*ip) / 4))
+		pkt->flags |= PACKET_OPTIONS;
+	if (unlikely(ip->frag_off & bpf_htons(IP_MF | IP_OFFSET))) {
+		pkt->fragment_id = ip->id;
+		pkt->flags |= ip->frag_off & bpf_htons(IP_OFFSET) ? PACKET_LATER_FRAGMENT :
+								    PACKET_MORE_FRAGMENTS;
+	}
+	if (unlikely(!pkt->len))
+		pkt->len = hook_big_len(ctx, l3);
+	return true;
+}
+
+static __always_inline void read_ipv6(struct packet *pkt, const struct ipv6hdr *ip)
+{
+	pkt->src = *(const union pchlb_addr *)&ip->saddr;
+	pkt->dst = *(const union pchlb_addr *)&ip->daddr;
+	pkt->v4 = false;
+	pkt->len = sizeof(*ip) + bpf_ntohs(ip->payload_len);
+	pkt->proto = ip->nexthdr;
+	pkt->tos = bpf_ntohs(*(const __be16 *)ip) >> 4;
+}
+
+static __always_inline bool parse_ipv6(hook_ctx *ctx, struct packet *pkt, __u32 l3)
+{
+	const struct ipv6hdr *ip = hook_header(ctx, l3, sizeof(*ip));
+
+	if (!ip)
+		return false;
+	read_ipv6(pkt, ip);
+	pkt->l4 = l3 + sizeof(*ip);
+	pkt->flags = 0;
+	if (unlikely(!ip->payload_len))
+		pkt->len = hook_big_len(ctx, l3) ?: pkt->len;
+	/* A mapped address on the wire must not be taken for the IPv4 address that it names. */
+	return !pchlb_addr_is_v4(&pkt->dst);
+}
+
+static __always_inline bool parse_ip(hook_ctx *ctx, struct packet *pkt, __u32 l3, bool v4)
+{
+	pkt->l3 = l3;
+	pkt->ports.both = 0;
+	pkt->fragment_id = 0;
+	pkt->l4_len = 0;
+	pkt->tcp_flags = 0;
+	return v4 ? parse_ipv4(ctx, pkt, l3) : parse_ipv6(ctx, pkt, l3);
+}
+
+/* Step 1: the addresses. False if this is not IP, or too short to be addressed to anyone. */
+static __always_inline bool parse_network(hook_ctx *ctx, struct packet *pkt)
+{
+	const struct ethhdr *eth = hook_header(ctx, 0, sizeof(*eth));
+	__u32 l3 = sizeof(*eth);
+	__be16 proto;
+
+	if (!eth)
+		return false;
+	proto = eth->h_proto;
+	for (int tags = 0; tags < MAX_VLAN_TAGS && unlikely(is_vlan(proto)); tags++) {
+		const struct vlan_hdr *vlan = hook_header(ctx, l3, sizeof(*vlan));
+
+		if (!vlan)
+			return false;
+		proto = vlan->proto;
+		l3 += sizeof(*vlan);
+	}
+	if (proto != bpf_htons(ETH_P_IP) && proto != bpf_htons(ETH_P_IPV6))
+		return false;
+	return parse_ip(ctx, pkt, l3, proto == bpf_htons(ETH_P_IP));
+}
+
+static __always_inline bool is_transport(__u8 proto)
+{
+	return proto == IPPROTO_TCP || proto == IPPROTO_UDP;
+}
+
+static __always_inline bool packet_opens(const struct packet *pkt)
+{
+	return (pkt->tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+}
+
+/* Whether TCP or UDP follows the fixed IP header directly. */
+static __always_inline bool packet_is_plain(const struct packet *pkt)
+{
+	return !(pkt->flags & (PACKET_OPTIONS | PACKET_FRAGMENT)) && is_transport(pkt->proto);
+}
+
+static __always_inline bool is_extension(__u8 proto)
+{
+	return proto == IPPROTO_HOPOPTS || proto == IPPROTO_ROUTING || proto == IPPROTO_DSTOPTS ||
+	       proto == IPPROTO_FRAGMENT || proto == IPPROTO_AH;
+}
+
+/* Steps over one extension header. They all start alike, and are at least this long. */
+PCHLB_GLOBAL bool HOOKED(skip_extension)(hook_ctx *ctx, struct packet *pkt)
+{
+	struct frag_hdr header;
+
+	if (!pkt || !hook_read(ctx, pkt->l4, &header, sizeof(header)))
+		return false;
+	if (pkt->proto == IPPROTO_FRAGMENT) {
+		pkt->fragment_id = header.id;
+		if (header.frag_off & bpf_htons(IP6_OFFSET))
+			pkt->flags |= PACKET_LATER_FRAGMENT;
+		else if (header.frag_off & bpf_htons(IP6_MF))
+			pkt->flags |= PACKET_MORE_FRAGMENTS;
+		pkt->l4 += sizeof(header);
+	} else if (pkt->proto == IPPROTO_AH) {
+		pkt->l4 += (header.reserved + 2) * 4;
+	} else {
+		pkt->l4 += (header.reserved + 1) * 8;
+	}
+	pkt->proto = header.nexthdr;
+	return pkt->l4 - pkt->l3 <= min(pkt->len, MAX_HEADER_BYTES);
+}
+
+/* Step 2, unless the packet is plain: moves on to the transport header. */
+static __always_inline enum pchlb_reason parse_extensions(hook_ctx *ctx, struct packet *pkt)
+{
+	if (pkt->v4)
+		return PCHLB_OK;
+	for (int i = 0; i <= MAX_EXTENSION_HEADERS; i++) {
+		if (!is_extension(pkt->proto) || pkt->flags & PACKET_LATER_FRAGMENT)
+			return PCHLB_OK;
+		if (!HOOKED(skip_extension)(ctx, pkt))
+			break;
+	}
+	return PCHLB_HEADER_CHAIN;
+}
+
+/* Step 3, for TCP and UDP: the ports. */
+static __always_inline enum pchlb_reason parse_transport(hook_ctx *ctx, struct packet *pkt)
+{
+	int room = (int)(pkt->l3 + pkt->len - pkt->l4);
+
+	if (pkt->proto == IPPROTO_TCP) {
+		const struct tcphdr *tcp = hook_header(ctx, pkt->l4, sizeof(*tcp));
+
+		if (!tcp)
+			return PCHLB_TRUNCATED;
+		pkt->ports = *(const union pchlb_ports *)tcp;
+		pkt->tcp_flags = ((const __u8 *)tcp)[TCP_FLAGS_AT];
+		pkt->l4_len = tcp->doff * 4;
+		if (!(pkt->flags & PACKET_FRAGMENT))
+			pkt->seq = tcp->seq;
+		if (pkt->l4_len < sizeof(*tcp))
+			return PCHLB_MALFORMED;
+	} else {
+		const struct udphdr *udp = hook_header(ctx, pkt->l4, sizeof(*udp));
+
+		if (!udp)
+			return PCHLB_TRUNCATED;
+		pkt->ports = *(const union pchlb_ports *)udp;
+		pkt->l4_len = sizeof(*udp);
+		if (bpf_ntohs(udp->len) < sizeof(*udp))
+			return PCHLB_MALFORMED;
+		if (bpf_ntohs(udp->len) > room && !(pkt->flags & PACKET_FRAGMENT))
+			return PCHLB_TRUNCATED;
+	}
+	return pkt->l4_len > room ? PCHLB_TRUNCATED : PCHLB_OK;
+}
+
+/* The sum of an IPv4 header's options, or -1. */
+PCHLB_GLOBAL long HOOKED(sum_options)(hook_ctx *ctx, __u32 l3, __u32 l4)
+{
+	__u32 start = l3 + sizeof(struct iphdr);
+	__u32 options[16] = {};
+
+	if (l4 <= start || !hook_read(ctx, start, options, bounded(l4 - start, sizeof(options))))
+		return -1;
+	return bpf_csum_diff(NULL, 0, options, sizeof(options), 0);
+}
+
+/* Step 4, once the packet is known to be ours: what any router checks (RFC 1812, 5.2.2). */
+static __always_inline enum pchlb_reason check_network(hook_ctx *ctx, const struct packet *pkt)
+{
+	const struct iphdr *ip = hook_header(ctx, pkt->l3, sizeof(*ip));
+
+	if (!ip)
+		return PCHLB_TRUNCATED;
+	if (pkt->v4) {
+		__u64 sum = csum_ipv4(ip);
+
+		if (ip->version != 4)
+			return PCHLB_MALFORMED;
+		if (unlikely(pkt->flags & PACKET_OPTIONS)) {
+			long options = HOOKED(sum_options)(ctx, pkt->l3, pkt->l4);
+
+			if (options < 0)
+				return PCHLB_MALFORMED;
+			sum += options;
+		}
+		if (csum_fold(sum) || pkt->len < (__u32)pkt->l4 - pkt->l3)
+			return PCHLB_MALFORMED;
+	} else if (ip->version != 6 || pchlb_addr_is_v4(&pkt->src)) {
+		return PCHLB_MALFORMED;
+	}
+	return hook_holds(ctx, pkt->l3 + pkt->len) ? PCHLB_OK : PCHLB_TRUNCATED;
+}
+
+#endif

@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <errno.h>
+
+#include "announce.h"
+#include "store/store.h"
+#include "sys/netlink.h"
+
+/* No routing daemon has it, and other protocols' routes are left alone. */
+#define RTPROT_PCHLB 156
+
+struct vips {
+	union pchlb_addr *items;
+	size_t count;
+};
+
+static void vips_free(struct vips *vips)
+{
+	free(vips->items);
+}
+
+static struct rtmsg *start(struct request *request, uint16_t type, uint16_t flags, uint32_t table)
+{
+	struct rtmsg *route = request_start(request, type, flags, sizeof(*route));
+
+	route->rtm_protocol = RTPROT_PCHLB;
+	route->rtm_type = RTN_BLACKHOLE;
+	mnl_attr_put_u32(&request->header, RTA_TABLE, table);
+	return route;
+}
+
+static void on_route(const struct nlmsghdr *reply, void *data)
+{
+	const struct nlattr *attrs[RTA_MAX + 1];
+	struct vips *vips = data;
+
+	reply_attrs(reply, sizeof(struct rtmsg), attrs);
+	*append(vips->items, vips->count) = attr_addr(attrs[RTA_DST]);
+}
+
+static int read_routes(uint32_t table, struct vips *vips)
+{
+	static const uint8_t families[] = { AF_INET, AF_INET6 };
+
+	for_each(family, families, ARRAY_SIZE(families)) {
+		struct request request;
+		int error;
+
+		start(&request, RTM_GETROUTE, NLM_F_DUMP, table)->rtm_family = *family;
+		error = request_send_filtered(&request, on_route, vips);
+		if (error && error != -ENOENT)
+			return fail_in("cannot read route table %u", table);
+	}
+	sort(vips->items, vips->count, sizeof(*vips->items), by_addr);
+	return 0;
+}
+
+/* Gives each of @vips that @others lacks a route, or takes its route away. */
+static int change_routes(uint32_t table, const struct vips *vips, const struct vips *others,
+			 bool add, announced_fn changed)
+{
+	for_each(vip, vips->items, vips->count) {
+		struct request request;
+		struct rtmsg *route = start(&request, add ? RTM_NEWROUTE : RTM_DELROUTE,
+					    add ? NLM_F_CREATE | NLM_F_EXCL : 0, table);
+
+		if (search(vip, others->items, others->count, sizeof(*vip), by_addr))
+			continue;
+		route->rtm_family = addr_family(vip);
+		route->rtm_dst_len = addr_size(vip) * 8;
+		request_put_addr(&request, RTA_DST, vip);
+		if (request_send(&request, NULL, NULL))
+			return fail_in("cannot change the route of %s in table %u",
+				       addr_text(vip).s, table);
+		if (changed)
+			changed(vip, add);
+	}
+	return 0;
+}
+
+static int keep_routes(uint32_t table, const struct vips *wanted, announced_fn changed)
+{
+	struct vips present __cleanup(vips_free) = {};
+
+	if (!table)
+		return 0;
+	if (read_routes(table, &present) || change_routes(table, &present, wanted, false, changed))
+		return -1;
+	return change_routes(table, wanted, &present, true, changed);
+}
+
+static bool has_enough(const struct service *service)
+{
+	uint32_t available = 0;
+
+	for_each(backend, service->backends, service->backend_count)
+		available += backend_is_available(backend);
+	return available >= service->options.min_backends;
+}
+
+int announce(const struct balancer *balancer, announced_fn changed)
+{
+	struct services services __cleanup(services_free) = {};
+	struct vips wanted __cleanup(vips_free) = {};
+
+	if (balancer->state->route_table && !balancer->state->withdrawn)
+		services = store_read_all(balancer);
+	for_each(service, services.items, services.count)
+		if (has_enough(service) &&
+		    (!wanted.count ||
+		     addr_compare(&wanted.items[wanted.count - 1], &service->key.vip)))
+			*append(wanted.items, wanted.count) = service->key.vip;
+	return keep_routes(balancer->state->route_table, &wanted, changed);
+}
+
+int announce_none(uint32_t table, announced_fn changed)
+{
+	return keep_routes(table, &(struct vips){}, changed);
+}
+
+int announce_in(struct balancer *balancer, uint32_t table)
+{
+	if (table == balancer->state->route_table)
+		return 0;
+	if (announce_none(balancer->state->route_table, NULL))
+		return -1;
+	balancer->state->route_table = table;
+	return 0;
+}

@@ -1,0 +1,26 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Making the balancer what a configuration says. */
+#ifndef PCHLB_CONTROL_APPLY_H
+#define PCHLB_CONTROL_APPLY_H
+
+#include "attach.h"
+#include "config/config.h"
+#include "model/plan.h"
+
+/* What was done, or with READ access, what would be. */
+struct applied {
+	struct services before;
+	struct plan plan; /* points into @before and into the configuration */
+	bool keep_states; /* those that commands have set, if they are stricter than the file's */
+	attached_fn attached;
+	void *data;
+};
+
+/* Resolves @config. @balancer may be one that was never looked for: then there is no state. */
+int apply(struct balancer *balancer, struct config *config, struct applied *applied);
+void applied_free(struct applied *applied);
+
+/* The balancer as a resolved configuration. */
+struct config save(const struct balancer *balancer);
+
+#endif

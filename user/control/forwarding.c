@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "forwarding.h"
+#include "sys/netlink.h"
+
+static struct text sysctl_name(bool v4, const char *interface)
+{
+	return text("ipv%d/conf/%s/forwarding", v4 ? 4 : 6, interface);
+}
+
+bool forwarding_suffices(const struct balancer *balancer, bool v4)
+{
+	if (sysctl_read(sysctl_name(v4, "lo").s))
+		return true;
+	for_each(attachment, balancer->survey.items, balancer->survey.count)
+		if (attachment->role == ROLE_BALANCER &&
+		    !sysctl_read(sysctl_name(v4, attachment->link->name).s))
+			return false;
+	return true;
+}
+
+static void on_route(const struct nlmsghdr *reply, void *data)
+{
+	const struct rtmsg *route = mnl_nlmsg_get_payload(reply);
+	const struct nlattr *attrs[RTA_MAX + 1];
+	char name[IF_NAMESIZE];
+
+	if (route->rtm_protocol != RTPROT_RA)
+		return;
+	reply_attrs(reply, sizeof(*route), attrs);
+	if (if_indextoname(attr_u32(attrs[RTA_OIF]), name) &&
+	    sysctl_read(text("ipv6/conf/%s/accept_ra", name).s) == 1)
+		*(struct text *)data = text("%s", name);
+}
+
+/* Enabling IPv6 forwarding on any interface makes the kernel forget advertised routers. */
+static int check_advertised_routes(void)
+{
+	struct request request;
+	struct rtmsg *route = request_start(&request, RTM_GETROUTE, NLM_F_DUMP, sizeof(*route));
+	struct text interface = {};
+
+	route->rtm_family = AF_INET6;
+	if (request_send(&request, on_route, &interface))
+		return -1;
+	if (interface.s[0])
+		return fail("setting it would drop the routes advertised on %s, so first set "
+			    "net/ipv6/conf/%s/accept_ra=2",
+			    interface.s, interface.s);
+	return 0;
+}
+
+void forwarding_ensure(struct balancer *balancer, bool v4)
+{
+	if (forwarding_suffices(balancer, v4))
+		return;
+	if ((!v4 && check_advertised_routes()) || sysctl_write(sysctl_name(v4, "lo").s, 1))
+		warn("IPv%d backends cannot be reached until 'sysctl net/%s=1': %s", v4 ? 4 : 6,
+		     sysctl_name(v4, "lo").s, failure());
+	else
+		balancer->state->sysctls |= 1U << v4;
+}
+
+void forwarding_restore(struct balancer *balancer)
+{
+	for (int v4 = false; v4 <= true; v4++)
+		if (balancer->state->sysctls & 1U << v4 && !sysctl_read(sysctl_name(v4, "all").s))
+			sysctl_write(sysctl_name(v4, "lo").s, 0);
+}

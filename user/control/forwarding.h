@@ -1,0 +1,14 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* The one sysctl that the datapath's route lookups need: forwarding, on loopback alone. */
+#ifndef PCHLB_CONTROL_FORWARDING_H
+#define PCHLB_CONTROL_FORWARDING_H
+
+#include "store/balancer.h"
+
+/* Whether the datapath can look up the routes of a family. */
+bool forwarding_suffices(const struct balancer *balancer, bool v4);
+/* Makes it so, or warns. */
+void forwarding_ensure(struct balancer *balancer, bool v4);
+void forwarding_restore(struct balancer *balancer);
+
+#endif

@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <netinet/in.h>
+
+#include "path.h"
+#include "sys/netlink.h"
+
+struct answer {
+	struct path *path;
+	uint8_t type;
+};
+
+static void on_route(const struct nlmsghdr *reply, void *data)
+{
+	const struct nlattr *attrs[RTA_MAX + 1], *metrics[RTAX_MAX + 1];
+	const struct rtmsg *route = mnl_nlmsg_get_payload(reply);
+	struct answer *answer = data;
+	struct path *path = answer->path;
+
+	reply_attrs(reply, sizeof(*route), attrs);
+	nested_attrs(attrs[RTA_METRICS], metrics);
+	answer->type = route->rtm_type;
+	path->source = attr_addr(attrs[RTA_PREFSRC]);
+	path->gateway = attr_addr(attrs[RTA_GATEWAY]);
+	path->ifindex = attr_u32(attrs[RTA_OIF]);
+	path->mtu = attr_u32(metrics[RTAX_LOCK]) & 1 << RTAX_MTU ? attr_u32(metrics[RTAX_MTU]) : 0;
+	if (attrs[RTA_VIA]) {
+		const struct rtvia *via = mnl_attr_get_payload(attrs[RTA_VIA]);
+
+		path->gateway = addr_from_bytes(via->rtvia_addr, sizeof(path->gateway));
+	}
+}
+
+/* While IPv6 still tests a new address, the route offers one that is of no use to us. */
+bool path_has_source(const struct path *path)
+{
+	return pchlb_addr_is_set(&path->source) && !IN6_IS_ADDR_LOOPBACK(&path->source) &&
+	       !IN6_IS_ADDR_LINKLOCAL(&path->source);
+}
+
+uint8_t route_get(const union pchlb_addr *addr, struct path *path)
+{
+	struct answer answer = { path };
+	struct request request;
+	struct rtmsg *route = request_start(&request, RTM_GETROUTE, 0, sizeof(*route));
+
+	*path = (struct path){};
+	route->rtm_family = addr_family(addr);
+	route->rtm_dst_len = addr_size(addr) * 8;
+	request_put_addr(&request, RTA_DST, addr);
+	return request_send(&request, on_route, &answer) ? 0 : answer.type;
+}
+
+int path_find(const struct service *service, const struct backend *backend, struct path *path)
+{
+	const union pchlb_addr *addr = &backend->at.addr;
+	uint8_t type = route_get(addr, path);
+
+	if (!type)
+		return fail("there is no route to backend %s; add one with 'ip route add'",
+			    addr_text(addr).s);
+	if (type != RTN_UNICAST)
+		return fail("backend %s is not another host; a backend on this one needs a network "
+			    "namespace of its own",
+			    addr_text(addr).s);
+	if (service->options.mode == PCHLB_MODE_DSR && pchlb_addr_is_set(&path->gateway))
+		return fail("backend %s is behind the router %s, which mode dsr cannot cross; "
+			    "use mode ipip",
+			    addr_text(addr).s, addr_text(&path->gateway).s);
+	return 0;
+}
+
+bool path_returns(const struct service *service, const struct survey *survey,
+		  const struct path *path)
+{
+	const struct link *link = link_by_index(&survey->links, path->ifindex);
+	const struct link *parent = link_under(&survey->links, link);
+
+	if (!pchlb_mode_is_nat(service->options.mode) || !link ||
+	    survey_find(survey, link, ROLE_BALANCER) ||
+	    (parent && survey_find(survey, parent, ROLE_BALANCER)))
+		return true;
+	set_failure("the backends of %s reply on %s, which needs 'pchlb attach %s' too",
+		    service_key_text(&service->key).s, link->name, link->name);
+	return false;
+}
+
+struct own_addresses {
+	const struct survey *survey;
+	union pchlb_addr best[2]; /* indexed by "is IPv4" */
+	bool attached[2];
+	bool known;
+};
+
+static void on_address(const struct nlmsghdr *reply, void *data)
+{
+	const struct ifaddrmsg *header = mnl_nlmsg_get_payload(reply);
+	const struct nlattr *attrs[IFA_MAX + 1];
+	struct own_addresses *own = data;
+	const struct link *link = link_by_index(&own->survey->links, header->ifa_index);
+	bool v4 = header->ifa_family == AF_INET;
+
+	if (!link || header->ifa_scope != RT_SCOPE_UNIVERSE || own->attached[v4] ||
+	    (!v4 && header->ifa_family != AF_INET6))
+		return;
+	reply_attrs(reply, sizeof(*header), attrs);
+	own->best[v4] = attr_addr(attrs[IFA_LOCAL] ?: attrs[IFA_ADDRESS]);
+	own->attached[v4] = survey_find(own->survey, link, ROLE_BALANCER);
+}
+
+/* Some address of ours, so that a tunnel works as soon as there is a route. */
+static union pchlb_addr any_source(struct own_addresses *own, bool v4)
+{
+	struct request request;
+
+	if (!own->known) {
+		request_start(&request, RTM_GETADDR, NLM_F_DUMP, sizeof(struct ifaddrmsg));
+		own->known = !request_send(&request, on_address, own);
+	}
+	return own->best[v4];
+}
+
+void paths_resolve(const struct balancer *balancer, struct service *service, bool all,
+		   size_t *unreachable)
+{
+	struct own_addresses own = { &balancer->survey };
+
+	for_each(backend, service->backends, service->backend_count) {
+		struct path path;
+
+		if (backend->handle.id && !all)
+			continue;
+		if ((path_find(service, backend, &path) ||
+		     !path_returns(service, &balancer->survey, &path)) &&
+		    ++*unreachable <= PATH_WARNINGS)
+			warn("%s", failure());
+		if (path_has_source(&path))
+			backend->source = path.source;
+		else if (!pchlb_addr_is_set(&backend->source))
+			backend->source = any_source(&own, pchlb_addr_is_v4(&backend->at.addr));
+	}
+}

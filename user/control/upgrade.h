@@ -1,0 +1,15 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Swapping in the programs of this release under traffic. */
+#ifndef PCHLB_CONTROL_UPGRADE_H
+#define PCHLB_CONTROL_UPGRADE_H
+
+#include "store/balancer.h"
+
+/* Fails if what the balancer holds would not fit. */
+int upgrade_check(const struct balancer *balancer, const struct pchlb_limits *limits);
+/* Readies the balancer for NAT, whose maps take no memory until they are needed. */
+int upgrade_for_nat(struct balancer *balancer);
+/* Keeps services, counters and flows. On failure the old programs go on running. */
+int upgrade(struct balancer *balancer, const struct pchlb_limits *limits);
+
+#endif

@@ -1,0 +1,35 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* One try at a health check. */
+#ifndef PCHLB_DAEMON_ATTEMPT_H
+#define PCHLB_DAEMON_ATTEMPT_H
+
+#include "http.h"
+#include "model/service.h"
+
+enum outcome {
+	PASSED,
+	FAILED,
+	UNDECIDED, /* the fault is this host's, so it says nothing of the backend */
+	OUTCOMES,
+};
+
+struct probe {
+	const struct check *check;
+	struct endpoint to;
+	uint32_t mark; /* of its socket */
+	void (*on_outcome)(struct probe *probe, enum outcome outcome, const char *why);
+
+	/* While it runs. */
+	struct event *event;
+	struct transfer transfer;
+	struct curl_slist *connect_to;
+	char *body;
+	size_t body_size;
+	int local_error;
+};
+
+/* Calls on_outcome once, perhaps before it returns, unless it is stopped first. */
+void probe_start(struct probe *probe);
+void probe_stop(struct probe *probe);
+
+#endif

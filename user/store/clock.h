@@ -1,0 +1,27 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* The datapath's ticks, beside the wall clock. */
+#ifndef PCHLB_STORE_CLOCK_H
+#define PCHLB_STORE_CLOCK_H
+
+#include "balancer.h"
+
+struct clock {
+	uint32_t wall; /* Unix time */
+	uint32_t ticks;
+	uint32_t hz;
+};
+
+int clock_read(const struct balancer *balancer, struct clock *clock);
+
+/* Rounded up. */
+static inline uint32_t ms_to_ticks(uint32_t hz, uint64_t ms)
+{
+	return DIV_ROUND_UP(ms * hz, SECOND << PCHLB_TICK_SHIFT);
+}
+
+static inline uint64_t ticks_to_ms(uint32_t hz, uint32_t ticks)
+{
+	return ticks * (SECOND << PCHLB_TICK_SHIFT) / hz;
+}
+
+#endif

@@ -1,0 +1,31 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Reading services from the kernel, and changing them there all at once. */
+#ifndef PCHLB_STORE_STORE_H
+#define PCHLB_STORE_STORE_H
+
+#include "block.h"
+#include "model/plan.h"
+
+/* Fails if there is no service with exactly this key. */
+int store_read(const struct balancer *balancer, const struct service_key *key,
+	       struct service *service);
+bool store_has(const struct balancer *balancer, const struct service_key *key);
+/* Widens @key, of one port, to that of the service which gets its packets, if there is one. */
+void store_match(const struct balancer *balancer, struct service_key *key);
+struct services store_read_all(const struct balancer *balancer);
+/* One service, or all if @key is NULL. */
+int store_read_some(const struct balancer *balancer, const struct service_key *key,
+		    struct services *services);
+struct usage store_usage(const struct balancer *balancer);
+
+/* Fails if the result would pass a limit, or have port ranges that clash. */
+int store_check(const struct balancer *balancer, const struct plan *plan);
+int check_usage(const struct usage *usage, const struct pchlb_limits *limits);
+void usage_add(struct usage *usage, const struct service *service);
+
+/* Carries out a plan that store_check() has passed. One store to memory publishes all of it. */
+int store_commit(struct balancer *balancer, const struct plan *plan);
+/* Updates the source addresses of a stored service's backends. */
+void store_sources(struct balancer *balancer, const struct service *service);
+
+#endif

@@ -1,0 +1,29 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* A copy of the balancer's state, taken so that the lock is not held while it is printed. */
+#ifndef PCHLB_STORE_VIEW_H
+#define PCHLB_STORE_VIEW_H
+
+#include "counters.h"
+#include "store.h"
+
+struct view {
+	struct interfaces interfaces;
+	struct services services; /* each with all its traffic, and see traffic_of() */
+	struct pchlb_stats stats;
+	struct pchlb_limits limits;
+	struct usage usage;
+	bool whole; /* all services, not just one */
+	bool withdrawn;
+};
+
+/* Of one service, or of all if @key is NULL. */
+int view_read(struct view *view, const struct balancer *balancer, const struct service_key *key);
+void view_free(struct view *view);
+
+/* In a view, a backend's traffic has replaced the base of its handle. */
+static inline const struct pchlb_traffic *traffic_of(const struct backend *backend)
+{
+	return &backend->handle.base;
+}
+
+#endif

@@ -1,0 +1,53 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Finding, attaching and removing our programs. Nothing here touches anyone else's. */
+#ifndef PCHLB_SYS_HOOKS_H
+#define PCHLB_SYS_HOOKS_H
+
+#include "link.h"
+#include "model/hook.h"
+
+enum role {
+	ROLE_BALANCER,
+	ROLE_ASSISTANT,
+	ROLE_EGRESS, /* the balancer, for the host's own clients */
+	ROLE_AGENT,
+};
+
+/* One of our programs on one interface. */
+struct attachment {
+	const struct link *link;
+	enum hook hook;
+	enum role role;
+	bool misplaced; /* this hook needs another of our programs */
+	uint32_t program; /* its id */
+	uint32_t handle, info; /* of a tc filter; info is its priority and protocol */
+};
+
+struct survey {
+	struct links links;
+	struct attachment *items;
+	size_t count;
+};
+
+int survey_take(struct survey *survey);
+void survey_free(struct survey *survey);
+/* The first, on any interface if @link is NULL. */
+const struct attachment *survey_find(const struct survey *survey, const struct link *link,
+				     enum role role);
+const struct attachment *survey_find_at(const struct survey *survey, const struct link *link,
+					enum role role, enum hook hook);
+
+/* The name of the program in the object file that plays @role at @hook. */
+const char *program_name(enum role role, enum hook hook);
+
+/* Fails rather than replace a program. */
+int hook_attach(const struct link *link, enum hook hook, enum role role, int program_fd);
+/* Atomic: each packet meets the old program or the new. */
+int hook_replace(const struct attachment *attachment, int program_fd);
+int hook_detach(const struct attachment *attachment);
+
+#define NOTHING_ATTACHED                                                          \
+	"neither a balancer nor an agent is attached in this network namespace; " \
+	"start with 'pchlb attach DEV', or on a backend 'pchlb agent attach'"
+
+#endif

@@ -1,0 +1,48 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* The maps of programs that are loaded. */
+#ifndef PCHLB_SYS_MAPS_H
+#define PCHLB_SYS_MAPS_H
+
+#include <bpf/libbpf.h>
+
+#include "system.h"
+
+#define MAX_MAPS 32
+
+/* The maps of one balancer or agent. It holds them open. */
+struct maps {
+	struct map {
+		struct bpf_map_info info;
+		int fd;
+	} items[MAX_MAPS];
+	size_t count;
+
+	/* What this process has loaded with them. Loading is most of an attach's time. */
+	struct loaded {
+		const char *name;
+		int fd;
+	} * programs;
+	size_t program_count;
+};
+
+/* Takes @fd over. */
+int maps_add(struct maps *maps, int fd);
+int maps_of_program(struct maps *maps, uint32_t program_id);
+/* NULL if there is no such map. */
+const struct map *maps_find(const struct maps *maps, const char *name);
+/* -1 if there is no such map. */
+int maps_fd(const struct maps *maps, const char *name);
+/* Adds the map called @name in @from to @maps. */
+int maps_share(struct maps *maps, const struct maps *from, const char *name);
+/* @names ends with NULL. */
+int maps_share_except(struct maps *maps, const struct maps *from, const char *const *names);
+void maps_close(struct maps *maps);
+
+/* Maps all of an array into memory. Returns NULL on failure. */
+void *map_memory(const struct maps *maps, const char *name, bool writable);
+void unmap_memory(const struct maps *maps, const char *name, void *memory);
+
+/* Reads element @key of a per-CPU array of 64-bit counters, and adds up the CPUs. */
+int map_sum(int fd, uint32_t key, void *sum, size_t size);
+
+#endif

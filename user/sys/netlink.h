@@ -1,0 +1,43 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Requests to the kernel's routing netlink. */
+#ifndef PCHLB_SYS_NETLINK_H
+#define PCHLB_SYS_NETLINK_H
+
+#include <libmnl/libmnl.h>
+#include <linux/rtnetlink.h>
+
+#include "model/address.h"
+
+struct request {
+	union {
+		struct nlmsghdr header;
+		char bytes[1024];
+	};
+};
+
+typedef void (*reply_fn)(const struct nlmsghdr *reply, void *data);
+
+/* Returns the zeroed header of the message's family, which has @size bytes. */
+void *request_start(struct request *request, uint16_t type, uint16_t flags, size_t size);
+void request_put_addr(struct request *request, uint16_t type, const union pchlb_addr *addr);
+
+/* Returns 0, or a negative errno with the kernel's explanation as the failure. */
+int request_send(struct request *request, reply_fn on_reply, void *data);
+
+/* The same for a dump that the kernel should filter by the request's fields. */
+int request_send_filtered(struct request *request, reply_fn on_reply, void *data);
+
+/* Sorts attributes by type into an array. Missing ones stay NULL. */
+#define reply_attrs(reply, header_size, attrs)                        \
+	parse_attrs(mnl_nlmsg_get_payload_offset(reply, header_size), \
+		    mnl_nlmsg_get_payload_tail(reply), attrs, ARRAY_SIZE(attrs))
+#define nested_attrs(nest, attrs) parse_nested(nest, attrs, ARRAY_SIZE(attrs))
+void parse_attrs(const void *start, const void *end, const struct nlattr **attrs, size_t count);
+void parse_nested(const struct nlattr *nest, const struct nlattr **attrs, size_t count);
+
+/* These give zeros for a missing attribute. */
+uint32_t attr_u32(const struct nlattr *attr);
+const char *attr_string(const struct nlattr *attr);
+union pchlb_addr attr_addr(const struct nlattr *attr);
+
+#endif
