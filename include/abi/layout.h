@@ -299,7 +299,7 @@ struct pchlb_bounds {
 	}
 
 /* A socket with this mark over a backend's id reaches that backend through the VIP. */
-#define PCHLB_CHECK_MARK 0x9c000000
+#define PCHLB_CHECK_FWMARK 0x9c000000
 
 #define PCHLB_STATE_MAP ".data.pchlb"
 

@@ -33,13 +33,11 @@ static int run_attach(const struct args *args)
 
 	if (parse_config(args, &config))
 		return EXIT_USAGE;
-	if (agent_look(&agent, !args->dry_run))
+	if (agent_find(&agent, !args->dry_run))
 		return -1;
 	link = link_by_name(&agent.survey.links, args->words[0]);
 	if (!link || (!args->dry_run && agent_attach(&agent, link, &config)))
 		return -1;
-	if (!config.source_count)
-		warn("without --from, tunnels are dropped and only dsr works");
 	difference_add_interface(link->name, hook_names[HOOK_TC], changes);
 	difference_report(args, changes, NULL);
 	return 0;
@@ -50,7 +48,7 @@ static int run_detach(const struct args *args)
 	json_auto_t *changes = json_array();
 	AGENT(agent);
 
-	if (agent_look(&agent, !args->dry_run) || (!args->dry_run && agent_detach(&agent)))
+	if (agent_find(&agent, !args->dry_run) || (!args->dry_run && agent_detach(&agent)))
 		return -1;
 	for_each(link, agent.survey.links.items, agent.survey.links.count)
 		if (survey_find(&agent.survey, link, ROLE_AGENT))
@@ -79,7 +77,7 @@ static int run_status(const struct args *args)
 	struct pchlb_stats stats;
 	AGENT(agent);
 
-	if (agent_look(&agent, false) || agent_read(&agent, &config) ||
+	if (agent_find(&agent, false) || agent_read(&agent, &config) ||
 	    stats_read(&agent.maps, &stats))
 		return -1;
 	for_each(link, agent.survey.links.items, agent.survey.links.count)
@@ -115,8 +113,9 @@ const struct command agent_attach_command = {
 	.name = "agent attach",
 	.synopsis = "DEV --vip ADDR... [--from PREFIX...]",
 	.summary = "On a backend, take the tunnel off the balancers' packets",
-	.details = "It needs no tunnel driver. Attaching again replaces the VIPs and all options,\n"
-		   "on all of the agent's interfaces.",
+	.details =
+		"It needs no tunnel driver. Without --from it accepts no tunnel, which suits dsr.\n"
+		"Attaching again replaces the VIPs and all options, on all of its interfaces.",
 	.examples = "pchlb agent attach eth0 --vip 198.18.0.1 --from 10.0.0.0/29 --prepare\n"
 		    "pchlb agent attach eth0 --vip 198.18.0.1 --prepare    # for dsr",
 	.min_words = 1,

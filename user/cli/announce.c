@@ -13,7 +13,7 @@ static int set_withdrawn(const struct args *args, bool withdrawn)
 		return fail("this node announces nothing; give its file a 'route-table'");
 	if (!args->dry_run) {
 		balancer.state->withdrawn = withdrawn;
-		if (announce(&balancer, NULL))
+		if (announce_vips(&balancer, NULL))
 			return -1;
 	}
 	if (args->json)

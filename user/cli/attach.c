@@ -18,9 +18,9 @@ static int run_attach(const struct args *args)
 	for_each(name, args->words, args->count)
 		if (interfaces_add(&wanted, *name, hook))
 			return EXIT_USAGE;
-	if (balancer_look(&balancer, args->dry_run ? READ : WRITE) ||
-	    attach_check(&balancer, &wanted, &limits) ||
-	    attach(&balancer, &wanted, &limits, difference_add_interface, changes))
+	if (balancer_find(&balancer, args->dry_run ? READ : WRITE) ||
+	    balancer_check_attach(&balancer, &wanted, &limits) ||
+	    balancer_attach(&balancer, &wanted, &limits, difference_add_interface, changes))
 		return -1;
 	difference_report(args, changes, NULL);
 	return 0;
@@ -37,7 +37,7 @@ static bool is_named(const struct args *args, const struct link *link)
 static int run_detach(const struct args *args)
 {
 	struct services services __cleanup(services_free) = {};
-	struct interfaces doomed __cleanup(interfaces_free) = {};
+	struct interfaces removed __cleanup(interfaces_free) = {};
 	struct plan plan __cleanup(plan_free) = {};
 	json_auto_t *changes = json_array();
 	const struct survey *survey;
@@ -45,7 +45,7 @@ static int run_detach(const struct args *args)
 	BALANCER(balancer);
 
 	/* Detaching is the way out of a layout that this release does not know. */
-	if (balancer_look(&balancer, args->dry_run ? READ : WRITE) && !balancer.other_layout)
+	if (balancer_find(&balancer, args->dry_run ? READ : WRITE) && !balancer.other_layout)
 		return -1;
 	survey = &balancer.survey;
 	for_each(name, args->words, args->count) {
@@ -54,7 +54,7 @@ static int run_detach(const struct args *args)
 		if (!link)
 			return -1;
 		if (!survey_find(survey, link, ROLE_BALANCER) &&
-		    !survey_find(survey, link, ROLE_ASSISTANT))
+		    !survey_find(survey, link, ROLE_PUNT_HANDLER))
 			return fail("pchlb is not attached to %s; 'pchlb status' shows where it is",
 				    link->name);
 	}
@@ -63,8 +63,8 @@ static int run_detach(const struct args *args)
 
 		if (!is_named(args, link)) {
 			some_stay |= attached;
-		} else if (attached || survey_find(survey, link, ROLE_ASSISTANT)) {
-			interfaces_add(&doomed, link->name, HOOK_AUTO);
+		} else if (attached || survey_find(survey, link, ROLE_PUNT_HANDLER)) {
+			interfaces_add(&removed, link->name, HOOK_AUTO);
 			difference_add_interface(link->name, NULL, changes);
 		}
 	}
@@ -72,7 +72,7 @@ static int run_detach(const struct args *args)
 		services = store_read_all(&balancer);
 		plan = plan_between(&services, &(struct services){});
 	}
-	if (!args->dry_run && detach(&balancer, &doomed))
+	if (!args->dry_run && balancer_detach(&balancer, &removed))
 		return -1;
 	balancer_unlock(&balancer);
 	difference_report(args, changes, &plan);

@@ -30,11 +30,13 @@ static int begin_existing(struct edit *edit, const struct args *args, struct nam
 {
 	int result = begin(edit, args, named);
 
-	for_each(at, named->items, result ? 0 : named->count)
+	if (result)
+		return result;
+	for_each(at, named->items, named->count)
 		if (!service_backend(&edit->before, at))
 			return fail("service %s has no backend %s; 'pchlb status' lists them",
 				    service_key_text(&edit->key).s, endpoint_text(at).s);
-	return result;
+	return 0;
 }
 
 static void note_state(struct backend *backend)
@@ -62,7 +64,9 @@ static int add(const struct args *args)
 		backend.at = *at;
 		*append(edit.after.backends, edit.after.backend_count) = backend;
 	}
-	return edit_place(&edit) ?: edit_commit(&edit, args);
+	if (edit_place(&edit))
+		return -1;
+	return edit_commit(&edit, args);
 }
 
 static int set(const struct args *args)
@@ -86,7 +90,9 @@ static int set(const struct args *args)
 		if (args_flag(args, "state"))
 			note_state(backend);
 	}
-	return edit_place(&edit) ?: edit_commit(&edit, args);
+	if (edit_place(&edit))
+		return -1;
+	return edit_commit(&edit, args);
 }
 
 static void put_in_state(struct edit *edit, const struct named *named, enum backend_state state)
@@ -164,21 +170,23 @@ static int drain(const struct args *args)
 static int del(const struct args *args)
 {
 	struct named named __cleanup(named_free) = {};
-	bool *doomed __free = NULL;
+	bool *removed __free = NULL;
 	int result;
 	EDIT(edit);
 
 	result = begin_existing(&edit, args, &named);
 	if (result)
 		return result;
-	doomed = allocate(edit.before.backend_count, sizeof(*doomed));
+	removed = allocate(edit.before.backend_count, sizeof(*removed));
 	for_each(at, named.items, named.count)
-		doomed[service_backend(&edit.before, at) - edit.before.backends] = true;
+		removed[service_backend(&edit.before, at) - edit.before.backends] = true;
 	edit.after.backend_count = 0;
 	for (uint32_t i = 0; i < edit.before.backend_count; i++)
-		if (!doomed[i])
+		if (!removed[i])
 			edit.after.backends[edit.after.backend_count++] = edit.before.backends[i];
-	return edit_place(&edit) ?: edit_commit(&edit, args);
+	if (edit_place(&edit))
+		return -1;
+	return edit_commit(&edit, args);
 }
 
 #define ON_BACKENDS \

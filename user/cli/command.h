@@ -48,9 +48,6 @@ struct command {
 /* Like fail(), for a command line that is wrong in itself. */
 #define misuse(...) (set_failure(__VA_ARGS__), EXIT_USAGE)
 
-/* Ends with NULL. */
-extern const struct command *const commands[];
-
 int args_parse(struct args *args, int argc, char **argv);
 void args_free(struct args *args);
 /* NULL if the flag was not given. */
@@ -64,7 +61,8 @@ int args_settings(const struct args *args, void *options);
 void for_each_flag(const struct command *command, void (*visit)(const struct flag *, void *),
 		   void *data);
 
-void help_overview(FILE *out, const char *group);
+/* Lists those of @commands, which ends with NULL, whose names start with @group. */
+void help_overview(FILE *out, const struct command *const *commands, const char *group);
 void help_command(const struct command *command);
 
 #endif

@@ -38,7 +38,7 @@ int edit_commit(struct edit *edit, const struct args *args)
 	struct plan plan __cleanup(plan_free) = {};
 
 	plan_add(&plan, edit->existed ? &edit->before : NULL, edit->remove ? NULL : &edit->after);
-	if (update(&edit->balancer, &plan, &edit->after, edit->renew_sources ? 1 : 0))
+	if (services_update(&edit->balancer, &plan, &edit->after, edit->renew_sources ? 1 : 0))
 		return -1;
 	/* A slow reader of the output must not hold the lock. */
 	balancer_close(&edit->balancer);

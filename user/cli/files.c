@@ -10,7 +10,9 @@ static size_t count_missing(const struct service *from, const struct service *in
 {
 	size_t missing = 0;
 
-	for_each(backend, from ? from->backends : NULL, from->backend_count)
+	if (!from)
+		return 0;
+	for_each(backend, from->backends, from->backend_count)
 		missing += !in || !service_backend(in, &backend->at);
 	return missing;
 }
@@ -45,9 +47,9 @@ static int run_apply(const struct args *args)
 		return -1;
 	if (args->dry_run && !is_privileged())
 		warn("without root the live state cannot be read, so this compares with an empty node");
-	else if (balancer_look(&balancer, args->dry_run ? READ : WRITE))
+	else if (balancer_find(&balancer, args->dry_run ? READ : WRITE))
 		return -1;
-	if (apply(&balancer, &config, &applied))
+	if (config_apply(&balancer, &config, &applied))
 		return -1;
 	balancer_close(&balancer);
 	if (args->dry_run || args->json || !applied.plan.count) {
@@ -67,7 +69,7 @@ static int run_save(const struct args *args)
 
 	if (balancer_open(&balancer, READ))
 		return -1;
-	config = save(&balancer);
+	config = config_of_balancer(&balancer);
 	balancer_close(&balancer);
 	return config_print(&config, true, args->json, stdout);
 }

@@ -3,7 +3,7 @@
 
 #define FLAG_COLUMN 26
 
-void help_overview(FILE *out, const char *group)
+void help_overview(FILE *out, const struct command *const *commands, const char *group)
 {
 	fprintf(out, "Usage: pchlb %s%sCOMMAND [ARGUMENTS] [OPTIONS]\n\n", group,
 		*group ? " " : "");

@@ -19,7 +19,7 @@
 
 COMMANDS(DECLARE)
 
-const struct command *const commands[] = { COMMANDS(POINT_TO) NULL };
+static const struct command *const commands[] = { COMMANDS(POINT_TO) NULL };
 
 static const struct command *find_command(const char *name)
 {
@@ -63,7 +63,7 @@ static int dispatch(int argc, char **argv, bool help)
 	if (argc && is_help(argv[0]))
 		return dispatch(argc - 1, argv + 1, true);
 	if (!argc && help) {
-		help_overview(stdout, "");
+		help_overview(stdout, commands, "");
 		return 0;
 	}
 	if (argc && (!strcmp(argv[0], "--version") || !strcmp(argv[0], "version"))) {
@@ -80,11 +80,11 @@ static int dispatch(int argc, char **argv, bool help)
 		return run(command, argc - 1, argv + 1, help);
 	}
 	if (argc == 1 ? help : is_help(argv[1])) {
-		help_overview(stdout, argv[0]);
+		help_overview(stdout, commands, argv[0]);
 		return 0;
 	}
 	if (argc == 1) {
-		help_overview(stderr, argv[0]);
+		help_overview(stderr, commands, argv[0]);
 		return misuse("'pchlb %s' needs one of the commands above", argv[0]);
 	}
 	command = find_command(text("%s %s", argv[0], argv[1]).s);

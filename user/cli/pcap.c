@@ -2,6 +2,8 @@
 #include <errno.h>
 #include <fcntl.h>
 
+#include "base/error.h"
+#include "base/text.h"
 #include "pcap.h"
 
 #define MAGIC_NANOSECONDS 0xa1b23c4d

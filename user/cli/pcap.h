@@ -3,7 +3,7 @@
 #ifndef PCHLB_CLI_PCAP_H
 #define PCHLB_CLI_PCAP_H
 
-#include "base/util.h"
+#include "base/compiler.h"
 
 /* "-" is standard output. Returns NULL on failure. */
 FILE *pcap_open(const char *path, uint32_t snap_len);

@@ -8,12 +8,16 @@ static int configure(const struct args *args, bool adding)
 	int result;
 	EDIT(edit);
 
-	result = args_settings(args, &trial) ?: edit_begin(&edit, args, adding);
+	if (args_settings(args, &trial))
+		return EXIT_USAGE;
+	result = edit_begin(&edit, args, adding);
 	if (result)
 		return result;
 	edit.renew_sources = true;
 	args_settings(args, &edit.after.options);
-	return edit_place(&edit) ?: edit_commit(&edit, args);
+	if (edit_place(&edit))
+		return -1;
+	return edit_commit(&edit, args);
 }
 
 static int add(const struct args *args)
@@ -30,10 +34,14 @@ static int set(const struct args *args)
 
 static int del(const struct args *args)
 {
+	int result;
 	EDIT(edit);
 
+	result = edit_begin(&edit, args, false);
+	if (result)
+		return result;
 	edit.remove = true;
-	return edit_begin(&edit, args, false) ?: edit_commit(&edit, args);
+	return edit_commit(&edit, args);
 }
 
 static int compact(const struct args *args)

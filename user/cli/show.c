@@ -8,8 +8,9 @@ int view_take(struct view *view, const struct args *args)
 
 	if (args->count && service_key_parse(args->words[0], &key))
 		return EXIT_USAGE;
-	return balancer_open(&balancer, READ) ?:
-						view_read(view, &balancer, args->count ? &key : NULL);
+	if (balancer_open(&balancer, READ))
+		return -1;
+	return view_read(view, &balancer, args->count ? &key : NULL);
 }
 
 int show(const struct args *args, void (*print)(const struct view *view))

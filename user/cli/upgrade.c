@@ -8,7 +8,7 @@ static int upgrade_balancer(const struct args *args, struct pchlb_limits *limits
 {
 	BALANCER(balancer);
 
-	if (balancer_look(&balancer, args->dry_run ? READ : WRITE))
+	if (balancer_find(&balancer, args->dry_run ? READ : WRITE))
 		return -1;
 	*found = balancer.state;
 	if (!balancer.state)
@@ -16,7 +16,7 @@ static int upgrade_balancer(const struct args *args, struct pchlb_limits *limits
 	*limits = limits_complete(*limits, &balancer.state->limits);
 	if (upgrade_check(&balancer, limits))
 		return -1;
-	return args->dry_run ? 0 : upgrade(&balancer, limits);
+	return args->dry_run ? 0 : balancer_upgrade(&balancer, limits);
 }
 
 static int upgrade_agent(const struct args *args, bool *found)
@@ -24,7 +24,7 @@ static int upgrade_agent(const struct args *args, bool *found)
 	struct agent_config config __cleanup(agent_config_free) = {};
 	AGENT(agent);
 
-	if (agent_look(&agent, !args->dry_run))
+	if (agent_find(&agent, !args->dry_run))
 		return -1;
 	*found = agent.state;
 	if (!agent.state)

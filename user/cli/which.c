@@ -107,7 +107,6 @@ static int run(const struct args *args)
 	struct service service __cleanup(service_free) = {};
 	struct service_key key;
 	json_t *json;
-	int result;
 
 	if (service_key_parse(args->words[0], &key))
 		return EXIT_USAGE;
@@ -117,9 +116,10 @@ static int run(const struct args *args)
 		if (strcmp(*word, "-") != 0 && add_client(&clients, *word, &key))
 			return EXIT_USAGE;
 	}
-	result = read_service(&key, &service) ?: check_ports(&service, &key, &clients);
-	if (result)
-		return result;
+	if (read_service(&key, &service))
+		return -1;
+	if (check_ports(&service, &key, &clients))
+		return EXIT_USAGE;
 	json = args->json ? json_array() : NULL;
 	answer(&service, key.port_min, &clients, json);
 	if (json)

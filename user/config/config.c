@@ -6,7 +6,9 @@ int config_read(struct config *config, const char *path)
 {
 	struct source source __cleanup(source_free) = {};
 
-	return source_read(&source, path) ?: config_parse(config, &source);
+	if (source_read(&source, path))
+		return -1;
+	return config_parse(config, &source);
 }
 
 void config_free(struct config *config)

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <yaml.h>
 
+#include "base/error.h"
+#include "base/parse.h"
 #include "emit.h"
 
 /* Whether every YAML reader takes it for a string without quotes: a word, or an IPv4 address. */

@@ -5,7 +5,7 @@
 
 #include <jansson.h>
 
-#include "base/util.h"
+#include "base/compiler.h"
 
 int emit_yaml(json_t *document, FILE *out);
 

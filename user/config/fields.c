@@ -53,7 +53,9 @@ int fields_open(struct fields *fields, const struct source *source, const struct
 	size_t keys = 0;
 
 	*fields = (struct fields){ source, node };
-	return expect(source, node, NODE_MAPPING, what) ?: count_keys(source, node, &keys);
+	if (expect(source, node, NODE_MAPPING, what))
+		return -1;
+	return count_keys(source, node, &keys);
 }
 
 /* @node is a mapping, or a list of mappings to merge. */

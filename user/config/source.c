@@ -3,6 +3,7 @@
 #include <iconv.h>
 #include <sys/stat.h>
 
+#include "base/memory.h"
 #include "source.h"
 
 #define MAX_FILE ((size_t)MAX_FILE_MIB << 20)

@@ -3,7 +3,8 @@
 #ifndef PCHLB_CONFIG_SOURCE_H
 #define PCHLB_CONFIG_SOURCE_H
 
-#include "base/util.h"
+#include "base/error.h"
+#include "base/text.h"
 
 #define MAX_FILE_MIB 128
 

@@ -2,6 +2,7 @@
 #include <search.h>
 #include <yaml.h>
 
+#include "base/memory.h"
 #include "tree.h"
 
 struct anchor {
@@ -160,10 +161,12 @@ static int parse_items(struct parsing *parsing, int depth, struct node *node)
 			return 0;
 		if (parse_node(parsing, depth + 1, &item))
 			break;
-		if (node->type == NODE_MAPPING && node->count % 2 == 0 && item->type > NODE_SCALAR)
-			return check_brackets(parsing->source, item->line) ?:
-				       fail_at(parsing->source, item->line,
-					       "a key must be a plain word");
+		if (node->type == NODE_MAPPING && node->count % 2 == 0 &&
+		    item->type > NODE_SCALAR) {
+			if (check_brackets(parsing->source, item->line))
+				return -1;
+			return fail_at(parsing->source, item->line, "a key must be a plain word");
+		}
 		*append(node->items, node->count) = item;
 		node->values += item->values;
 		node->height = max(node->height, item->height + 1);

@@ -80,8 +80,9 @@ static json_t *service_json(const struct service *service, bool with_slots)
 		add_settings(item, backend_settings, &backend->options, &plain_backend.options);
 		json_array_append_new(backends, item);
 	}
-	for_each(slots, service->slots, with_slots ? ARRAY_SIZE(service->slots) : 0)
-		add_slots(backends, slots);
+	if (with_slots)
+		for_each(slots, service->slots, ARRAY_SIZE(service->slots))
+			add_slots(backends, slots);
 	json_object_set_new(json, "backends", backends);
 	if (service->mark_count)
 		json_object_set_new(json, "marks", marks_json(service));

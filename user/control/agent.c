@@ -5,6 +5,7 @@
 #include "agent.h"
 #include "prepare.h"
 #include "store/balancer.h"
+#include "sys/lock.h"
 
 #define MAP_VIPS "pchlb_vips"
 #define MAP_SOURCES "pchlb_sources"
@@ -15,7 +16,7 @@ static int map_state(struct agent *agent, bool writable)
 	return agent->state ? 0 : -1;
 }
 
-int agent_look(struct agent *agent, bool exclusive)
+int agent_find(struct agent *agent, bool exclusive)
 {
 	const struct attachment *attachment;
 
@@ -25,9 +26,11 @@ int agent_look(struct agent *agent, bool exclusive)
 	if (agent->lock < 0 || survey_take(&agent->survey))
 		return -1;
 	attachment = survey_find(&agent->survey, NULL, ROLE_AGENT);
-	return attachment ? maps_of_program(&agent->maps, attachment->program) ?:
-			    map_state(agent, exclusive) :
-			    0;
+	if (!attachment)
+		return 0;
+	if (maps_of_program(&agent->maps, attachment->program))
+		return -1;
+	return map_state(agent, exclusive);
 }
 
 void agent_close(struct agent *agent)
@@ -119,7 +122,9 @@ static int unprepare(const struct agent *old, const struct agent *new)
 	for (void *at = NULL; !bpf_map_get_next_key(vips, at, &vip); at = &vip)
 		if (added_vip(old, &vip) && !added_vip(new, &vip) && vip_remove(&vip))
 			return -1;
-	return new->state &&new->state->options.prepare ? 0 : sysctls_restore(old->state);
+	if (new->state &&new->state->options.prepare)
+		return 0;
+	return sysctls_restore(old->state);
 }
 
 static int prepare(struct agent *agent, const struct agent_config *config)
@@ -129,8 +134,8 @@ static int prepare(struct agent *agent, const struct agent_config *config)
 	for_each(vip, config->vips, config->vip_count)
 		any_v4 |= pchlb_addr_is_v4(vip);
 	/* The sysctls first, so that the host never answers ARP for a VIP. */
-	for_each(attachment, agent->survey.items, any_v4 ? agent->survey.count : 0)
-		if (attachment->role == ROLE_AGENT &&
+	for_each(attachment, agent->survey.items, agent->survey.count)
+		if (any_v4 && attachment->role == ROLE_AGENT &&
 		    sysctls_prepare(agent->state, attachment->link))
 			return -1;
 	for_each(vip, config->vips, config->vip_count)
@@ -174,7 +179,11 @@ int agent_attach(struct agent *agent, const struct link *link, const struct agen
 	if (install(&agent->survey, link, HOOK_TC, ingress) ||
 	    install(&agent->survey, link, HOOK_TC_EGRESS, egress))
 		return -1;
-	return config->options.prepare ? survey_take(&new.survey) ?: prepare(&new, config) : 0;
+	if (!config->options.prepare)
+		return 0;
+	if (survey_take(&new.survey))
+		return -1;
+	return prepare(&new, config);
 }
 
 int agent_detach(struct agent *agent)

@@ -25,7 +25,7 @@ struct agent {
 #define AGENT(name) struct agent name __cleanup(agent_close) = { .lock = -1 }
 
 /* Locks the namespace and looks for its agent. Finding none is no failure. */
-int agent_look(struct agent *agent, bool exclusive);
+int agent_find(struct agent *agent, bool exclusive);
 void agent_close(struct agent *agent);
 void agent_config_free(struct agent_config *config);
 

@@ -97,7 +97,7 @@ static bool has_enough(const struct service *service)
 	return available >= service->options.min_backends;
 }
 
-int announce(const struct balancer *balancer, announced_fn changed)
+int announce_vips(const struct balancer *balancer, announced_fn changed)
 {
 	struct services services __cleanup(services_free) = {};
 	struct vips wanted __cleanup(vips_free) = {};
@@ -112,16 +112,16 @@ int announce(const struct balancer *balancer, announced_fn changed)
 	return keep_routes(balancer->state->route_table, &wanted, changed);
 }
 
-int announce_none(uint32_t table, announced_fn changed)
+int withdraw_vips(uint32_t table, announced_fn changed)
 {
 	return keep_routes(table, &(struct vips){}, changed);
 }
 
-int announce_in(struct balancer *balancer, uint32_t table)
+int announce_set_table(struct balancer *balancer, uint32_t table)
 {
 	if (table == balancer->state->route_table)
 		return 0;
-	if (announce_none(balancer->state->route_table, NULL))
+	if (withdraw_vips(balancer->state->route_table, NULL))
 		return -1;
 	balancer->state->route_table = table;
 	return 0;

@@ -9,9 +9,9 @@
 typedef void (*announced_fn)(const union pchlb_addr *vip, bool announced);
 
 /* Leaves a route for each VIP that has a service with enough backends. @changed may be NULL. */
-int announce(const struct balancer *balancer, announced_fn changed);
-int announce_none(uint32_t table, announced_fn changed);
-/* Moves to another table, or with 0 to none. The new one is left to announce(). */
-int announce_in(struct balancer *balancer, uint32_t table);
+int announce_vips(const struct balancer *balancer, announced_fn changed);
+int withdraw_vips(uint32_t table, announced_fn changed);
+/* Moves to another table, or with 0 to none. The new one is left to announce_vips(). */
+int announce_set_table(struct balancer *balancer, uint32_t table);
 
 #endif

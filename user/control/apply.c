@@ -14,7 +14,7 @@ static int check_fits(const struct balancer *balancer, const struct config *conf
 }
 
 /* A dry run where nothing is attached may be a check of the file on some other machine. */
-static int rehearse(const struct config *config, struct applied *applied)
+static int report_interfaces(const struct config *config, struct applied *applied)
 {
 	for_each(interface, config->interfaces.items, config->interfaces.count)
 		applied->attached(interface->name, hook_names[interface->hook], applied->data);
@@ -25,7 +25,9 @@ static void warn_of_unlisted(const struct balancer *balancer, const struct inter
 {
 	struct interfaces attached __cleanup(interfaces_free) = balancer_interfaces(balancer);
 
-	for_each(interface, attached.items, listed->count ? attached.count : 0) {
+	if (!listed->count)
+		return;
+	for_each(interface, attached.items, attached.count) {
 		bool found = false;
 
 		for_each(wanted, listed->items, listed->count)
@@ -47,7 +49,9 @@ static void store_metrics(struct pchlb_state *state, const struct endpoint *metr
 
 static void keep_health(struct service *service, const struct service *old, bool keep_states)
 {
-	for_each(backend, service->backends, old ? service->backend_count : 0) {
+	if (!old)
+		return;
+	for_each(backend, service->backends, service->backend_count) {
 		const struct backend *was = service_backend(old, &backend->at);
 
 		if (!was)
@@ -68,7 +72,7 @@ static void keep_health(struct service *service, const struct service *old, bool
 	}
 }
 
-int apply(struct balancer *balancer, struct config *config, struct applied *applied)
+int config_apply(struct balancer *balancer, struct config *config, struct applied *applied)
 {
 	const struct service *first;
 	size_t differing;
@@ -83,18 +87,19 @@ int apply(struct balancer *balancer, struct config *config, struct applied *appl
 	if (check_fits(balancer, config))
 		return -1;
 	if (!balancer->state && balancer->access == READ)
-		return rehearse(config, applied);
+		return report_interfaces(config, applied);
 	if (!balancer->state && !config->interfaces.count)
 		return fail("no balancer is attached, and the file names no interface; "
 			    "add 'interfaces: [eth0]', or run 'pchlb attach DEV' first");
-	if (attach_check(balancer, &config->interfaces, &config->limits) ||
-	    attach(balancer, &config->interfaces, &config->limits, applied->attached,
-		   applied->data) ||
-	    update(balancer, &applied->plan, config->services.items, config->services.count))
+	if (balancer_check_attach(balancer, &config->interfaces, &config->limits) ||
+	    balancer_attach(balancer, &config->interfaces, &config->limits, applied->attached,
+			    applied->data) ||
+	    services_update(balancer, &applied->plan, config->services.items,
+			    config->services.count))
 		return -1;
 	if (balancer->access == WRITE) {
 		store_metrics(balancer->state, &config->metrics);
-		if (announce_in(balancer, config->route_table))
+		if (announce_set_table(balancer, config->route_table))
 			return -1;
 	}
 	warn_of_unlisted(balancer, &config->interfaces);
@@ -111,7 +116,7 @@ void applied_free(struct applied *applied)
 	services_free(&applied->before);
 }
 
-struct config save(const struct balancer *balancer)
+struct config config_of_balancer(const struct balancer *balancer)
 {
 	const struct pchlb_state *state = balancer->state;
 

@@ -17,10 +17,10 @@ struct applied {
 };
 
 /* Resolves @config. @balancer may be one that was never looked for: then there is no state. */
-int apply(struct balancer *balancer, struct config *config, struct applied *applied);
+int config_apply(struct balancer *balancer, struct config *config, struct applied *applied);
 void applied_free(struct applied *applied);
 
 /* The balancer as a resolved configuration. */
-struct config save(const struct balancer *balancer);
+struct config config_of_balancer(const struct balancer *balancer);
 
 #endif

@@ -6,8 +6,8 @@
 #include "store/balancer.h"
 
 /* Fails for what can be foreseen. Limits that are 0 are left as they are, or to their defaults. */
-int attach_check(const struct balancer *balancer, const struct interfaces *wanted,
-		 const struct pchlb_limits *limits);
+int balancer_check_attach(const struct balancer *balancer, const struct interfaces *wanted,
+			  const struct pchlb_limits *limits);
 
 typedef void (*attached_fn)(const char *name, const char *hook, void *data);
 
@@ -16,16 +16,10 @@ typedef void (*attached_fn)(const char *name, const char *hook, void *data);
  * is attached at another hook moves without missing a packet. @changed hears of each change,
  * and with READ access, of each that there would be.
  */
-int attach(struct balancer *balancer, const struct interfaces *wanted,
-	   const struct pchlb_limits *limits, attached_fn changed, void *data);
+int balancer_attach(struct balancer *balancer, const struct interfaces *wanted,
+		    const struct pchlb_limits *limits, attached_fn changed, void *data);
 
 /* The services are gone with the last interface. */
-int detach(struct balancer *balancer, const struct interfaces *doomed);
-
-/*
- * Finishes what "ip link", "tc" or a killed command left undone: all interfaces share one set of
- * maps, each XDP program has its assistant, and once the egress program is wanted, it is there.
- */
-int mend(struct balancer *balancer);
+int balancer_detach(struct balancer *balancer, const struct interfaces *removed);
 
 #endif

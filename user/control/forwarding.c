@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "forwarding.h"
 #include "sys/netlink.h"
+#include "sys/sysctl.h"
 
 static struct text sysctl_name(bool v4, const char *interface)
 {

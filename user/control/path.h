@@ -5,20 +5,9 @@
 
 #include "model/service.h"
 #include "store/balancer.h"
+#include "sys/route.h"
 
 #define PATH_WARNINGS 3
-
-struct path {
-	union pchlb_addr source;
-	union pchlb_addr gateway; /* zero if the backend is on a link of ours */
-	uint32_t ifindex;
-	uint32_t mtu; /* 0 unless the route locks one: BPF's lookups heed no other */
-};
-
-bool path_has_source(const struct path *path);
-
-/* The route's type, such as RTN_LOCAL, or 0 if there is none. */
-uint8_t route_get(const union pchlb_addr *addr, struct path *path);
 
 /* Fails, and says why, if the service's mode cannot reach the backend now. */
 int path_find(const struct service *service, const struct backend *backend, struct path *path);

@@ -4,6 +4,7 @@
 #include "path.h"
 #include "prepare.h"
 #include "sys/netlink.h"
+#include "sys/sysctl.h"
 
 #define LOOPBACK 1
 #define RP_FILTER_STRICT 1

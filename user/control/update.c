@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include "attach.h"
 #include "forwarding.h"
 #include "path.h"
+#include "reconcile.h"
 #include "update.h"
 #include "upgrade.h"
 
@@ -21,8 +21,8 @@ static void examine(const struct balancer *balancer, struct service *service, bo
 		findings->families[pchlb_addr_is_v4(&backend->at.addr)] = true;
 }
 
-int update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
-	   size_t count)
+int services_update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
+		    size_t count)
 {
 	struct findings findings = {};
 
@@ -30,19 +30,19 @@ int update(struct balancer *balancer, const struct plan *plan, struct service *r
 		return -1;
 	for_each(service, renewed, count)
 		examine(balancer, service, true, &findings);
-	for_each(change, plan->changes, count ? 0 : plan->count)
-		if (change->after)
+	for_each(change, plan->changes, plan->count)
+		if (!count && change->after)
 			examine(balancer, change->after, false, &findings);
 	if (findings.unreachable > PATH_WARNINGS)
 		warn("%zu backends in all cannot be reached", findings.unreachable);
 	if (balancer->access != WRITE)
 		return 0;
 
-	if (mend(balancer) || (findings.nat && upgrade_for_nat(balancer)))
+	if (reconcile(balancer) || (findings.nat && upgrade_for_nat(balancer)))
 		return -1;
 	if (findings.egress && !balancer->state->egress) {
 		balancer->state->egress = true;
-		if (mend(balancer))
+		if (reconcile(balancer))
 			return -1;
 	}
 	for (int v4 = false; v4 <= true; v4++)

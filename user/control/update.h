@@ -10,7 +10,7 @@
  * out. If @count is not 0, the services at @renewed include all that the plan leaves, and each
  * of their backends looks up its source address again.
  */
-int update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
-	   size_t count);
+int services_update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
+		    size_t count);
 
 #endif

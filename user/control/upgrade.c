@@ -2,12 +2,13 @@
 #include <bpf/bpf.h>
 
 #include "abi/nat.h"
-#include "attach.h"
+#include "reconcile.h"
 #include "store/counters.h"
 #include "store/flows.h"
 #include "store/ids.h"
 #include "store/store.h"
 #include "store/trace.h"
+#include "sys/sysctl.h"
 #include "upgrade.h"
 
 /* Whether everything can keep its id, which NAT's translations refer to. */
@@ -100,7 +101,8 @@ static int replace_programs(const struct survey *survey, struct maps *maps,
 		result = min(swap.new_fd, 0);
 		*append(swaps, count) = swap;
 	}
-	result = result ?: swap_all(swaps, count);
+	if (!result)
+		result = swap_all(swaps, count);
 	for_each(swap, swaps, count)
 		close_fd(&swap->old_fd);
 	return result;
@@ -204,8 +206,9 @@ static int catch_up(struct move *move)
 			inherit_route(&move->to->backends[to->id], &move->from->backends[from->id]);
 		}
 	}
-	return commit_all(move, true) ?:
-					flows_copy(move->from, move->to, move->owners, &move->lost);
+	if (commit_all(move, true))
+		return -1;
+	return flows_copy(move->from, move->to, move->owners, &move->lost);
 }
 
 static void forget_ids(struct services *services)
@@ -249,9 +252,9 @@ static int resize(struct balancer *balancer, const struct pchlb_limits *limits)
 	return 0;
 }
 
-int upgrade(struct balancer *balancer, const struct pchlb_limits *limits)
+int balancer_upgrade(struct balancer *balancer, const struct pchlb_limits *limits)
 {
-	if (mend(balancer))
+	if (reconcile(balancer))
 		return -1;
 	if (balancer->state->nat_size && balancer->state->nat_size != limits->nat_flows &&
 	    resize_nat(balancer, limits->nat_flows))

@@ -10,6 +10,6 @@ int upgrade_check(const struct balancer *balancer, const struct pchlb_limits *li
 /* Readies the balancer for NAT, whose maps take no memory until they are needed. */
 int upgrade_for_nat(struct balancer *balancer);
 /* Keeps services, counters and flows. On failure the old programs go on running. */
-int upgrade(struct balancer *balancer, const struct pchlb_limits *limits);
+int balancer_upgrade(struct balancer *balancer, const struct pchlb_limits *limits);
 
 #endif

@@ -5,27 +5,28 @@
 
 #include "attempt.h"
 
-#define MOST_BODY 65536 /* in which to find what is expected */
+#define MAX_BODY 65536 /* in which to find what is expected */
 
-void probe_stop(struct probe *probe)
+void attempt_stop(struct attempt *attempt)
 {
-	if (probe->event) {
-		int fd = event_get_fd(probe->event);
+	if (attempt->event) {
+		int fd = event_get_fd(attempt->event);
 
-		event_free(probe->event);
+		event_free(attempt->event);
 		close(fd);
 	}
-	transfer_stop(&probe->transfer);
-	if (probe->connect_to)
-		curl.slist_free_all(probe->connect_to);
-	free(probe->body);
-	*probe = (struct probe){ probe->check, probe->to, probe->mark, probe->on_outcome };
+	transfer_stop(&attempt->transfer);
+	if (attempt->connect_to)
+		curl.slist_free_all(attempt->connect_to);
+	free(attempt->body);
+	*attempt = (struct attempt){ attempt->check, attempt->to, attempt->fwmark,
+				     attempt->on_outcome };
 }
 
-static void finish(struct probe *probe, enum outcome outcome, struct text why)
+static void finish(struct attempt *attempt, enum outcome outcome, struct text why)
 {
-	probe_stop(probe);
-	probe->on_outcome(probe, outcome, why.s);
+	attempt_stop(attempt);
+	attempt->on_outcome(attempt, outcome, why.s);
 }
 
 static bool is_local(int error)
@@ -34,9 +35,9 @@ static bool is_local(int error)
 	       error == EADDRNOTAVAIL || error == EADDRINUSE || error == EAGAIN || error == EPERM;
 }
 
-static void finish_with_errno(struct probe *probe, int error)
+static void finish_with_errno(struct attempt *attempt, int error)
 {
-	finish(probe,
+	finish(attempt,
 	       !error	       ? PASSED :
 	       is_local(error) ? UNDECIDED :
 				 FAILED,
@@ -44,32 +45,32 @@ static void finish_with_errno(struct probe *probe, int error)
 }
 
 /* Closing it sends a reset, or thousands of checks a second would leave no port free. */
-static int open_socket(struct probe *probe, int type)
+static int open_socket(struct attempt *attempt, int type)
 {
-	int fd = socket(addr_family(&probe->to.addr), type | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+	int fd = socket(addr_family(&attempt->to.addr), type | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 	struct linger reset = { .l_onoff = true };
 
 	if (fd >= 0 && !setsockopt(fd, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset)) &&
-	    (!probe->mark ||
-	     !setsockopt(fd, SOL_SOCKET, SO_MARK, &probe->mark, sizeof(probe->mark))))
+	    (!attempt->fwmark ||
+	     !setsockopt(fd, SOL_SOCKET, SO_MARK, &attempt->fwmark, sizeof(attempt->fwmark))))
 		return fd;
-	probe->local_error = errno;
+	attempt->local_error = errno;
 	if (fd >= 0)
 		close(fd);
 	return -1;
 }
 
-static bool has_expected(const struct probe *probe, const char *data, size_t size)
+static bool has_expected(const struct attempt *attempt, const char *data, size_t size)
 {
-	const char *expect = probe->check->expect;
+	const char *expect = attempt->check->expect;
 
 	return !*expect || (size && memmem(data, size, expect, strlen(expect)));
 }
 
 static void on_socket(int fd, short what, void *data)
 {
-	static char reply[MOST_BODY];
-	struct probe *probe = data;
+	static char reply[MAX_BODY];
+	struct attempt *attempt = data;
 	socklen_t len = sizeof(int);
 	ssize_t size;
 	int error = ETIMEDOUT;
@@ -79,110 +80,114 @@ static void on_socket(int fd, short what, void *data)
 	if (what & EV_READ) {
 		size = recv(fd, reply, sizeof(reply), 0);
 		error = size < 0 ? errno : 0;
-		if (size >= 0 && !has_expected(probe, reply, size)) {
-			finish(probe, FAILED,
-			       text("the reply lacks %s", quoted(probe->check->expect).s));
+		if (size >= 0 && !has_expected(attempt, reply, size)) {
+			finish(attempt, FAILED,
+			       text("the reply lacks %s", quoted(attempt->check->expect).s));
 			return;
 		}
 	}
-	finish_with_errno(probe, error);
+	finish_with_errno(attempt, error);
 }
 
-static void start_socket(struct probe *probe)
+static void start_socket(struct attempt *attempt)
 {
-	const struct check *check = probe->check;
+	const struct check *check = attempt->check;
 	bool udp = check->type == CHECK_UDP;
-	int fd = open_socket(probe, udp ? SOCK_DGRAM : SOCK_STREAM);
+	int fd = open_socket(attempt, udp ? SOCK_DGRAM : SOCK_STREAM);
 	struct sockaddr_storage to;
-	socklen_t len = endpoint_sockaddr(&probe->to, &to);
+	socklen_t len = endpoint_sockaddr(&attempt->to, &to);
 
 	if (fd < 0) {
-		finish(probe, UNDECIDED, text("%s", strerror(probe->local_error)));
+		finish(attempt, UNDECIDED, text("%s", strerror(attempt->local_error)));
 		return;
 	}
-	probe->event = new_event(fd, udp ? EV_READ : EV_WRITE, on_socket, probe);
+	attempt->event = new_event(fd, udp ? EV_READ : EV_WRITE, on_socket, attempt);
 	if ((connect(fd, (struct sockaddr *)&to, len) && errno != EINPROGRESS) ||
 	    (udp && send(fd, check->send, strlen(check->send), 0) < 0))
-		finish_with_errno(probe, errno);
+		finish_with_errno(attempt, errno);
 	else
-		after_ms(probe->event, check->timeout);
+		after_ms(attempt->event, check->timeout);
 }
 
 /* Reads no more than it takes to decide, so an endless reply costs nothing. */
 static bool on_body(struct transfer *transfer, const char *data, size_t size)
 {
-	struct probe *probe = container_of(transfer, struct probe, transfer);
+	struct attempt *attempt = container_of(transfer, struct attempt, transfer);
 
-	if (!probe->check->expect[0])
+	if (!attempt->check->expect[0])
 		return false;
-	size = min(size, MOST_BODY - probe->body_size);
-	probe->body = must_have(realloc(probe->body, probe->body_size + size + 1));
-	memcpy(probe->body + probe->body_size, data, size);
-	probe->body_size += size;
-	return probe->body_size < MOST_BODY && !has_expected(probe, probe->body, probe->body_size);
+	size = min(size, MAX_BODY - attempt->body_size);
+	attempt->body = must_have(realloc(attempt->body, attempt->body_size + size + 1));
+	memcpy(attempt->body + attempt->body_size, data, size);
+	attempt->body_size += size;
+	return attempt->body_size < MAX_BODY &&
+	       !has_expected(attempt, attempt->body, attempt->body_size);
 }
 
 static void on_response(struct transfer *transfer, CURLcode result)
 {
-	struct probe *probe = container_of(transfer, struct probe, transfer);
+	struct attempt *attempt = container_of(transfer, struct attempt, transfer);
 	long status = transfer_status(transfer), error = 0;
 
 	curl.easy_getinfo(transfer->handle, CURLINFO_OS_ERRNO, &error);
-	if (probe->local_error || (result == CURLE_COULDNT_CONNECT && is_local((int)error)))
-		finish(probe, UNDECIDED, text("%s", strerror(probe->local_error ?: (int)error)));
+	if (attempt->local_error || (result == CURLE_COULDNT_CONNECT && is_local((int)error)))
+		finish(attempt, UNDECIDED,
+		       text("%s", strerror(attempt->local_error ?: (int)error)));
 	else if (result == CURLE_OUT_OF_MEMORY || result == CURLE_SSL_CACERT_BADFILE)
-		finish(probe, UNDECIDED, text("%s", curl.easy_strerror(result)));
+		finish(attempt, UNDECIDED, text("%s", curl.easy_strerror(result)));
 	else if (result != CURLE_OK && result != CURLE_WRITE_ERROR)
-		finish(probe, FAILED, text("%s", curl.easy_strerror(result)));
-	else if (probe->check->status ? status != probe->check->status :
-					status < 200 || status > 399)
-		finish(probe, FAILED, text("status %ld", status));
-	else if (!has_expected(probe, probe->body, probe->body_size))
-		finish(probe, FAILED, text("the body lacks %s", quoted(probe->check->expect).s));
+		finish(attempt, FAILED, text("%s", curl.easy_strerror(result)));
+	else if (attempt->check->status ? status != attempt->check->status :
+					  status < 200 || status > 399)
+		finish(attempt, FAILED, text("status %ld", status));
+	else if (!has_expected(attempt, attempt->body, attempt->body_size))
+		finish(attempt, FAILED,
+		       text("the body lacks %s", quoted(attempt->check->expect).s));
 	else
-		finish(probe, PASSED, text("status %ld", status));
+		finish(attempt, PASSED, text("status %ld", status));
 }
 
-static curl_socket_t on_open_socket(void *probe, curlsocktype purpose,
+static curl_socket_t on_open_socket(void *attempt, curlsocktype purpose,
 				    struct curl_sockaddr *address)
 {
-	return open_socket(probe, SOCK_STREAM);
+	return open_socket(attempt, SOCK_STREAM);
 }
 
-static void start_http(struct probe *probe)
+static void start_http(struct attempt *attempt)
 {
-	const struct check *check = probe->check;
-	struct text to = endpoint_text(&probe->to);
+	const struct check *check = attempt->check;
+	struct text to = endpoint_text(&attempt->to);
 	char url[1024], *bundle = NULL;
 	CURL *handle;
 
 	/* The host names the site and the certificate, and is never looked up. */
 	snprintf(url, sizeof(url), "%s://%s%s", check->type == CHECK_HTTPS ? "https" : "http",
 		 check->host[0] ? check->host : to.s, check->path);
-	probe->connect_to = curl.slist_append(NULL, text("::%s", to.s).s);
-	probe->transfer = (struct transfer){ .on_data = on_body, .on_end = on_response };
-	transfer_prepare(&probe->transfer, url, check->timeout);
-	handle = probe->transfer.handle;
-	curl.easy_setopt(handle, CURLOPT_CONNECT_TO, probe->connect_to);
+	attempt->connect_to = curl.slist_append(NULL, text("::%s", to.s).s);
+	attempt->transfer = (struct transfer){ .on_data = on_body, .on_end = on_response };
+	transfer_prepare(&attempt->transfer, url, check->timeout);
+	handle = attempt->transfer.handle;
+	curl.easy_setopt(handle, CURLOPT_CONNECT_TO, attempt->connect_to);
 	curl.easy_setopt(handle, CURLOPT_DNS_CACHE_TIMEOUT, 0L);
 	curl.easy_setopt(handle, CURLOPT_OPENSOCKETFUNCTION, on_open_socket);
-	curl.easy_setopt(handle, CURLOPT_OPENSOCKETDATA, probe);
+	curl.easy_setopt(handle, CURLOPT_OPENSOCKETDATA, attempt);
 	curl.easy_setopt(handle, CURLOPT_SSL_VERIFYPEER, check->verify ? 1L : 0L);
 	curl.easy_setopt(handle, CURLOPT_SSL_VERIFYHOST, check->verify ? 2L : 0L);
 	if (check->ca_file[0])
 		curl.easy_setopt(handle, CURLOPT_CAINFO, check->ca_file);
 	else
 		curl.easy_getinfo(handle, CURLINFO_CAINFO, &bundle);
-	/* With a folder of certificates too, libcurl would parse the file again for each probe. */
+	/* With a folder of certificates too, libcurl would parse the file again for each attempt.
+	 */
 	if (check->ca_file[0] || bundle)
 		curl.easy_setopt(handle, CURLOPT_CAPATH, NULL);
-	transfer_run(&probe->transfer);
+	transfer_run(&attempt->transfer);
 }
 
-void probe_start(struct probe *probe)
+void attempt_start(struct attempt *attempt)
 {
-	if (probe->check->type == CHECK_HTTP || probe->check->type == CHECK_HTTPS)
-		start_http(probe);
+	if (attempt->check->type == CHECK_HTTP || attempt->check->type == CHECK_HTTPS)
+		start_http(attempt);
 	else
-		start_socket(probe);
+		start_socket(attempt);
 }

@@ -13,11 +13,11 @@ enum outcome {
 	OUTCOMES,
 };
 
-struct probe {
+struct attempt {
 	const struct check *check;
 	struct endpoint to;
-	uint32_t mark; /* of its socket */
-	void (*on_outcome)(struct probe *probe, enum outcome outcome, const char *why);
+	uint32_t fwmark; /* of its socket */
+	void (*on_outcome)(struct attempt *attempt, enum outcome outcome, const char *why);
 
 	/* While it runs. */
 	struct event *event;
@@ -29,7 +29,7 @@ struct probe {
 };
 
 /* Calls on_outcome once, perhaps before it returns, unless it is stopped first. */
-void probe_start(struct probe *probe);
-void probe_stop(struct probe *probe);
+void attempt_start(struct attempt *attempt);
+void attempt_stop(struct attempt *attempt);
 
 #endif

@@ -12,28 +12,20 @@
 #include "exporter.h"
 #include "health.h"
 #include "model/slots.h"
+#include "pending.h"
 #include "privileges.h"
 
-#define LOOK_MS 500 /* for changes that commands have made */
-#define GATHER_MS 20 /* so that one change carries the news of many backends */
-#define FULL_LOOK_EVERY 20 /* routes may change behind our back */
+#define POLL_MS 500 /* for changes that commands have made */
+#define FULL_POLL_EVERY 20 /* routes may change behind our back */
 
 static struct daemon {
 	const char *path;
 	struct event *timer;
-	struct services seen; /* as of the last look, to log what has changed since */
+	struct services seen; /* as of the last poll, to log what has changed since */
 	uint64_t secret; /* tells one balancer from the next */
-	uint32_t changes, looks;
+	uint32_t changes, polls;
 	uint32_t route_table;
-	bool news;
 } self;
-
-void daemon_has_news(void)
-{
-	if (!self.news)
-		after_ms(self.timer, GATHER_MS);
-	self.news = true;
-}
 
 static void log_backends(const struct change *change)
 {
@@ -41,17 +33,18 @@ static void log_backends(const struct change *change)
 
 	for_each(backend, change->before->backends, change->before->backend_count)
 		if (!service_backend(change->after, &backend->at))
-			say("service %s: backend %s has left", name.s,
-			    endpoint_text(&backend->at).s);
+			log_line("service %s: backend %s has left", name.s,
+				 endpoint_text(&backend->at).s);
 	for_each(backend, change->after->backends, change->after->backend_count) {
 		const struct backend *old = service_backend(change->before, &backend->at);
 
 		if (!old)
-			say("service %s: backend %s has joined", name.s,
-			    endpoint_text(&backend->at).s);
+			log_line("service %s: backend %s has joined", name.s,
+				 endpoint_text(&backend->at).s);
 		else if (old->options.state != backend->options.state)
-			say("service %s: backend %s is set %s", name.s,
-			    endpoint_text(&backend->at).s, state_names[backend->options.state]);
+			log_line("service %s: backend %s is set %s", name.s,
+				 endpoint_text(&backend->at).s,
+				 state_names[backend->options.state]);
 	}
 }
 
@@ -67,10 +60,10 @@ static void log_changes(const struct services *now)
 
 static void log_route(const union pchlb_addr *vip, bool announced)
 {
-	say("%s is %s", addr_text(vip).s, announced ? "announced" : "withdrawn");
+	log_line("%s is %s", addr_text(vip).s, announced ? "announced" : "withdrawn");
 }
 
-static int write_news(struct balancer *balancer, void (*report)(struct service *service))
+static int write_report(struct balancer *balancer, void (*report)(struct service *service))
 {
 	struct services before __cleanup(services_free) = store_read_all(balancer);
 	struct services after __cleanup(services_free) = {};
@@ -85,29 +78,38 @@ static int write_news(struct balancer *balancer, void (*report)(struct service *
 		slots_place(service, &before.items[i]);
 		plan_add(&plan, &before.items[i], service);
 	}
-	return update(balancer, &plan, NULL, 0);
+	return services_update(balancer, &plan, NULL, 0);
 }
 
-static int look(void)
+/* In two changes, so that more containers than the limits allow do not hold up the checks. */
+static int write_pending(struct balancer *balancer)
+{
+	if (write_report(balancer, health_report) || write_report(balancer, discovery_report))
+		return -1;
+	pending_clear();
+	return 0;
+}
+
+/* Writes what the daemon has found, and follows what commands have changed. */
+static int synchronise(void)
 {
 	struct services now;
 	int result = 0;
 	BALANCER(balancer);
 
-	if (balancer_look(&balancer, WRITE))
+	if (balancer_find(&balancer, WRITE))
 		return -1;
 	/* As after "ip link set ... xdp off". The routers must stop sending traffic here. */
-	if (!balancer.state)
-		return announce_none(self.route_table, log_route) ?:
-			       fail("the balancer has been detached; SIGHUP attaches it again");
+	if (!balancer.state) {
+		if (withdraw_vips(self.route_table, log_route))
+			return -1;
+		return fail("the balancer has been detached; SIGHUP attaches it again");
+	}
 	self.route_table = balancer.state->route_table;
-	/* Apart, so that too many containers for the limits do not hold up the checks. */
-	if (self.news)
-		result = write_news(&balancer, health_report) ?:
-				 write_news(&balancer, discovery_report);
-	self.news = result;
+	if (pending_is_raised())
+		result = write_pending(&balancer);
 	if (balancer.state->changes == self.changes && balancer.state->secret == self.secret &&
-	    ++self.looks % FULL_LOOK_EVERY)
+	    ++self.polls % FULL_POLL_EVERY)
 		return result;
 	self.changes = balancer.state->changes;
 	self.secret = balancer.state->secret;
@@ -117,19 +119,21 @@ static int look(void)
 	self.seen = now;
 	health_follow(&balancer, &now);
 	discovery_follow(&now);
-	return announce(&balancer, log_route) ?: result;
+	if (announce_vips(&balancer, log_route))
+		return -1;
+	return result;
 }
 
 static void on_timer(int fd, short what, void *data)
 {
-	if (look())
-		say_seldom("%s", failure());
-	after_ms(self.timer, LOOK_MS);
+	if (synchronise())
+		log_rate_limited("%s", failure());
+	after_ms(self.timer, POLL_MS);
 }
 
 static void log_interface(const char *name, const char *hook, void *data)
 {
-	say("attached to %s at %s", name, hook);
+	log_line("attached to %s at %s", name, hook);
 }
 
 static int load(void)
@@ -142,16 +146,16 @@ static int load(void)
 
 	if (config_read(&config, self.path))
 		return -1;
-	if (exporter_move(&config.metrics) || balancer_look(&balancer, WRITE) ||
-	    apply(&balancer, &config, &applied)) {
+	if (exporter_move(&config.metrics) || balancer_find(&balancer, WRITE) ||
+	    config_apply(&balancer, &config, &applied)) {
 		exporter_move(&old_metrics);
 		return -1;
 	}
-	say("applied %s: %zu of %zu services changed", plain_or_quoted(self.path).s,
-	    applied.plan.count, config.services.count);
+	log_line("applied %s: %zu of %zu services changed", plain_or_quoted(self.path).s,
+		 applied.plan.count, config.services.count);
 	self.secret = 0;
 	/* A saved file lists containers as they were then. */
-	self.news = true;
+	pending_raise();
 	return 0;
 }
 
@@ -163,7 +167,7 @@ static void on_signal(int signal, short what, void *data)
 	}
 	notify(text("RELOADING=1\nMONOTONIC_USEC=%llu", now_ns() / 1000ULL).s);
 	if (load())
-		say("keeping the old configuration: %s", failure());
+		log_line("keeping the old configuration: %s", failure());
 	on_timer(-1, 0, NULL);
 	notify("READY=1");
 }
@@ -190,6 +194,13 @@ static void raise_descriptor_limit(void)
 	setrlimit(RLIMIT_NOFILE, &limit);
 }
 
+static int start(void)
+{
+	if (drop_privileges() || http_start())
+		return -1;
+	return load();
+}
+
 int daemon_run(const char *path)
 {
 	static const int numbers[] = { SIGHUP, SIGINT, SIGTERM };
@@ -203,18 +214,19 @@ int daemon_run(const char *path)
 	signal(SIGPIPE, SIG_IGN);
 	loop_start();
 	self = (struct daemon){ path, .timer = new_event(-1, 0, on_timer, NULL) };
+	pending_start(self.timer);
 	for (size_t i = 0; i < ARRAY_SIZE(numbers); i++) {
 		signals[i] = new_event(numbers[i], EV_SIGNAL | EV_PERSIST, on_signal, NULL);
 		event_add(signals[i], NULL);
 	}
-	result = drop_privileges() ?: http_start() ?: load();
+	result = start();
 	if (!result) {
 		on_timer(-1, 0, NULL);
-		say("ready");
+		log_line("ready");
 		notify("READY=1");
 		event_base_dispatch(loop);
 		notify("STOPPING=1");
-		say("stopping; the balancer goes on as it is");
+		log_line("stopping; the balancer goes on as it is");
 	}
 	health_stop();
 	discovery_stop();

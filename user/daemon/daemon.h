@@ -9,7 +9,4 @@
 /* Returns on SIGTERM or SIGINT, or at once if the file cannot be applied. */
 int daemon_run(const char *path);
 
-/* Something was found that the kernel should know. */
-void daemon_has_news(void);
-
 #endif

@@ -4,14 +4,14 @@
 #include <jansson.h>
 
 #include "config/containers.h"
-#include "daemon.h"
 #include "discovery.h"
 #include "http.h"
+#include "pending.h"
 
 #define RETRY_MS 500
 #define SETTLE_MS 250 /* an engine may send the event before its list shows the change */
 #define RELIST_MS (10 * SECOND)
-#define MOST_LIST (64 << 20)
+#define MAX_LIST (64 << 20)
 
 struct watcher {
 	struct service service; /* with no backends */
@@ -45,9 +45,10 @@ static void request(struct watcher *watcher, struct transfer *transfer, const ch
 static void set_lost(struct watcher *watcher, bool lost, const char *why)
 {
 	if (lost != watcher->lost)
-		say("service %s: %s %s%s%s", service_key_text(&watcher->service.key).s,
-		    lost ? "keeping the last backends, having lost" : "back in touch with",
-		    plain_or_quoted(watcher->service.discover->socket).s, lost ? ": " : "", why);
+		log_line("service %s: %s %s%s%s", service_key_text(&watcher->service.key).s,
+			 lost ? "keeping the last backends, having lost" : "back in touch with",
+			 plain_or_quoted(watcher->service.discover->socket).s, lost ? ": " : "",
+			 why);
 	watcher->lost = lost;
 }
 
@@ -55,7 +56,7 @@ static bool on_list_data(struct transfer *transfer, const char *data, size_t siz
 {
 	struct watcher *watcher = container_of(transfer, struct watcher, listing);
 
-	return evbuffer_get_length(watcher->reply) < MOST_LIST &&
+	return evbuffer_get_length(watcher->reply) < MAX_LIST &&
 	       !evbuffer_add(watcher->reply, data, size);
 }
 
@@ -77,7 +78,7 @@ static void on_list(struct transfer *transfer, CURLcode result)
 		endpoints_free(&watcher->found);
 		watcher->found = found;
 		watcher->known = true;
-		daemon_has_news();
+		pending_raise();
 	}
 	evbuffer_drain(watcher->reply, size);
 	transfer_stop(transfer);
@@ -157,7 +158,9 @@ static void watcher_free(struct watcher *watcher)
 
 static struct watcher *find(const struct service *service)
 {
-	for_each(watcher, watchers, service->discover ? watcher_count : 0)
+	if (!service->discover)
+		return NULL;
+	for_each(watcher, watchers, watcher_count)
 		if (!service_key_compare(&(*watcher)->service.key, &service->key) &&
 		    (*watcher)->service.options.mode == service->options.mode &&
 		    !memcmp((*watcher)->service.discover, service->discover,

@@ -7,8 +7,8 @@
 #include "metrics.h"
 #include "sys/system.h"
 
-#define MOST_CONNECTIONS 16
-#define MOST_REQUEST 8192
+#define MAX_CONNECTIONS 16
+#define MAX_REQUEST 8192
 #define REST 4 /* times as long as the last reply took to write */
 
 static struct exporter {
@@ -16,9 +16,9 @@ static struct exporter {
 	struct evhttp *server;
 	struct event *timer;
 	uint64_t rests_until; /* in milliseconds */
-	struct evhttp_request *waiting[MOST_CONNECTIONS];
+	struct evhttp_request *waiting[MAX_CONNECTIONS];
 	size_t waiting_count;
-	struct bufferevent *connections[MOST_CONNECTIONS]; /* the latest, open or not */
+	struct bufferevent *connections[MAX_CONNECTIONS]; /* the latest, open or not */
 	size_t accepted;
 } self;
 
@@ -31,7 +31,7 @@ static void answer(int fd, short what, void *data)
 
 	self.rests_until = now_ms() + REST * (now_ms() - began);
 	if (failed)
-		say_seldom("cannot serve the metrics: %s", failure());
+		log_rate_limited("cannot serve the metrics: %s", failure());
 	for_each(request, self.waiting, self.waiting_count) {
 		if (failed) {
 			evhttp_send_error(*request, HTTP_SERVUNAVAIL, NULL);
@@ -50,7 +50,7 @@ static void on_request(struct evhttp_request *request, void *data)
 {
 	uint64_t now = now_ms();
 
-	if (self.waiting_count == MOST_CONNECTIONS) {
+	if (self.waiting_count == MAX_CONNECTIONS) {
 		evhttp_send_error(request, HTTP_SERVUNAVAIL, NULL);
 		return;
 	}
@@ -71,12 +71,12 @@ static void hang_up(struct bufferevent *connection)
 /* libevent sets no limit on connections, so each new one takes the place of an old one. */
 static struct bufferevent *new_connection(struct event_base *base, void *data)
 {
-	struct bufferevent **place = &self.connections[self.accepted++ % MOST_CONNECTIONS];
+	struct bufferevent **place = &self.connections[self.accepted++ % MAX_CONNECTIONS];
 
 	hang_up(*place);
 	*place = must_have(bufferevent_socket_new(base, -1, BEV_OPT_CLOSE_ON_FREE));
 	bufferevent_incref(*place);
-	bufferevent_setwatermark(*place, EV_READ, 0, 2 * MOST_REQUEST);
+	bufferevent_setwatermark(*place, EV_READ, 0, 2 * MAX_REQUEST);
 	/* In large writes, since a turn of the loop is long when thousands of checks are due. */
 	bufferevent_set_max_single_write(*place, 1 << 24);
 	return *place;
@@ -89,7 +89,7 @@ static void stop(void)
 	for_each(request, self.waiting, self.waiting_count)
 		evhttp_send_error(*request, HTTP_SERVUNAVAIL, NULL);
 	evhttp_free(self.server);
-	for_each(connection, self.connections, MOST_CONNECTIONS)
+	for_each(connection, self.connections, MAX_CONNECTIONS)
 		hang_up(*connection);
 	event_free(self.timer);
 	self = (struct exporter){};
@@ -106,7 +106,7 @@ int exporter_move(const struct endpoint *address)
 	self = (struct exporter){ *address, must_have(evhttp_new(loop)),
 				  new_event(-1, 0, answer, NULL) };
 	evhttp_set_allowed_methods(self.server, EVHTTP_REQ_GET | EVHTTP_REQ_HEAD);
-	evhttp_set_max_headers_size(self.server, MOST_REQUEST);
+	evhttp_set_max_headers_size(self.server, MAX_REQUEST);
 	evhttp_set_max_body_size(self.server, 0);
 	evhttp_set_timeout(self.server, 30);
 	evhttp_set_bevcb(self.server, new_connection, NULL);

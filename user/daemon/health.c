@@ -2,8 +2,8 @@
 #include <linux/rtnetlink.h>
 
 #include "control/path.h"
-#include "daemon.h"
 #include "health.h"
+#include "pending.h"
 
 #define RAMP_STEP 10 /* percent */
 
@@ -12,13 +12,13 @@ uint64_t checks_done[OUTCOMES];
 struct target {
 	struct service_key key;
 	struct endpoint backend;
-	struct probe probe;
+	struct attempt attempt;
 	struct event *timer, *ramp_timer;
-	uint64_t started; /* the last probe, in milliseconds */
+	uint64_t started; /* the last attempt, in milliseconds */
 	uint64_t stalled; /* loop_stalled_ms() at that time */
 	uint32_t streak; /* of results against its state */
 	uint8_t failing, ramp;
-	bool blind; /* there is no way to probe it */
+	bool cannot_check; /* there is no way to check it */
 };
 
 /* Sorted like the services and their backends. */
@@ -56,7 +56,7 @@ static void set_ramp(struct target *target, uint8_t ramp)
 	target->ramp = ramp;
 	if (ramp)
 		after_ms(target->ramp_timer,
-			 target->probe.check->slow_start / (100 / RAMP_STEP - 1));
+			 target->attempt.check->slow_start / (100 / RAMP_STEP - 1));
 }
 
 static void on_ramp(int fd, short what, void *data)
@@ -64,12 +64,12 @@ static void on_ramp(int fd, short what, void *data)
 	struct target *target = data;
 
 	set_ramp(target, target->ramp - min(target->ramp, RAMP_STEP));
-	daemon_has_news();
+	pending_raise();
 }
 
 static void judge(struct target *target, enum outcome outcome, const char *why)
 {
-	const struct check *check = target->probe.check;
+	const struct check *check = target->attempt.check;
 
 	target->streak = (outcome == FAILED) == target->failing ? 0 : target->streak + 1;
 	if (target->streak < (target->failing ? check->rise : check->fall))
@@ -77,28 +77,30 @@ static void judge(struct target *target, enum outcome outcome, const char *why)
 	target->streak = 0;
 	target->failing = !target->failing;
 	set_ramp(target, !target->failing && check->slow_start ? 100 - RAMP_STEP : 0);
-	say("service %s: backend %s %s%s", service_key_text(&target->key).s,
-	    endpoint_text(&target->backend).s, target->failing ? "is failing: " : "has recovered",
-	    target->failing ? why : "");
-	daemon_has_news();
+	log_line("service %s: backend %s %s%s", service_key_text(&target->key).s,
+		 endpoint_text(&target->backend).s,
+		 target->failing ? "is failing: " : "has recovered", target->failing ? why : "");
+	pending_raise();
 }
 
-static void on_outcome(struct probe *probe, enum outcome outcome, const char *why)
+static void on_outcome(struct attempt *attempt, enum outcome outcome, const char *why)
 {
-	struct target *target = container_of(probe, struct target, probe);
+	struct target *target = container_of(attempt, struct target, attempt);
 	uint64_t taken = now_ms() - target->started;
 
-	if (outcome == FAILED && loop_stalled_ms() - target->stalled > probe->check->timeout / 2) {
+	if (outcome == FAILED &&
+	    loop_stalled_ms() - target->stalled > attempt->check->timeout / 2) {
 		outcome = UNDECIDED;
 		why = "the daemon was held up for over half of their timeout";
 	}
 	checks_done[outcome]++;
 	if (outcome == UNDECIDED)
-		say_seldom("cannot run some checks, so their backends stay as they are: %s", why);
+		log_rate_limited("cannot run some checks, so their backends stay as they are: %s",
+				 why);
 	else
 		judge(target, outcome, why);
-	after_ms(target->timer, probe->check->interval - min(taken, probe->check->interval) +
-					random_up_to(probe->check->jitter));
+	after_ms(target->timer, attempt->check->interval - min(taken, attempt->check->interval) +
+					random_up_to(attempt->check->jitter));
 }
 
 static void on_due(int fd, short what, void *data)
@@ -107,11 +109,11 @@ static void on_due(int fd, short what, void *data)
 
 	target->started = now_ms();
 	target->stalled = loop_stalled_ms();
-	if (target->blind)
-		on_outcome(&target->probe, UNDECIDED,
+	if (target->cannot_check)
+		on_outcome(&target->attempt, UNDECIDED,
 			   "'via: vip' needs a route to the VIP through an attached interface");
 	else
-		probe_start(&target->probe);
+		attempt_start(&target->attempt);
 }
 
 static struct target *target_new(const struct service *service, const struct backend *backend,
@@ -133,7 +135,7 @@ static struct target *target_new(const struct service *service, const struct bac
 
 static void target_free(struct target *target)
 {
-	probe_stop(&target->probe);
+	attempt_stop(&target->attempt);
 	event_free(target->timer);
 	event_free(target->ramp_timer);
 	free(target);
@@ -152,34 +154,40 @@ static bool vip_is_in_reach(const struct balancer *balancer, const struct servic
 	return link && survey_find(&balancer->survey, link, ROLE_EGRESS);
 }
 
+static uint16_t checked_port(const struct service *service, const struct backend *backend)
+{
+	if (service->check->port)
+		return service->check->port;
+	return backend->at.port ?: service->key.port_min;
+}
+
 static void follow_service(struct targets *next, bool *kept, const struct balancer *balancer,
 			   const struct service *service)
 {
 	struct check *check = duplicate(service->check, 1, sizeof(*check));
 	bool via_vip = check->via == VIA_VIP,
-	     blind = via_vip && !vip_is_in_reach(balancer, service);
+	     cannot_check = via_vip && !vip_is_in_reach(balancer, service);
 
 	*append(next->checks, next->check_count) = check;
 	for_each(backend, service->backends, service->backend_count) {
 		struct target **old = find(service, backend), *target;
 
-		if (old && !memcmp((*old)->probe.check, check, sizeof(*check))) {
+		if (old && !memcmp((*old)->attempt.check, check, sizeof(*check))) {
 			target = *old;
 			kept[old - targets.items] = true;
-			/* As after the backend was removed and added again between two looks. */
+			/* As after the backend was removed and added again between two polls. */
 			if (target->failing != backend->health.failing ||
 			    target->ramp != backend->health.ramp)
-				daemon_has_news();
+				pending_raise();
 		} else {
 			target = target_new(service, backend, check);
 		}
-		target->blind = blind;
-		target->probe.check = check;
-		target->probe.to = (struct endpoint){ via_vip ? service->key.vip : backend->at.addr,
-						      check->port	       ?:
-							      backend->at.port ?:
-							      service->key.port_min };
-		target->probe.mark = via_vip ? PCHLB_CHECK_MARK | backend->handle.id : 0;
+		target->cannot_check = cannot_check;
+		target->attempt.check = check;
+		target->attempt.to =
+			(struct endpoint){ via_vip ? service->key.vip : backend->at.addr,
+					   checked_port(service, backend) };
+		target->attempt.fwmark = via_vip ? PCHLB_CHECK_FWMARK | backend->handle.id : 0;
 		*append(next->items, next->count) = target;
 	}
 }
@@ -204,7 +212,9 @@ void health_follow(const struct balancer *balancer, const struct services *servi
 
 void health_report(struct service *service)
 {
-	for_each(backend, service->backends, service->check ? service->backend_count : 0) {
+	if (!service->check)
+		return;
+	for_each(backend, service->backends, service->backend_count) {
 		struct target **target = find(service, backend);
 
 		if (target) {

@@ -48,7 +48,7 @@ void loop_stop(void)
 	event_base_free(loop);
 }
 
-void say(const char *format, ...)
+void log_line(const char *format, ...)
 {
 	char line[4096];
 	va_list args;
@@ -59,7 +59,7 @@ void say(const char *format, ...)
 	fprintf(stderr, "pchlb: %s\n", line);
 }
 
-void say_seldom(const char *format, ...)
+void log_rate_limited(const char *format, ...)
 {
 	static struct said {
 		struct text line;
@@ -76,7 +76,7 @@ void say_seldom(const char *format, ...)
 		if (said->until > now_ns() && !strcmp(said->line.s, line.s))
 			return;
 	recent[next++ % ARRAY_SIZE(recent)] = (struct said){ line, now_ns() + MINUTE * NS_PER_MS };
-	say("%s", line.s);
+	log_line("%s", line.s);
 }
 
 struct event *new_event(int fd, short what, event_callback_fn callback, void *data)

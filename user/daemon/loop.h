@@ -5,7 +5,9 @@
 
 #include <event2/event.h>
 
-#include "base/util.h"
+#include "base/error.h"
+#include "base/memory.h"
+#include "base/parse.h"
 
 extern struct event_base *loop;
 
@@ -15,9 +17,9 @@ void loop_stop(void);
 uint64_t loop_stalled_ms(void);
 
 /* One line on standard error, where the service manager dates it. */
-void say(const char *format, ...) __printf(1, 2);
+void log_line(const char *format, ...) __printf(1, 2);
 /* The same, unless it has said so within a minute. */
-void say_seldom(const char *format, ...) __printf(1, 2);
+void log_rate_limited(const char *format, ...) __printf(1, 2);
 
 /* Ends the process if memory runs out. */
 struct event *new_event(int fd, short what, event_callback_fn callback, void *data);

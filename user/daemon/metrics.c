@@ -70,11 +70,12 @@ static void write_metric(struct evbuffer *out, const struct metric *metric,
 	for_each(service, services->items, services->count) {
 		struct text name = service_key_text(&service->key);
 
-		if (!metric->by_backend)
+		if (!metric->by_backend) {
 			sample(out, metric->name, text("{service=\"%s\"}", name.s),
 			       figure_of(metric->figure, service, NULL));
-		for_each(backend, service->backends,
-			 metric->by_backend ? service->backend_count : 0)
+			continue;
+		}
+		for_each(backend, service->backends, service->backend_count)
 			sample(out, metric->name,
 			       text("{service=\"%s\",backend=\"%s\"}", name.s,
 				    endpoint_text(&backend->at).s),

@@ -1,41 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <unistd.h>
 
+#include "control/agent.h"
 #include "control/prepare.h"
 #include "doctor.h"
+#include "examine.h"
 #include "store/counters.h"
 
-#define MOST_OF_A_KIND 10
 #define WATCH_MICROSECONDS 1000000
-
-void report(struct findings *findings, const char *id, enum severity severity, struct text what,
-	    struct text fix)
-{
-	size_t alike = 0;
-
-	for_each(finding, findings->items, findings->count)
-		if (!strcmp(finding->id, id) &&
-		    (++alike == MOST_OF_A_KIND || !strcmp(finding->fix.s, fix.s)))
-			return;
-	*append(findings->items, findings->count) = (struct finding){ id, severity, what, fix };
-}
-
-void findings_free(struct findings *findings)
-{
-	free(findings->items);
-}
-
-struct text shell_word(const char *value)
-{
-	struct text word = text("'");
-
-	if (!value[strspn(value,
-			  "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_./:=")])
-		return text("%s", value);
-	for (; *value; value++)
-		word = *value == '\'' ? text("%s'\\''", word.s) : text("%s%c", word.s, *value);
-	return text("%s'", word.s);
-}
 
 static void examine_backend_sysctls(struct findings *findings, const struct survey *survey)
 {
@@ -111,25 +83,25 @@ static int watch_end(struct findings *findings, const struct watch *watch)
 	return 0;
 }
 
-static void awaiteds_free(struct awaiteds *awaiteds)
+static void unresolved_free(struct unresolved *unresolved)
 {
-	free(awaiteds->items);
+	free(unresolved->items);
 }
 
 int doctor_examine(struct findings *findings)
 {
-	struct awaiteds awaiteds __cleanup(awaiteds_free) = {};
+	struct unresolved unresolved __cleanup(unresolved_free) = {};
 	BALANCER(balancer);
 	AGENT(agent);
 	struct watch watches[] = { { &balancer.maps }, { &agent.maps, true } };
 
-	if (balancer_look(&balancer, READ) || agent_look(&agent, false))
+	if (balancer_find(&balancer, READ) || agent_find(&agent, false))
 		return -1;
 	if (!balancer.state && !agent.state)
 		return fail(NOTHING_ATTACHED);
 	if (balancer.state) {
 		examine_hooks(findings, &balancer);
-		examine_services(findings, &balancer, &awaiteds);
+		examine_services(findings, &balancer, &unresolved);
 	}
 	if ((agent.state && examine_agent(findings, &agent)) || watch_start(&watches[0]) ||
 	    watch_start(&watches[1]))
@@ -137,6 +109,8 @@ int doctor_examine(struct findings *findings)
 	balancer_unlock(&balancer);
 	close_fd(&agent.lock);
 	usleep(WATCH_MICROSECONDS);
-	examine_neighbours(findings, &awaiteds);
-	return watch_end(findings, &watches[0]) ?: watch_end(findings, &watches[1]);
+	examine_neighbours(findings, &unresolved);
+	if (watch_end(findings, &watches[0]))
+		return -1;
+	return watch_end(findings, &watches[1]);
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Hooks, drivers, offloads and veth peers. */
-#include "doctor.h"
+#include "examine.h"
 #include "sys/device.h"
 
 /* Linux 6.1 cannot be asked, short of trying. */
@@ -53,7 +53,7 @@ static void examine_hook(struct findings *findings, const struct survey *survey,
 	if (!(link->flags & IFF_UP))
 		report(findings, "link-down", PROBLEM, text("%s is down", link->name),
 		       text("ip link set dev %s up", name.s));
-	if (attachment->hook != HOOK_TC && !survey_find(survey, link, ROLE_ASSISTANT))
+	if (attachment->hook != HOOK_TC && !survey_find(survey, link, ROLE_PUNT_HANDLER))
 		report(findings, "assistant", PROBLEM,
 		       text("XDP on %s has no assistant at tc, so it cannot resolve next hops or answer",
 			    link->name),

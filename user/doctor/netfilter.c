@@ -3,7 +3,8 @@
  * NAT traffic bypasses netfilter, except where that comes first: on a bridge that hands its frames
  * to iptables, and for the host's own clients. This reads the rules as their tools print them.
  */
-#include "doctor.h"
+#include "examine.h"
+#include "sys/sysctl.h"
 
 static const struct dialect {
 	const char *list;

@@ -2,19 +2,19 @@
 /* Pools, and the ways to their backends. */
 #include "control/forwarding.h"
 #include "control/path.h"
-#include "doctor.h"
+#include "examine.h"
 #include "model/slots.h"
 #include "model/table.h"
 #include "store/store.h"
 #include "sys/neighbour.h"
 
 #define CLIENT_MTU 1500
-#define MAX_AWAITED 256 /* so that looking does not flood the link or the neighbour table */
+#define MAX_UNRESOLVED 256 /* so that looking does not flood the link or the neighbour table */
 
 struct visit {
 	struct findings *findings;
 	const struct balancer *balancer;
-	struct awaiteds *awaiteds;
+	struct unresolved *unresolved;
 	const struct service *service;
 	struct text name; /* for a shell */
 };
@@ -37,19 +37,19 @@ static void examine_mtu(struct visit *visit, const struct backend *backend, cons
 			   text("ip link set dev %s mtu %u", shell_word(link->name).s, needed));
 }
 
-static void await(struct visit *visit, const struct backend *backend, const struct path *path,
-		  const struct link *link)
+static void solicit_next_hop(struct visit *visit, const struct backend *backend,
+			     const struct path *path, const struct link *link)
 {
 	const union pchlb_addr *hop =
 		pchlb_addr_is_set(&path->gateway) ? &path->gateway : &backend->at.addr;
-	struct awaiteds *awaiteds = visit->awaiteds;
+	struct unresolved *unresolved = visit->unresolved;
 
-	if (awaiteds->count == MAX_AWAITED || link->flags & IFF_NOARP ||
+	if (unresolved->count == MAX_UNRESOLVED || link->flags & IFF_NOARP ||
 	    neighbour_is_known(link->ifindex, hop) || neighbour_solicit(link->ifindex, hop))
 		return;
-	*append(awaiteds->items, awaiteds->count) =
-		(struct awaited){ link, *hop, visit->name,
-				  shell_word(endpoint_text(&backend->at).s) };
+	*append(unresolved->items, unresolved->count) =
+		(struct unresolved_hop){ link, *hop, visit->name,
+					 shell_word(endpoint_text(&backend->at).s) };
 }
 
 static void examine_backend(struct visit *visit, const struct backend *backend)
@@ -80,7 +80,7 @@ static void examine_backend(struct visit *visit, const struct backend *backend)
 		report(visit->findings, "replies", PROBLEM, text("%s", failure()),
 		       text("pchlb attach %s", shell_word(link->name).s));
 	examine_mtu(visit, backend, &path, link);
-	await(visit, backend, &path, link);
+	solicit_next_hop(visit, backend, &path, link);
 }
 
 static void examine_pool(struct visit *visit)
@@ -113,13 +113,13 @@ static void examine_pool(struct visit *visit)
 }
 
 void examine_services(struct findings *findings, const struct balancer *balancer,
-		      struct awaiteds *awaiteds)
+		      struct unresolved *unresolved)
 {
 	struct services services __cleanup(services_free) = store_read_all(balancer);
 	bool families[2] = {}, nat = false;
 
 	for_each(service, services.items, services.count) {
-		struct visit visit = { findings, balancer, awaiteds, service,
+		struct visit visit = { findings, balancer, unresolved, service,
 				       shell_word(service_key_text(&service->key).s) };
 
 		nat |= pchlb_mode_is_nat(service->options.mode);
@@ -141,9 +141,9 @@ void examine_services(struct findings *findings, const struct balancer *balancer
 			       text("sysctl net.ipv%d.conf.lo.forwarding=1", v4 ? 4 : 6));
 }
 
-void examine_neighbours(struct findings *findings, const struct awaiteds *awaiteds)
+void examine_neighbours(struct findings *findings, const struct unresolved *unresolved)
 {
-	for_each(hop, awaiteds->items, awaiteds->count)
+	for_each(hop, unresolved->items, unresolved->count)
 		if (!neighbour_is_known(hop->link->ifindex, &hop->addr))
 			report(findings, "neighbour", PROBLEM,
 			       text("%s, the next hop to backend %s, does not answer on %s",

@@ -5,7 +5,9 @@
 
 #include <sys/socket.h>
 
-#include "base/util.h"
+#include "base/error.h"
+#include "base/memory.h"
+#include "base/parse.h"
 
 struct endpoint {
 	union pchlb_addr addr;

@@ -3,7 +3,7 @@
 #ifndef PCHLB_MODEL_CHECK_H
 #define PCHLB_MODEL_CHECK_H
 
-#include "base/util.h"
+#include "base/compiler.h"
 
 struct service;
 

@@ -1,4 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "base/error.h"
+#include "base/memory.h"
+#include "base/text.h"
 #include "hook.h"
 
 #define MAX_INTERFACES 4096

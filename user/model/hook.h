@@ -5,7 +5,7 @@
 
 #include <net/if.h>
 
-#include "base/util.h"
+#include "base/compiler.h"
 
 enum hook {
 	HOOK_AUTO,

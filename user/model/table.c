@@ -27,7 +27,7 @@ static struct pchlb_table build(const struct service *service, const struct cand
 	const struct slots *slots = &service->slots[candidate->backup];
 	uint32_t *words = allocate(slots->count, 2 * sizeof(*words));
 	uint32_t *fallbacks = words + slots->count;
-	uint32_t available = 0, admitting = 0, whole = 0;
+	uint32_t available = 0, admitting = 0, whole = 0, fallback_count;
 
 	for (uint32_t slot = 0; slot < slots->count; slot++) {
 		uint32_t owner = slots->owners[slot], admit;
@@ -43,12 +43,14 @@ static struct pchlb_table build(const struct service *service, const struct cand
 	for (uint32_t i = 0; i < available; i++)
 		if (pchlb_slot_admit(words[fallbacks[i]]))
 			fallbacks[admitting++] = fallbacks[i];
+	if (whole == slots->count)
+		fallback_count = 0;
+	else
+		fallback_count = admitting ?: available;
 	return (struct pchlb_table){
 		.words = words,
 		.slots = available ? slots->count : 0,
-		.fallbacks = whole == slots->count ? 0 :
-			     admitting		   ?:
-						     available,
+		.fallbacks = fallback_count,
 		.mask = pch_smear(slots->count - 1),
 	};
 }

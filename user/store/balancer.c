@@ -5,6 +5,7 @@
 
 #include "balancer.h"
 #include "model/service.h"
+#include "sys/lock.h"
 
 _Static_assert(PCHLB_ARENA_LINES(MAX_SERVICES, MAX_BACKENDS, MAX_SLOTS) <
 		       (1U << 29) / sizeof(union pchlb_line),
@@ -82,7 +83,7 @@ static int map_all(struct balancer *balancer)
 	return balancer->state && balancer->arena ? 0 : -1;
 }
 
-int balancer_look(struct balancer *balancer, enum access access)
+int balancer_find(struct balancer *balancer, enum access access)
 {
 	const struct attachment *attachment = NULL;
 
@@ -94,12 +95,14 @@ int balancer_look(struct balancer *balancer, enum access access)
 		return -1;
 	if (!attachment)
 		return 0;
-	return maps_of_program(&balancer->maps, attachment->program) ?: map_all(balancer);
+	if (maps_of_program(&balancer->maps, attachment->program))
+		return -1;
+	return map_all(balancer);
 }
 
 int balancer_open(struct balancer *balancer, enum access access)
 {
-	if (balancer_look(balancer, access))
+	if (balancer_find(balancer, access))
 		return -1;
 	if (balancer->state)
 		return 0;

@@ -39,7 +39,7 @@ struct balancer {
 #define BALANCER(name) struct balancer name __cleanup(balancer_close) = { .lock = -1 }
 
 /* Locks the namespace and looks for its balancer. Finding none is no failure. */
-int balancer_look(struct balancer *balancer, enum access access);
+int balancer_find(struct balancer *balancer, enum access access);
 /* The same, but there must be one. */
 int balancer_open(struct balancer *balancer, enum access access);
 /* Lets other commands run. What was read through the root may then be overwritten. */

@@ -303,7 +303,7 @@ void block_add_usage(const union pchlb_line *block, struct usage *usage)
 		usage->markable += stored->slots[false] + stored->slots[true];
 }
 
-void block_mark_ids(const union pchlb_line *block, uint64_t *bitmap)
+void block_collect_ids(const union pchlb_line *block, uint64_t *bitmap)
 {
 	for_each(backend, stored_backends(block), stored_service(block)->backends)
 		bitmap[backend->id / 64] |= 1ULL << backend->id % 64;

@@ -26,6 +26,6 @@ struct service_key block_key(const union pchlb_line *block);
 uint32_t block_lines(const union pchlb_line *block);
 void block_add_usage(const union pchlb_line *block, struct usage *usage);
 /* Sets the bit of each id that the block holds. */
-void block_mark_ids(const union pchlb_line *block, uint64_t *bitmap);
+void block_collect_ids(const union pchlb_line *block, uint64_t *bitmap);
 
 #endif

@@ -35,7 +35,7 @@ static int collect(const struct balancer *balancer, struct ids *ids)
 	uint64_t *live __free = allocate(words, sizeof(*live));
 
 	for_each(entry, entries.items, entries.count)
-		block_mark_ids(entry->block, live);
+		block_collect_ids(entry->block, live);
 	if (wait_for_packets())
 		return -1;
 	memcpy(ids->taken, live, words * sizeof(*live));
@@ -100,7 +100,8 @@ static int assign(struct balancer *balancer, struct ids *ids, struct service *se
 }
 
 /* The datapath counts by backend alone, so a service inherits from those that leave it. */
-static int bequeath(struct ids *ids, const struct service *before, struct service *after)
+static int keep_traffic_of_removed(struct ids *ids, const struct service *before,
+				   struct service *after)
 {
 	uint32_t *positions __free = match_backends(before, after);
 	struct pchlb_traffic total = before->traffic, traffic;
@@ -139,7 +140,7 @@ int ids_assign(struct balancer *balancer, const struct plan *plan)
 		if (change->after && assign(balancer, &ids, change->after))
 			return -1;
 		if (change->after && change->before &&
-		    bequeath(&ids, change->before, change->after))
+		    keep_traffic_of_removed(&ids, change->before, change->after))
 			return -1;
 	}
 	return 0;

@@ -118,8 +118,9 @@ int check_usage(const struct usage *usage, const struct pchlb_limits *limits)
 	if (check_limit("services", usage->services, limits->services) ||
 	    check_limit("backends", usage->backends, limits->backends))
 		return -1;
-	return check_limit("slots", usage->slots, limits->slots) ?:
-		       check_room_for_marks(usage, limits);
+	if (check_limit("slots", usage->slots, limits->slots))
+		return -1;
+	return check_room_for_marks(usage, limits);
 }
 
 void usage_add(struct usage *usage, const struct service *service)

@@ -75,10 +75,12 @@ int trace_run(struct balancer *balancer, const struct pchlb_trace_filter *filter
 	catch_interrupts();
 	session.result = take_lease(&session, filter);
 	balancer_unlock(balancer);
-	session.result = session.result ?: on_event(NULL, data);
+	if (!session.result)
+		session.result = on_event(NULL, data);
 	while (!session.result && !was_interrupted() && now_ns() < deadline) {
 		ring_buffer__poll(session.ring, RENEW_MS);
-		session.result = session.result ?: renew(&session);
+		if (!session.result)
+			session.result = renew(&session);
 	}
 	if (session.lease && READ_ONCE(session.state->trace_until) == session.lease)
 		WRITE_ONCE(session.state->trace_until, 0);

@@ -24,7 +24,9 @@ int view_read(struct view *view, const struct balancer *balancer, const struct s
 	view->interfaces = balancer_interfaces(balancer);
 	view->limits = balancer->state->limits;
 	view->usage = store_usage(balancer);
-	return read_traffic(balancer, &view->services) ?: stats_read(&balancer->maps, &view->stats);
+	if (read_traffic(balancer, &view->services))
+		return -1;
+	return stats_read(&balancer->maps, &view->stats);
 }
 
 void view_free(struct view *view)

@@ -3,8 +3,9 @@
 #include <errno.h>
 #include <unistd.h>
 
+#include "hooks.h"
 #include "netlink.h"
-#include "object.h"
+#include "system.h"
 #include "tc.h"
 
 static const struct program {
@@ -19,7 +20,7 @@ static const struct program {
 	 */
 	{ "pchlb_xdp", ROLE_BALANCER, HOOK_XDP_GENERIC },
 	{ "pchlb_tc", ROLE_BALANCER, HOOK_TC },
-	{ "pchlb_assistant", ROLE_ASSISTANT, HOOK_TC },
+	{ "pchlb_assistant", ROLE_PUNT_HANDLER, HOOK_TC },
 	{ "pchlb_egress", ROLE_EGRESS, HOOK_TC_EGRESS },
 	{ "pchlb_agent", ROLE_AGENT, HOOK_TC },
 	{ "pchlb_clamp", ROLE_AGENT, HOOK_TC_EGRESS },
@@ -78,7 +79,9 @@ int survey_take(struct survey *survey)
 						      .program = link->xdp_generic },
 				 &surveying);
 	}
-	return tc_list(&survey->links, identify, &surveying) ?: surveying.error;
+	if (tc_list(&survey->links, identify, &surveying))
+		return -1;
+	return surveying.error;
 }
 
 void survey_free(struct survey *survey)
@@ -105,6 +108,14 @@ const struct attachment *survey_find_at(const struct survey *survey, const struc
 		    attachment->hook == hook)
 			return attachment;
 	return NULL;
+}
+
+const struct attachment *survey_find_xdp(const struct survey *survey, const struct link *link)
+{
+	/* A survey lists XDP before tc. */
+	const struct attachment *attachment = survey_find(survey, link, ROLE_BALANCER);
+
+	return attachment && hook_is_xdp(attachment->hook) ? attachment : NULL;
 }
 
 /* The kernel refuses unless the program there is @old_fd, or there is none and that is -1. */

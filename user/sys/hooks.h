@@ -3,25 +3,7 @@
 #ifndef PCHLB_SYS_HOOKS_H
 #define PCHLB_SYS_HOOKS_H
 
-#include "link.h"
-#include "model/hook.h"
-
-enum role {
-	ROLE_BALANCER,
-	ROLE_ASSISTANT,
-	ROLE_EGRESS, /* the balancer, for the host's own clients */
-	ROLE_AGENT,
-};
-
-/* One of our programs on one interface. */
-struct attachment {
-	const struct link *link;
-	enum hook hook;
-	enum role role;
-	bool misplaced; /* this hook needs another of our programs */
-	uint32_t program; /* its id */
-	uint32_t handle, info; /* of a tc filter; info is its priority and protocol */
-};
+#include "attachment.h"
 
 struct survey {
 	struct links links;
@@ -36,6 +18,9 @@ const struct attachment *survey_find(const struct survey *survey, const struct l
 				     enum role role);
 const struct attachment *survey_find_at(const struct survey *survey, const struct link *link,
 					enum role role, enum hook hook);
+
+/* The balancer's XDP program on @link, native or generic, or NULL. */
+const struct attachment *survey_find_xdp(const struct survey *survey, const struct link *link);
 
 /* The name of the program in the object file that plays @role at @hook. */
 const char *program_name(enum role role, enum hook hook);

@@ -5,7 +5,9 @@
 
 #include <net/if.h>
 
-#include "base/util.h"
+#include "base/error.h"
+#include "base/memory.h"
+#include "base/parse.h"
 
 struct link {
 	char name[IF_NAMESIZE];

@@ -1,17 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <bpf/bpf.h>
 #include <errno.h>
-#include <fcntl.h>
 #include <signal.h>
 #include <stdarg.h>
-#include <sys/file.h>
 #include <time.h>
 #include <unistd.h>
 
 #include "system.h"
 
 #define NEEDS_ROOT "run it as root, or with CAP_SYS_ADMIN and CAP_NET_ADMIN"
-#define LONG_WAIT_SECONDS 2
 
 struct text error_text(int error)
 {
@@ -44,32 +41,6 @@ bool is_privileged(void)
 		return true;
 	set_failure("this command needs privileges; " NEEDS_ROOT);
 	return false;
-}
-
-static void on_long_wait(int signal)
-{
-	static const char line[] = "pchlb: waiting for the lock on this network namespace; "
-				   "'lslocks' shows who holds it\n";
-
-	if (write(STDERR_FILENO, line, sizeof(line) - 1) < 0)
-		return;
-}
-
-int lock_namespace(bool exclusive)
-{
-	int fd = open("/proc/self/ns/net", O_RDONLY | O_CLOEXEC), result;
-
-	if (fd < 0)
-		return fail_system("cannot open /proc/self/ns/net");
-	signal(SIGALRM, on_long_wait);
-	alarm(LONG_WAIT_SECONDS);
-	result = TEMP_FAILURE_RETRY(flock(fd, exclusive ? LOCK_EX : LOCK_SH));
-	alarm(0);
-	if (result) {
-		set_system_failure("cannot lock the network namespace");
-		close_fd(&fd);
-	}
-	return fd;
 }
 
 /* The kernel ends each update of a map of maps with an RCU grace period. */
@@ -112,38 +83,4 @@ void catch_interrupts(void)
 bool was_interrupted(void)
 {
 	return interrupted;
-}
-
-static int sysctl_open(const char *name, int flags)
-{
-	return open(text("/proc/sys/net/%s", name).s, flags | O_CLOEXEC);
-}
-
-void sysctl_read_pair(const char *name, long *first, long *second)
-{
-	int fd __cleanup(close_fd) = sysctl_open(name, O_RDONLY);
-	char value[32] = {}, *rest;
-
-	*first = *second = -1;
-	if (fd < 0 || read(fd, value, sizeof(value) - 1) < 1)
-		return;
-	*first = strtol(value, &rest, 10);
-	*second = strtol(rest, NULL, 10);
-}
-
-long sysctl_read(const char *name)
-{
-	long value, unused;
-
-	sysctl_read_pair(name, &value, &unused);
-	return value;
-}
-
-int sysctl_write(const char *name, long value)
-{
-	int fd __cleanup(close_fd) = sysctl_open(name, O_WRONLY);
-
-	if (fd < 0 || dprintf(fd, "%ld\n", value) < 0)
-		return fail_system("cannot set the sysctl net/%s to %ld", name, value);
-	return 0;
 }

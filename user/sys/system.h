@@ -3,7 +3,9 @@
 #ifndef PCHLB_SYS_SYSTEM_H
 #define PCHLB_SYS_SYSTEM_H
 
-#include "base/util.h"
+#include "base/error.h"
+#include "base/memory.h"
+#include "base/parse.h"
 
 #define NS_PER_MS 1000000ULL
 
@@ -17,12 +19,6 @@ void close_fd(int *fd);
 
 /* Whether this process may find and change BPF programs. If not, the failure says so. */
 bool is_privileged(void);
-
-/*
- * Takes this network namespace's lock, and returns the descriptor that holds it. The lock is on
- * the namespace itself, so it needs no file system in common and dies with its holder.
- */
-int lock_namespace(bool exclusive);
 
 /* Returns once every packet that was in a BPF program has left it. */
 int wait_for_packets(void);
@@ -38,10 +34,5 @@ static inline uint64_t now_ms(void)
 /* From now on, SIGINT and SIGTERM only interrupt waits and make was_interrupted() true. */
 void catch_interrupts(void);
 bool was_interrupted(void);
-
-/* @name is a path under /proc/sys/net. Reading gives -1 if there is none. */
-long sysctl_read(const char *name);
-void sysctl_read_pair(const char *name, long *first, long *second);
-int sysctl_write(const char *name, long value);
 
 #endif

@@ -9,8 +9,8 @@
 #include "tc.h"
 
 /* A filter's handle remembers whether we added the qdisc, and so should take it away again. */
-#define HANDLE_GUEST 1
-#define HANDLE_OWNER 0x9c41b
+#define HANDLE_OTHER_QDISC 1
+#define HANDLE_OUR_QDISC 0x9c41b
 
 struct listing {
 	const struct links *links;
@@ -131,7 +131,7 @@ static void count_filter(const struct nlmsghdr *reply, void *data)
 	struct census *census = data;
 
 	census->filters++;
-	census->ours |= tc->tcm_handle == HANDLE_OWNER;
+	census->ours |= tc->tcm_handle == HANDLE_OUR_QDISC;
 }
 
 static struct census take_census(const struct link *link)
@@ -152,7 +152,7 @@ int tc_add(const struct link *link, enum hook hook, const char *name, int progra
 
 	if (existed && existed != -EEXIST)
 		return -1;
-	filter.handle = !existed || take_census(link).ours ? HANDLE_OWNER : HANDLE_GUEST;
+	filter.handle = !existed || take_census(link).ours ? HANDLE_OUR_QDISC : HANDLE_OTHER_QDISC;
 	if (!put_filter(&filter, NLM_F_CREATE | NLM_F_EXCL, name, program_fd))
 		return 0;
 	if (!existed)
@@ -173,7 +173,7 @@ int tc_delete(const struct attachment *filter)
 	mnl_attr_put_strz(&request.header, TCA_KIND, "bpf");
 	if (request_send(&request, NULL, NULL))
 		return -1;
-	if (filter->handle == HANDLE_OWNER && !take_census(filter->link).filters)
+	if (filter->handle == HANDLE_OUR_QDISC && !take_census(filter->link).filters)
 		change_qdisc(filter->link, RTM_DELQDISC, 0);
 	return 0;
 }

@@ -3,7 +3,7 @@
 #ifndef PCHLB_SYS_TC_H
 #define PCHLB_SYS_TC_H
 
-#include "hooks.h"
+#include "attachment.h"
 
 /* Calls @found for every BPF filter, with all but the role filled in. */
 int tc_list(const struct links *links, void (*found)(struct attachment filter, void *data),

@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "base/error.h"
+#include "base/text.h"
 #include "ipvs_rule.h"
 
 static const struct spelling {

@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONFIG_IMPORT_IPVS_RULE_H
 #define PCHLB_CONFIG_IMPORT_IPVS_RULE_H
 
-#include "base/util.h"
+#include "base/compiler.h"
 
 enum rule_option {
 	RULE_ADD_SERVICE,

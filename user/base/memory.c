@@ -1,0 +1,49 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "memory.h"
+
+void *must_have(void *memory)
+{
+	if (!memory) {
+		fputs("pchlb: out of memory\n", stderr);
+		exit(EXIT_FAILURE);
+	}
+	return memory;
+}
+
+void *allocate(size_t count, size_t size)
+{
+	return must_have(calloc(count ?: 1, size));
+}
+
+void *duplicate(const void *from, size_t count, size_t size)
+{
+	void *to = allocate(count, size);
+
+	return count ? memcpy(to, from, count * size) : to;
+}
+
+/* The capacity is implied: the power of two at or above the count. */
+void *grow(void *array, size_t count, size_t size)
+{
+	if (!(count & (count - 1)))
+		array = must_have(reallocarray(array, count ? 2 * count : 1, size));
+	memset((char *)array + count * size, 0, size);
+	return array;
+}
+
+void free_indirect(void *pointer)
+{
+	free(*(void **)pointer);
+}
+
+void sort(void *array, size_t count, size_t size, int (*compare)(const void *, const void *))
+{
+	if (count)
+		qsort(array, count, size, compare);
+}
+
+void *search(const void *key, const void *array, size_t count, size_t size,
+	     int (*compare)(const void *, const void *))
+{
+	return count ? bsearch(key, array, count, size, compare) : NULL;
+}

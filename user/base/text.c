@@ -1,0 +1,46 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <stdarg.h>
+
+#include "text.h"
+
+struct text text(const char *format, ...)
+{
+	struct text result;
+	va_list args;
+
+	va_start(args, format);
+	vsnprintf(result.s, sizeof(result.s), format, args);
+	va_end(args);
+	return result;
+}
+
+struct text quoted(const char *value)
+{
+	struct text result = { "'" };
+	size_t len = 1;
+
+	for (; *value && len < sizeof(result.s) / 2; value++) {
+		unsigned char c = *value;
+
+		len += snprintf(result.s + len, 5, c < ' ' || c > '~' ? "\\x%02x" : "%c", c);
+	}
+	snprintf(result.s + len, 5, *value ? "...'" : "'");
+	return result;
+}
+
+struct text plain_or_quoted(const char *value)
+{
+	for (const char *c = value; *c; c++)
+		if (*c <= ' ' || *c > '~')
+			return quoted(value);
+	return *value ? text("%s", value) : quoted(value);
+}
+
+struct text alternatives(const char *const *names)
+{
+	struct text result = text("%s", *names++);
+
+	for (; *names; names++)
+		result = text("%s%s%s", result.s, names[1] ? ", " : " or ", *names);
+	return result;
+}

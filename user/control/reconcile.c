@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "ports.h"
+#include "reconcile.h"
+
+int load_and_attach(struct balancer *balancer, const struct link *link, enum hook hook,
+		    enum role role)
+{
+	int program = program_load(role, hook, &balancer->maps, NULL);
+
+	return program < 0 ? -1 : hook_attach(link, hook, role, program);
+}
+
+/* Replaces a program with the right one for its hook, using the balancer's maps. */
+static int adopt(struct balancer *balancer, const struct attachment *attachment)
+{
+	int program = program_load(attachment->role, attachment->hook, &balancer->maps, NULL);
+
+	return program < 0 ? -1 : hook_replace(attachment, program);
+}
+
+/* The host's own clients leave by the way to the VIP: loopback if that is its own address. */
+static bool may_lead_to_vip(const struct survey *survey, const struct link *link)
+{
+	return survey_find(survey, link->flags & IFF_LOOPBACK ? NULL : link, ROLE_BALANCER);
+}
+
+/* A step of reconciling makes at most one change, since each change outdates the survey. */
+enum step {
+	STEP_FAILED = -1,
+	STEP_NOT_NEEDED,
+	STEP_DONE,
+};
+
+static enum step step_result(int error)
+{
+	return error ? STEP_FAILED : STEP_DONE;
+}
+
+static enum step add_egress(struct balancer *balancer)
+{
+	const struct survey *survey = &balancer->survey;
+
+	for_each(link, survey->links.items, survey->links.count)
+		if (may_lead_to_vip(survey, link) && !survey_find(survey, link, ROLE_EGRESS))
+			return step_result(
+				load_and_attach(balancer, link, HOOK_TC_EGRESS, ROLE_EGRESS));
+	return STEP_NOT_NEEDED;
+}
+
+static enum step repair(struct balancer *balancer, const struct attachment *attachment)
+{
+	const struct survey *survey = &balancer->survey;
+	const struct link *link = attachment->link;
+	int shares_maps;
+
+	if (attachment->role == ROLE_AGENT)
+		return STEP_NOT_NEEDED;
+	if (attachment->role == ROLE_PUNT_HANDLER && !survey_find_xdp(survey, link))
+		return step_result(hook_detach(attachment));
+	if (attachment->role == ROLE_EGRESS && !may_lead_to_vip(survey, link))
+		return step_result(hook_detach(attachment));
+	shares_maps = balancer_owns(balancer, attachment);
+	if (shares_maps < 0)
+		return STEP_FAILED;
+	if (!shares_maps || attachment->misplaced)
+		return step_result(adopt(balancer, attachment));
+	if (attachment == survey_find_xdp(survey, link) &&
+	    !survey_find(survey, link, ROLE_PUNT_HANDLER))
+		return step_result(load_and_attach(balancer, link, HOOK_TC, ROLE_PUNT_HANDLER));
+	return STEP_NOT_NEEDED;
+}
+
+static enum step take_step(struct balancer *balancer)
+{
+	for_each(attachment, balancer->survey.items, balancer->survey.count) {
+		enum step step = repair(balancer, attachment);
+
+		if (step != STEP_NOT_NEEDED)
+			return step;
+	}
+	return balancer->state && balancer->state->egress ? add_egress(balancer) : STEP_NOT_NEEDED;
+}
+
+int reconcile(struct balancer *balancer)
+{
+	enum step step;
+
+	if (balancer->state && balancer_set_up(balancer))
+		return -1;
+	while ((step = take_step(balancer)) == STEP_DONE)
+		if (survey_take(&balancer->survey))
+			return -1;
+	if (step == STEP_FAILED)
+		return -1;
+	return balancer->state ? publish_links(balancer) : 0;
+}
+
+int reconcile_afresh(struct balancer *balancer)
+{
+	if (survey_take(&balancer->survey))
+		return -1;
+	return reconcile(balancer);
+}

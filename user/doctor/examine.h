@@ -1,0 +1,29 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* The examinations of a balancer. Each adds to the findings. */
+#ifndef PCHLB_DOCTOR_EXAMINE_H
+#define PCHLB_DOCTOR_EXAMINE_H
+
+#include "findings.h"
+#include "model/service.h"
+#include "store/balancer.h"
+
+/* A next hop that the kernel did not know, and has been asked to find. */
+struct unresolved_hop {
+	const struct link *link;
+	union pchlb_addr addr;
+	struct text service, backend;
+};
+
+struct unresolved {
+	struct unresolved_hop *items;
+	size_t count;
+};
+
+void examine_hooks(struct findings *findings, const struct balancer *balancer);
+void examine_services(struct findings *findings, const struct balancer *balancer,
+		      struct unresolved *unresolved);
+void examine_netfilter(struct findings *findings, const struct balancer *balancer,
+		       const struct services *services);
+void examine_neighbours(struct findings *findings, const struct unresolved *unresolved);
+
+#endif

@@ -1,0 +1,33 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* What "pchlb doctor" has found, each with the command that fixes it. */
+#ifndef PCHLB_DOCTOR_FINDINGS_H
+#define PCHLB_DOCTOR_FINDINGS_H
+
+#include "base/text.h"
+
+enum severity {
+	ADVICE,
+	PROBLEM, /* traffic is being lost, or will be */
+};
+
+struct finding {
+	const char *id;
+	enum severity severity;
+	struct text what;
+	struct text fix; /* a shell command */
+};
+
+struct findings {
+	struct finding *items;
+	size_t count;
+};
+
+void findings_free(struct findings *findings);
+
+/* Skips a finding whose fix is there already, and all past the first few of a kind. */
+void report(struct findings *findings, const char *id, enum severity severity, struct text what,
+	    struct text fix);
+/* One word for a shell. */
+struct text shell_word(const char *value);
+
+#endif

@@ -1,0 +1,26 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Where a program of ours is attached, and what it does there. */
+#ifndef PCHLB_SYS_ATTACHMENT_H
+#define PCHLB_SYS_ATTACHMENT_H
+
+#include "link.h"
+#include "model/hook.h"
+
+enum role {
+	ROLE_BALANCER,
+	ROLE_PUNT_HANDLER,
+	ROLE_EGRESS, /* the balancer, for the host's own clients */
+	ROLE_AGENT,
+};
+
+/* One of our programs on one interface. */
+struct attachment {
+	const struct link *link;
+	enum hook hook;
+	enum role role;
+	bool misplaced; /* this hook needs another of our programs */
+	uint32_t program; /* its id */
+	uint32_t handle, info; /* of a tc filter; info is its priority and protocol */
+};
+
+#endif

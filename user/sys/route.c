@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <netinet/in.h>
+
+#include "netlink.h"
+#include "route.h"
+
+struct answer {
+	struct path *path;
+	uint8_t type;
+};
+
+static void on_route(const struct nlmsghdr *reply, void *data)
+{
+	const struct nlattr *attrs[RTA_MAX + 1], *metrics[RTAX_MAX + 1];
+	const struct rtmsg *route = mnl_nlmsg_get_payload(reply);
+	struct answer *answer = data;
+	struct path *path = answer->path;
+
+	reply_attrs(reply, sizeof(*route), attrs);
+	nested_attrs(attrs[RTA_METRICS], metrics);
+	answer->type = route->rtm_type;
+	path->source = attr_addr(attrs[RTA_PREFSRC]);
+	path->gateway = attr_addr(attrs[RTA_GATEWAY]);
+	path->ifindex = attr_u32(attrs[RTA_OIF]);
+	path->mtu = attr_u32(metrics[RTAX_LOCK]) & 1 << RTAX_MTU ? attr_u32(metrics[RTAX_MTU]) : 0;
+	if (attrs[RTA_VIA]) {
+		const struct rtvia *via = mnl_attr_get_payload(attrs[RTA_VIA]);
+
+		path->gateway = addr_from_bytes(via->rtvia_addr, sizeof(path->gateway));
+	}
+}
+
+/* While IPv6 still tests a new address, the route offers one that is of no use to us. */
+bool path_has_source(const struct path *path)
+{
+	return pchlb_addr_is_set(&path->source) && !IN6_IS_ADDR_LOOPBACK(&path->source) &&
+	       !IN6_IS_ADDR_LINKLOCAL(&path->source);
+}
+
+uint8_t route_get(const union pchlb_addr *addr, struct path *path)
+{
+	struct answer answer = { path };
+	struct request request;
+	struct rtmsg *route = request_start(&request, RTM_GETROUTE, 0, sizeof(*route));
+
+	*path = (struct path){};
+	route->rtm_family = addr_family(addr);
+	route->rtm_dst_len = addr_size(addr) * 8;
+	request_put_addr(&request, RTA_DST, addr);
+	return request_send(&request, on_route, &answer) ? 0 : answer.type;
+}

@@ -1,0 +1,20 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Asking the kernel how it would reach an address. */
+#ifndef PCHLB_SYS_ROUTE_H
+#define PCHLB_SYS_ROUTE_H
+
+#include "model/address.h"
+
+struct path {
+	union pchlb_addr source;
+	union pchlb_addr gateway; /* zero if the backend is on a link of ours */
+	uint32_t ifindex;
+	uint32_t mtu; /* 0 unless the route locks one: BPF's lookups heed no other */
+};
+
+bool path_has_source(const struct path *path);
+
+/* The route's type, such as RTN_LOCAL, or 0 if there is none. */
+uint8_t route_get(const union pchlb_addr *addr, struct path *path);
+
+#endif
