@@ -4,19 +4,39 @@
 #include "netlink.h"
 #include "system.h"
 
-static struct mnl_socket *route_socket(void)
-{
-	static struct mnl_socket *socket;
-	int on = 1;
+/* A dump is interrupted when what it lists changes between two of its parts. */
+#define MAX_DUMP_ATTEMPTS 100
 
-	if (socket)
-		return socket;
-	socket = mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC);
-	if (socket) {
-		mnl_socket_setsockopt(socket, NETLINK_EXT_ACK, &on, sizeof(on));
-		mnl_socket_setsockopt(socket, NETLINK_CAP_ACK, &on, sizeof(on));
-	}
-	return socket;
+/* The kernel fills at most this much for one read. */
+#define RECEIVE_BYTES 32768
+
+static struct mnl_socket *route_socket;
+static uint32_t last_sequence;
+
+/* Also discards whatever the kernel has yet to send of an answer. */
+static void close_socket(void)
+{
+	if (route_socket)
+		mnl_socket_close(route_socket);
+	route_socket = NULL;
+}
+
+static void set_option(int option, int value)
+{
+	mnl_socket_setsockopt(route_socket, option, &value, sizeof(value));
+}
+
+/* Returns -1 with errno set on failure. */
+static int open_socket(void)
+{
+	if (route_socket)
+		return 0;
+	route_socket = mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC);
+	if (!route_socket)
+		return -1;
+	set_option(NETLINK_EXT_ACK, true);
+	set_option(NETLINK_CAP_ACK, true);
+	return mnl_socket_bind(route_socket, 0, MNL_SOCKET_AUTOPID);
 }
 
 void *request_start(struct request *request, uint16_t type, uint16_t flags, size_t size)
@@ -76,57 +96,105 @@ static int system_error(int error)
 	return -error;
 }
 
-static int verdict(const struct nlmsghdr *reply)
-{
-	const struct nlmsgerr *error = mnl_nlmsg_get_payload(reply);
-	const struct nlattr *attrs[NLMSGERR_ATTR_MSG + 1];
+/* The messages are held back until the answer is whole, so that a dump can start again. */
+struct answer {
+	struct nlmsghdr **messages;
+	size_t count;
+	int error; /* the kernel's, as a negative errno */
+};
 
-	if (!error->error)
-		return 0;
-	system_error(-error->error);
-	if (reply->nlmsg_type == NLMSG_ERROR && reply->nlmsg_flags & NLM_F_ACK_TLVS) {
-		reply_attrs(reply, sizeof(*error), attrs);
+static void answer_free(struct answer *answer)
+{
+	for_each(message, answer->messages, answer->count)
+		free(*message);
+	free(answer->messages);
+}
+
+static int on_message(const struct nlmsghdr *message, void *data)
+{
+	struct answer *answer = data;
+
+	*append(answer->messages, answer->count) = duplicate(message, message->nlmsg_len, 1);
+	return MNL_CB_OK;
+}
+
+/*
+ * NLMSG_ERROR ends a request and NLMSG_DONE a dump, and both start with an error number. libmnl's
+ * own handlers would lose the kernel's explanation, and the error of a dump.
+ */
+static int on_end(const struct nlmsghdr *message, void *data)
+{
+	const struct nlmsgerr *end = mnl_nlmsg_get_payload(message);
+	const struct nlattr *attrs[NLMSGERR_ATTR_MSG + 1];
+	struct answer *answer = data;
+
+	if (!end->error)
+		return MNL_CB_STOP;
+	answer->error = system_error(-end->error);
+	if (message->nlmsg_type == NLMSG_ERROR && message->nlmsg_flags & NLM_F_ACK_TLVS) {
+		reply_attrs(message, sizeof(*end), attrs);
 		if (attrs[NLMSGERR_ATTR_MSG])
 			set_failure("%s", attr_string(attrs[NLMSGERR_ATTR_MSG]));
 	}
-	return error->error;
+	return MNL_CB_STOP;
+}
+
+/* Returns -1 with errno set if no whole answer came. EINTR means an interrupted dump. */
+static int exchange(struct request *request, bool filtered, struct answer *answer)
+{
+	static mnl_cb_t controls[] = { [NLMSG_ERROR] = on_end, [NLMSG_DONE] = on_end };
+	static char buffer[RECEIVE_BYTES] __attribute__((aligned(8)));
+	int result;
+
+	if (open_socket())
+		return -1;
+	set_option(NETLINK_GET_STRICT_CHK, filtered);
+	request->header.nlmsg_flags |= NLM_F_ACK;
+	request->header.nlmsg_seq = ++last_sequence;
+	if (mnl_socket_sendto(route_socket, request, request->header.nlmsg_len) < 0)
+		return -1;
+	do {
+		ssize_t len = TEMP_FAILURE_RETRY(
+			mnl_socket_recvfrom(route_socket, buffer, sizeof(buffer)));
+
+		if (len < 0)
+			return -1;
+		result =
+			mnl_cb_run2(buffer, len, last_sequence, mnl_socket_get_portid(route_socket),
+				    on_message, answer, controls, ARRAY_SIZE(controls));
+	} while (result == MNL_CB_OK);
+	return result == MNL_CB_STOP ? 0 : -1;
+}
+
+static int send_until_whole(struct request *request, bool filtered, reply_fn on_reply, void *data)
+{
+	for (int attempt = 0; attempt < MAX_DUMP_ATTEMPTS; attempt++) {
+		struct answer answer __cleanup(answer_free) = {};
+
+		if (exchange(request, filtered, &answer)) {
+			int error = errno;
+
+			close_socket();
+			if (error == EINTR)
+				continue;
+			return system_error(error);
+		}
+		if (!answer.error && on_reply)
+			for_each(message, answer.messages, answer.count)
+				on_reply(*message, data);
+		return answer.error;
+	}
+	set_failure("the kernel's list changed each of the %d times that it was read; try again",
+		    MAX_DUMP_ATTEMPTS);
+	return -EAGAIN;
 }
 
 int request_send(struct request *request, reply_fn on_reply, void *data)
 {
-	static char buffer[32768] __attribute__((aligned(8)));
-	struct mnl_socket *socket = route_socket();
-
-	if (!on_reply)
-		request->header.nlmsg_flags |= NLM_F_ACK;
-	if (!socket || mnl_socket_sendto(socket, request, request->header.nlmsg_len) < 0)
-		return system_error(errno);
-	for (;;) {
-		int len = (int)mnl_socket_recvfrom(socket, buffer, sizeof(buffer));
-
-		if (len < 0 && errno != EINTR)
-			return system_error(errno);
-		for (const struct nlmsghdr *reply = (void *)buffer; mnl_nlmsg_ok(reply, len);
-		     reply = mnl_nlmsg_next(reply, &len)) {
-			if (reply->nlmsg_type == NLMSG_ERROR || reply->nlmsg_type == NLMSG_DONE)
-				return verdict(reply);
-			if (on_reply)
-				on_reply(reply, data);
-			if (!(reply->nlmsg_flags & NLM_F_MULTI))
-				return 0;
-		}
-	}
+	return send_until_whole(request, false, on_reply, data);
 }
 
 int request_send_filtered(struct request *request, reply_fn on_reply, void *data)
 {
-	struct mnl_socket *socket = route_socket();
-	int on = 1, off = 0, result;
-
-	if (!socket)
-		return system_error(errno);
-	mnl_socket_setsockopt(socket, NETLINK_GET_STRICT_CHK, &on, sizeof(on));
-	result = request_send(request, on_reply, data);
-	mnl_socket_setsockopt(socket, NETLINK_GET_STRICT_CHK, &off, sizeof(off));
-	return result;
+	return send_until_whole(request, true, on_reply, data);
 }

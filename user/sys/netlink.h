@@ -21,7 +21,11 @@ typedef void (*reply_fn)(const struct nlmsghdr *reply, void *data);
 void *request_start(struct request *request, uint16_t type, uint16_t flags, size_t size);
 void request_put_addr(struct request *request, uint16_t type, const union pchlb_addr *addr);
 
-/* Returns 0, or a negative errno with the kernel's explanation as the failure. */
+/*
+ * Calls @on_reply, which may be NULL, for each message of a whole answer. A dump that the kernel
+ * reports as interrupted is asked for again. Returns 0, or a negative errno with the kernel's
+ * explanation as the failure.
+ */
 int request_send(struct request *request, reply_fn on_reply, void *data);
 
 /* The same for a dump that the kernel should filter by the request's fields. */
