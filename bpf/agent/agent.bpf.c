@@ -84,7 +84,7 @@ PCHLB_GLOBAL bool parse_flow(hook_ctx *ctx, struct packet *inner)
 		return false;
 	if (icmp_kind(ctx, inner, &icmp) >= ICMP_KIND_ERROR)
 		return HOOKED(adopt_quoted_flow)(ctx, inner);
-	return is_transport(inner->proto) && !parse_transport(ctx, inner);
+	return pchlb_is_transport(inner->proto) && !parse_transport(ctx, inner);
 }
 
 static __always_inline bool has_private_data(const struct packet *outer, const struct packet *inner)

@@ -24,39 +24,51 @@ static __always_inline bool is_good_cookie(hook_ctx *ctx, struct bpf_sock *liste
 	       !bpf_tcp_check_syncookie(listener, &ip, sizeof(ip), &tcp, sizeof(tcp));
 }
 
-static __always_inline bool has_connection(hook_ctx *ctx, const struct packet *pkt,
-					   const __u8 proto)
+/*
+ * Each protocol has a function of its own. The two lookups return different types of socket, and
+ * the verifier refuses an instruction that reads through one type on one path and the other on
+ * another.
+ */
+PCHLB_GLOBAL bool has_tcp_connection(hook_ctx *ctx, const struct packet *pkt)
 {
-	struct bpf_sock *sock =
-		pkt ? find_socket(ctx, &pkt->src, &pkt->dst, pkt->ports, proto) : NULL;
+	struct bpf_sock *sock;
 	bool ours;
 
+	if (!pkt)
+		return false;
+	sock = find_socket(ctx, &pkt->src, &pkt->dst, pkt->ports, PCHLB_TCP);
 	if (!sock)
 		return false;
-	if (proto == IPPROTO_UDP)
-		ours = sock->state == BPF_TCP_ESTABLISHED;
-	else
-		ours = sock->state != BPF_TCP_LISTEN || is_good_cookie(ctx, sock, pkt);
+	ours = sock->state != BPF_TCP_LISTEN || is_good_cookie(ctx, sock, pkt);
 	bpf_sk_release(sock);
 	return ours;
 }
 
-/* Two functions, since the verifier lets no instruction read both kinds of socket. */
-PCHLB_GLOBAL bool has_tcp_connection(hook_ctx *ctx, const struct packet *pkt)
-{
-	return has_connection(ctx, pkt, IPPROTO_TCP);
-}
-
 PCHLB_GLOBAL bool has_udp_connection(hook_ctx *ctx, const struct packet *pkt)
 {
-	return has_connection(ctx, pkt, IPPROTO_UDP);
+	struct bpf_sock *sock;
+	bool connected;
+
+	if (!pkt)
+		return false;
+	sock = find_socket(ctx, &pkt->src, &pkt->dst, pkt->ports, PCHLB_UDP);
+	if (!sock)
+		return false;
+	connected = sock->state == BPF_TCP_ESTABLISHED;
+	bpf_sk_release(sock);
+	return connected;
 }
 
 /* Whether this host has the flow's connection: half-open, open, closing, or connected UDP. */
 static __always_inline bool belongs_here(hook_ctx *ctx, const struct packet *pkt)
 {
-	return pkt->proto == IPPROTO_UDP ? has_udp_connection(ctx, pkt) :
-					   has_tcp_connection(ctx, pkt);
+	switch ((enum pchlb_proto)pkt->proto) {
+	case PCHLB_TCP:
+		return has_tcp_connection(ctx, pkt);
+	case PCHLB_UDP:
+		return has_udp_connection(ctx, pkt);
+	}
+	return false;
 }
 
 static __always_inline bool read_hop(hook_ctx *ctx, const struct packet *outer, __u32 index,

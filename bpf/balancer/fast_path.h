@@ -39,7 +39,7 @@ static __always_inline bool quick_parse(hook_ctx *ctx, struct packet *pkt, const
 	pkt->l3 = ETH_HLEN;
 	pkt->l4 = ETH_HLEN + ip_header_len(v4);
 	pkt->ports = *(const union pchlb_ports *)(header + ip_header_len(v4));
-	return likely(is_transport(pkt->proto));
+	return likely(pchlb_is_transport(pkt->proto));
 }
 
 /* The backend, if XDP can send it @pkt at once. No hook reaches one that never had a route. */
@@ -79,24 +79,11 @@ quick_tracked(hook_ctx *ctx, struct packet *pkt, const struct pchlb_service *ser
 	return backend;
 }
 
-/* With constants for @mode and @v4, this shrinks to the few stores that they take. */
-static __always_inline int quick_send(hook_ctx *ctx, const struct packet *pkt,
-				      const struct pchlb_service *service,
-				      const struct pchlb_backend *backend,
-				      const enum pchlb_mode mode, const bool v4)
-{
-	enum pchlb_reason reason = rewrite(ctx, pkt, service, backend, mode, v4, 0);
-
-	if (likely(!reason))
-		return hook_send(ctx, backend->route.ifindex, 0);
-	count(reason);
-	return HOOK_DROP;
-}
-
 static __always_inline int balance_quickly(hook_ctx *ctx, const bool v4)
 {
 	const struct pchlb_service *service;
 	const struct pchlb_backend *backend;
+	enum pchlb_reason reason;
 	struct packet pkt = {};
 	__u64 key;
 
@@ -120,16 +107,11 @@ static __always_inline int balance_quickly(hook_ctx *ctx, const bool v4)
 	if (unlikely(!backend))
 		return NOT_QUICK;
 	count_traffic(pkt.choice.backend, 1, pkt.len);
-
-	if (service->lane == PCHLB_LANE(PCHLB_MODE_IPIP, true))
-		return quick_send(ctx, &pkt, service, backend, PCHLB_MODE_IPIP, true);
-	if (service->lane == PCHLB_LANE(PCHLB_MODE_IPIP, false))
-		return quick_send(ctx, &pkt, service, backend, PCHLB_MODE_IPIP, false);
-	if (service->lane == PCHLB_LANE(PCHLB_MODE_GUE, true))
-		return quick_send(ctx, &pkt, service, backend, PCHLB_MODE_GUE, true);
-	if (service->lane == PCHLB_LANE(PCHLB_MODE_GUE, false))
-		return quick_send(ctx, &pkt, service, backend, PCHLB_MODE_GUE, false);
-	return quick_send(ctx, &pkt, service, backend, PCHLB_MODE_DSR, v4);
+	reason = rewrite(ctx, &pkt, service, backend, 0);
+	if (likely(!reason))
+		return hook_send(ctx, backend->route.ifindex, 0);
+	count(reason);
+	return HOOK_DROP;
 }
 
 #endif

@@ -31,7 +31,7 @@ static __always_inline enum pchlb_reason find_ports(hook_ctx *ctx, struct packet
 		return PCHLB_PING_ANSWERED;
 	if (kind != ICMP_KIND_OTHER)
 		return HOOKED(adopt_quoted_flow)(ctx, pkt) ? PCHLB_OK : PCHLB_NO_SERVICE;
-	if (!is_transport(pkt->proto))
+	if (!pchlb_is_transport(pkt->proto))
 		return PCHLB_NO_SERVICE;
 	reason = parse_transport(ctx, pkt);
 	if (!reason && pkt->flags & PACKET_MORE_FRAGMENTS)

@@ -61,9 +61,9 @@ static __always_inline __u32 hook_checked_backend(hook_ctx *ctx)
 }
 
 static __always_inline bool hook_adjust_checksum(hook_ctx *ctx, __u32 off, __u64 pseudo, __u64 rest,
-						 bool udp)
+						 bool optional)
 {
-	__u64 flags = udp ? BPF_F_MARK_MANGLED_0 : 0;
+	__u64 flags = optional ? BPF_F_MARK_MANGLED_0 : 0;
 
 	return !bpf_l4_csum_replace(ctx, off, 0, csum_reduce(pseudo), flags | BPF_F_PSEUDO_HDR) &&
 	       !bpf_l4_csum_replace(ctx, off, 0, csum_reduce(rest), flags);

@@ -70,14 +70,14 @@ static __always_inline __u32 hook_checked_backend(hook_ctx *ctx)
 
 /* Adds sums to a TCP or UDP checksum: of changes to the pseudo-header, and to the rest. */
 static __always_inline bool hook_adjust_checksum(hook_ctx *ctx, __u32 off, __u64 pseudo, __u64 rest,
-						 bool udp)
+						 bool optional)
 {
 	__u16 *check = hook_header(ctx, off, sizeof(*check));
 
 	if (!check)
 		return false;
-	if (*check || !udp)
-		*check = csum_fold((__u16) ~*check + pseudo + rest) ?: udp ? 0xffff : 0;
+	if (*check || !optional)
+		*check = csum_fold((__u16) ~*check + pseudo + rest) ?: optional ? 0xffff : 0;
 	return true;
 }
 

@@ -149,11 +149,6 @@ static __always_inline bool parse_network(hook_ctx *ctx, struct packet *pkt)
 	return parse_ip(ctx, pkt, l3, proto == bpf_htons(ETH_P_IP));
 }
 
-static __always_inline bool is_transport(__u8 proto)
-{
-	return proto == IPPROTO_TCP || proto == IPPROTO_UDP;
-}
-
 static __always_inline bool packet_opens(const struct packet *pkt)
 {
 	return (pkt->tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
@@ -162,7 +157,7 @@ static __always_inline bool packet_opens(const struct packet *pkt)
 /* Whether TCP or UDP follows the fixed IP header directly. */
 static __always_inline bool packet_is_plain(const struct packet *pkt)
 {
-	return !(pkt->flags & (PACKET_OPTIONS | PACKET_FRAGMENT)) && is_transport(pkt->proto);
+	return !(pkt->flags & (PACKET_OPTIONS | PACKET_FRAGMENT)) && pchlb_is_transport(pkt->proto);
 }
 
 static __always_inline bool is_extension(__u8 proto)
@@ -208,36 +203,54 @@ static __always_inline enum pchlb_reason parse_extensions(hook_ctx *ctx, struct 
 	return PCHLB_HEADER_CHAIN;
 }
 
-/* Step 3, for TCP and UDP: the ports. */
+/* The bytes from the transport header to the end of the packet. Negative if it ends sooner. */
+static __always_inline int transport_room(const struct packet *pkt)
+{
+	return (int)(pkt->l3 + pkt->len - pkt->l4);
+}
+
+static __always_inline enum pchlb_reason parse_tcp(hook_ctx *ctx, struct packet *pkt)
+{
+	const struct tcphdr *tcp = hook_header(ctx, pkt->l4, sizeof(*tcp));
+
+	if (unlikely(!tcp))
+		return PCHLB_TRUNCATED;
+	pkt->ports = *(const union pchlb_ports *)tcp;
+	pkt->tcp_flags = ((const __u8 *)tcp)[TCP_FLAGS_AT];
+	pkt->l4_len = tcp->doff * 4;
+	if (!(pkt->flags & PACKET_FRAGMENT))
+		pkt->seq = tcp->seq;
+	if (unlikely(pkt->l4_len < sizeof(*tcp)))
+		return PCHLB_MALFORMED;
+	return unlikely(pkt->l4_len > transport_room(pkt)) ? PCHLB_TRUNCATED : PCHLB_OK;
+}
+
+static __always_inline enum pchlb_reason parse_udp(hook_ctx *ctx, struct packet *pkt)
+{
+	const struct udphdr *udp = hook_header(ctx, pkt->l4, sizeof(*udp));
+	int needed;
+
+	if (unlikely(!udp))
+		return PCHLB_TRUNCATED;
+	pkt->ports = *(const union pchlb_ports *)udp;
+	pkt->l4_len = sizeof(*udp);
+	if (unlikely(bpf_ntohs(udp->len) < sizeof(*udp)))
+		return PCHLB_MALFORMED;
+	/* The length in a first fragment is that of the whole datagram. */
+	needed = pkt->flags & PACKET_FRAGMENT ? sizeof(*udp) : bpf_ntohs(udp->len);
+	return unlikely(needed > transport_room(pkt)) ? PCHLB_TRUNCATED : PCHLB_OK;
+}
+
+/* Step 3: the transport header, with its ports. */
 static __always_inline enum pchlb_reason parse_transport(hook_ctx *ctx, struct packet *pkt)
 {
-	int room = (int)(pkt->l3 + pkt->len - pkt->l4);
-
-	if (pkt->proto == IPPROTO_TCP) {
-		const struct tcphdr *tcp = hook_header(ctx, pkt->l4, sizeof(*tcp));
-
-		if (!tcp)
-			return PCHLB_TRUNCATED;
-		pkt->ports = *(const union pchlb_ports *)tcp;
-		pkt->tcp_flags = ((const __u8 *)tcp)[TCP_FLAGS_AT];
-		pkt->l4_len = tcp->doff * 4;
-		if (!(pkt->flags & PACKET_FRAGMENT))
-			pkt->seq = tcp->seq;
-		if (pkt->l4_len < sizeof(*tcp))
-			return PCHLB_MALFORMED;
-	} else {
-		const struct udphdr *udp = hook_header(ctx, pkt->l4, sizeof(*udp));
-
-		if (!udp)
-			return PCHLB_TRUNCATED;
-		pkt->ports = *(const union pchlb_ports *)udp;
-		pkt->l4_len = sizeof(*udp);
-		if (bpf_ntohs(udp->len) < sizeof(*udp))
-			return PCHLB_MALFORMED;
-		if (bpf_ntohs(udp->len) > room && !(pkt->flags & PACKET_FRAGMENT))
-			return PCHLB_TRUNCATED;
+	switch ((enum pchlb_proto)pkt->proto) {
+	case PCHLB_TCP:
+		return parse_tcp(ctx, pkt);
+	case PCHLB_UDP:
+		return parse_udp(ctx, pkt);
 	}
-	return pkt->l4_len > room ? PCHLB_TRUNCATED : PCHLB_OK;
+	return PCHLB_NO_SERVICE;
 }
 
 /* The sum of an IPv4 header's options, or -1. */

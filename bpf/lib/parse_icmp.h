@@ -55,7 +55,7 @@ PCHLB_GLOBAL bool HOOKED(adopt_quoted_flow)(hook_ctx *ctx, struct packet *pkt)
 {
 	struct packet quote = {};
 
-	if (!pkt || !HOOKED(parse_quote)(ctx, pkt, &quote) || !is_transport(quote.proto) ||
+	if (!pkt || !HOOKED(parse_quote)(ctx, pkt, &quote) || !pchlb_is_transport(quote.proto) ||
 	    !pchlb_addr_equal(&quote.src, &pkt->dst))
 		return false;
 	pkt->src = quote.dst;

@@ -24,8 +24,7 @@ static __always_inline bool skb_trim(hook_ctx *ctx, __u32 len)
 
 static __always_inline __u32 checksum_offset(const struct packet *pkt)
 {
-	return pkt->l4 + (pkt->proto == IPPROTO_TCP ? offsetof(struct tcphdr, check) :
-						      offsetof(struct udphdr, check));
+	return pkt->l4 + pchlb_checksum_offset(pkt->proto);
 }
 
 /*

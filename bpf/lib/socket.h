@@ -3,13 +3,14 @@
 #ifndef PCHLB_BPF_LIB_SOCKET_H
 #define PCHLB_BPF_LIB_SOCKET_H
 
+#include "abi/protocols.h"
 #include "kernel.h"
 #include "key.h"
 
 /* The one that would get such a packet, in any state. The caller releases it. */
 static __always_inline struct bpf_sock *find_socket(hook_ctx *ctx, const union pchlb_addr *src,
 						    const union pchlb_addr *dst,
-						    union pchlb_ports ports, __u8 proto)
+						    union pchlb_ports ports, enum pchlb_proto proto)
 {
 	struct bpf_sock_tuple tuple = {};
 	__u32 size = sizeof(tuple.ipv6);
@@ -26,9 +27,13 @@ static __always_inline struct bpf_sock *find_socket(hook_ctx *ctx, const union p
 		tuple.ipv6.sport = ports.source;
 		tuple.ipv6.dport = ports.dest;
 	}
-	if (proto == IPPROTO_UDP)
+	switch (proto) {
+	case PCHLB_TCP:
+		return bpf_skc_lookup_tcp(ctx, &tuple, size, BPF_F_CURRENT_NETNS, 0);
+	case PCHLB_UDP:
 		return bpf_sk_lookup_udp(ctx, &tuple, size, BPF_F_CURRENT_NETNS, 0);
-	return bpf_skc_lookup_tcp(ctx, &tuple, size, BPF_F_CURRENT_NETNS, 0);
+	}
+	return NULL;
 }
 
 #endif

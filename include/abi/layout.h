@@ -15,45 +15,11 @@
 #define PCHLB_ABI_LAYOUT_H
 
 #include "flow.h"
+#include "modes.h"
+#include "protocols.h"
 #include "reasons.h"
 
 #define PCHLB_LAYOUT 1
-
-enum pchlb_mode {
-	PCHLB_MODE_DSR,
-	PCHLB_MODE_IPIP,
-	PCHLB_MODE_GUE,
-	PCHLB_MODE_NAT,
-	PCHLB_MODE_FULLNAT,
-};
-
-PCHLB_INLINE bool pchlb_mode_is_tunnel(enum pchlb_mode mode)
-{
-	return mode == PCHLB_MODE_IPIP || mode == PCHLB_MODE_GUE;
-}
-
-PCHLB_INLINE bool pchlb_mode_is_nat(enum pchlb_mode mode)
-{
-	return mode >= PCHLB_MODE_NAT;
-}
-
-enum pchlb_flows {
-	PCHLB_FLOWS_STATELESS,
-	PCHLB_FLOWS_TRACK,
-	PCHLB_FLOWS_SECOND_CHANCE,
-};
-
-/* The most bytes that go in front of the client's packet, for a backend of either family. */
-PCHLB_INLINE __u32 pchlb_overhead(enum pchlb_mode mode, enum pchlb_flows flows, bool v4)
-{
-	__u32 ip = v4 ? 20 : 40, udp_and_gue = 12;
-
-	if (mode != PCHLB_MODE_GUE)
-		return mode == PCHLB_MODE_IPIP ? ip : 0;
-	if (flows != PCHLB_FLOWS_SECOND_CHANCE)
-		return ip + udp_and_gue;
-	return ip + udp_and_gue + pchlb_hops_len(pchlb_most_hops(v4), v4);
-}
 
 enum pchlb_when_empty {
 	PCHLB_EMPTY_REJECT,
@@ -97,7 +63,7 @@ struct pchlb_service {
 		 * In a VIP's entry, for TCP and for UDP: a port of the only service, if that hashes
 		 * no ports. A fragment needs none to find its backend there.
 		 */
-		__u16 portless[2];
+		__u16 fragment_ports[PCHLB_PROTO_COUNT];
 	};
 	__be16 gue_port;
 };

@@ -199,7 +199,8 @@ def import_from_the_real_ipvsadm(stack):
 def verify(compiler):
     objects = [ROOT / "build" / compiler / name for name in ("pchlb.bpf.o", "agent.bpf.o")]
     lines = subprocess.check_output([ROOT / "build/tests/kernels/verify", *objects], text=True)
-    return {line.split()[0]: int(line.split()[1]) for line in lines.splitlines()}
+    return {name: {"instructions": int(instructions), "stack": int(stack), "chain": chain}
+            for name, instructions, stack, chain in map(str.split, lines.splitlines())}
 
 
 def main(path):

@@ -1,28 +1,127 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-/* Loads each program of the objects named, and prints how many instructions the verifier took. */
+/*
+ * Loads each program of the objects named. For each it prints a line with its name, the number of
+ * instructions that the verifier went through, the bytes of stack of its deepest call chain, and
+ * that chain.
+ */
 #include <bpf/bpf.h>
+#include <bpf/btf.h>
 #include <bpf/libbpf.h>
 #include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define MAX_PROGRAMS 16
+#define MAX_FUNCTIONS 256
+#define MAX_INSNS 65536
+#define LOG_BYTES 65536
+#define LOG_STATS 4 /* the verifier's log level that prints only a summary */
+
+/* Linux 6.1 rounds each function's frame up to this, and gives one even to a function with none. */
+#define FRAME_UNIT 32
+
+/* A loaded program, as the kernel has it. Function 0 is the program's own. */
+struct program {
+	struct bpf_prog_info info;
+	struct bpf_insn insns[MAX_INSNS];
+	struct bpf_func_info functions[MAX_FUNCTIONS];
+	unsigned int frames[MAX_FUNCTIONS];
+	unsigned int deepest_callee[MAX_FUNCTIONS]; /* 0 for none */
+};
+
+/* The log has a line like "stack depth 88+0+24", with a number for each function. */
+static int read_frames(struct program *program, const char *log)
+{
+	char *at = strstr(log, "stack depth");
+
+	if (!at)
+		return -1;
+	at += strlen("stack depth");
+	for (unsigned int i = 0; i < program->info.nr_func_info; i++) {
+		unsigned long bytes = strtoul(at + 1, &at, 10) ?: 1;
+
+		program->frames[i] = (bytes + FRAME_UNIT - 1) / FRAME_UNIT * FRAME_UNIT;
+	}
+	return *at == '\n' ? 0 : -1;
+}
+
+/* In the kernel's copy of a program, a call holds the number of the function that it calls. */
+static unsigned int stack_from(struct program *program, unsigned int function)
+{
+	unsigned int end = program->info.xlated_prog_len / sizeof(struct bpf_insn), deepest = 0;
+
+	if (function + 1 < program->info.nr_func_info)
+		end = program->functions[function + 1].insn_off;
+	for (unsigned int i = program->functions[function].insn_off; i < end; i++) {
+		const struct bpf_insn *insn = &program->insns[i];
+		unsigned int stack;
+
+		if (insn->code != (BPF_JMP | BPF_CALL) || insn->src_reg != BPF_PSEUDO_CALL)
+			continue;
+		stack = stack_from(program, insn->imm);
+		if (stack > deepest) {
+			deepest = stack;
+			program->deepest_callee[function] = insn->imm;
+		}
+	}
+	return program->frames[function] + deepest;
+}
+
+static int report(const struct bpf_program *loaded, const struct btf *btf, const char *log)
+{
+	static struct program program;
+	__u32 len = sizeof(program.info);
+	unsigned int function = 0;
+
+	memset(&program, 0, sizeof(program));
+	program.info = (struct bpf_prog_info){
+		.xlated_prog_len = sizeof(program.insns),
+		.xlated_prog_insns = (unsigned long)program.insns,
+		.nr_func_info = MAX_FUNCTIONS,
+		.func_info_rec_size = sizeof(*program.functions),
+		.func_info = (unsigned long)program.functions,
+	};
+	if (bpf_obj_get_info_by_fd(bpf_program__fd(loaded), &program.info, &len) ||
+	    read_frames(&program, log))
+		return -1;
+	printf("%s %u %u ", bpf_program__name(loaded), program.info.verified_insns,
+	       stack_from(&program, 0));
+	do {
+		const struct btf_type *type =
+			btf__type_by_id(btf, program.functions[function].type_id);
+
+		printf("%s%s:%u", function ? "," : "", btf__name_by_offset(btf, type->name_off),
+		       program.frames[function]);
+		function = program.deepest_callee[function];
+	} while (function);
+	putchar('\n');
+	return 0;
+}
 
 static int verify(const char *path)
 {
+	static char logs[MAX_PROGRAMS][LOG_BYTES];
 	struct bpf_object *object = bpf_object__open(path);
 	struct bpf_program *program;
+	int count = 0;
 
 	if (!object)
-		return 1;
-	bpf_object__for_each_program(program, object)
-		bpf_program__set_autoload(program, true);
-	if (bpf_object__load(object))
-		return 1;
+		return -1;
 	bpf_object__for_each_program(program, object) {
-		struct bpf_prog_info info = {};
-		__u32 len = sizeof(info);
-
-		if (bpf_obj_get_info_by_fd(bpf_program__fd(program), &info, &len))
-			return 1;
-		printf("%s %u\n", bpf_program__name(program), info.verified_insns);
+		bpf_program__set_autoload(program, true);
+		bpf_program__set_log_level(program, LOG_STATS);
+		bpf_program__set_log_buf(program, logs[count++ % MAX_PROGRAMS], LOG_BYTES);
 	}
+	if (bpf_object__load(object)) {
+		fputs("load the object with bpftool to see the verifier's whole log\n", stderr);
+		for (int i = 0; i < MAX_PROGRAMS; i++)
+			fputs(logs[i], stderr);
+		return -1;
+	}
+	count = 0;
+	bpf_object__for_each_program(program, object)
+		if (report(program, bpf_object__btf(object), logs[count++ % MAX_PROGRAMS]))
+			return -1;
 	bpf_object__close(object);
 	return 0;
 }

@@ -16,7 +16,7 @@ int path_find(const struct service *service, const struct backend *backend, stru
 		return fail("backend %s is not another host; a backend on this one needs a network "
 			    "namespace of its own",
 			    addr_text(addr).s);
-	if (service->options.mode == PCHLB_MODE_DSR && pchlb_addr_is_set(&path->gateway))
+	if (pchlb_mode_is_on_link(service->options.mode) && pchlb_addr_is_set(&path->gateway))
 		return fail("backend %s is behind the router %s, which mode dsr cannot cross; "
 			    "use mode ipip",
 			    addr_text(addr).s, addr_text(&path->gateway).s);

@@ -92,7 +92,7 @@ static void on_socket(int fd, short what, void *data)
 static void start_socket(struct attempt *attempt)
 {
 	const struct check *check = attempt->check;
-	bool udp = check->type == CHECK_UDP;
+	bool udp = check_proto(check) == PCHLB_UDP;
 	int fd = open_socket(attempt, udp ? SOCK_DGRAM : SOCK_STREAM);
 	struct sockaddr_storage to;
 	socklen_t len = endpoint_sockaddr(&attempt->to, &to);

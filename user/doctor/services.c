@@ -66,7 +66,7 @@ static void examine_backend(struct visit *visit, const struct backend *backend)
 			       text("pchlb backend down %s %s", visit->name.s, address.s));
 		return;
 	}
-	if (visit->service->options.mode != PCHLB_MODE_DSR &&
+	if (!pchlb_mode_is_on_link(visit->service->options.mode) &&
 	    !visit->service->options.source[v4].bits && path_has_source(&path) &&
 	    !pchlb_addr_equal(&path.source, &backend->source))
 		report(visit->findings, "source", PROBLEM,

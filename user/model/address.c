@@ -6,6 +6,9 @@
 #define V4_BITS 96 /* of ::ffff: */
 #define SERVICE_EXAMPLES "198.18.0.1:80/tcp or [2001:db8::1]:443/udp"
 
+static const char *const proto_names[] = { PCHLB_PROTOS(PCHLB_PROTO_NAME) NULL };
+static const uint8_t proto_numbers[] = { PCHLB_PROTOS(PCHLB_PROTO_NUMBER) };
+
 int addr_family(const union pchlb_addr *addr)
 {
 	return pchlb_addr_is_v4(addr) ? AF_INET : AF_INET6;
@@ -232,14 +235,13 @@ static int parse_ports(char *value, struct service_key *key)
 
 static int parse_service_key(char *value, struct service_key *key)
 {
-	static const char *const protocols[] = { "tcp", "udp", NULL };
 	char *host = strsep(&value, "/");
-	int proto = value ? parse_name(value, protocols) : 0;
+	int proto = value ? parse_name(value, proto_names) : PCHLB_TCP_INDEX;
 	char *ports;
 
 	if (proto < 0)
 		return fail("the protocol %s", failure());
-	key->proto = proto ? IPPROTO_UDP : IPPROTO_TCP;
+	key->proto = proto_numbers[proto];
 	if (addr_parse(split_host(host, &ports), &key->vip))
 		return -1;
 	if (!ports)
@@ -259,17 +261,9 @@ int service_key_parse(const char *value, struct service_key *key)
 
 const char *proto_name(uint8_t proto)
 {
-	switch (proto) {
-	case IPPROTO_TCP:
-		return "tcp";
-	case IPPROTO_UDP:
-		return "udp";
-	case IPPROTO_ICMP:
-	case IPPROTO_ICMPV6:
-		return "icmp";
-	default:
-		return "other";
-	}
+	if (pchlb_is_transport(proto))
+		return proto_names[pchlb_proto_index(proto)];
+	return proto == IPPROTO_ICMP || proto == IPPROTO_ICMPV6 ? "icmp" : "other";
 }
 
 struct text service_key_text(const struct service_key *key)

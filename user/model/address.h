@@ -5,6 +5,7 @@
 
 #include <sys/socket.h>
 
+#include "abi/protocols.h"
 #include "base/error.h"
 #include "base/memory.h"
 #include "base/parse.h"

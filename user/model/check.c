@@ -1,6 +1,4 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include <netinet/in.h>
-
 #include "options.h"
 
 #define HOST_CHARACTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-._"
@@ -17,6 +15,20 @@ const struct check no_check = {
 const struct check *check_of(const struct service *service)
 {
 	return service->check ?: &no_check;
+}
+
+enum pchlb_proto check_proto(const struct check *check)
+{
+	switch ((enum check_type)check->type) {
+	case CHECK_UDP:
+		return PCHLB_UDP;
+	case CHECK_NONE:
+	case CHECK_TCP:
+	case CHECK_HTTP:
+	case CHECK_HTTPS:
+		break;
+	}
+	return PCHLB_TCP;
 }
 
 /* The settings that only some types have a use for. */
@@ -58,10 +70,9 @@ int check_validate(const struct check *check, const struct service *service)
 	if (check->via == VIA_VIP && pchlb_mode_is_nat(service->options.mode))
 		return fail(
 			"'via: vip' is for dsr and the tunnels; a NAT mode's path is the direct one");
-	if (check->via == VIA_VIP &&
-	    ((check->type == CHECK_UDP) != (service->key.proto == IPPROTO_UDP) ||
-	     (check->port &&
-	      (check->port < service->key.port_min || check->port > service->key.port_max))))
+	if (check->via == VIA_VIP && (check_proto(check) != service->key.proto ||
+				      (check->port && (check->port < service->key.port_min ||
+						       check->port > service->key.port_max))))
 		return fail("'via: vip' needs the service's own protocol and port; change those");
 	if (!check->port && !one_port)
 		return fail("the service has many ports, so give the check a 'port'");

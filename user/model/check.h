@@ -3,6 +3,7 @@
 #ifndef PCHLB_MODEL_CHECK_H
 #define PCHLB_MODEL_CHECK_H
 
+#include "abi/protocols.h"
 #include "base/compiler.h"
 
 struct service;
@@ -33,6 +34,7 @@ struct check {
 extern const struct check no_check; /* the defaults */
 
 const struct check *check_of(const struct service *service);
+enum pchlb_proto check_proto(const struct check *check);
 int check_validate(const struct check *check, const struct service *service);
 
 #endif

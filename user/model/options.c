@@ -5,7 +5,7 @@
 #include "options.h"
 
 /* In the order of their enums. */
-const char *const mode_names[] = { "dsr", "ipip", "gue", "nat", "fullnat", NULL };
+const char *const mode_names[] = { PCHLB_MODES(PCHLB_MODE_NAME) NULL };
 const char *const state_names[] = { "up", "drain", "down", NULL };
 static const char *const flows_names[] = { "stateless", "track", "second-chance", NULL };
 static const char *const hash_names[] = { "5-tuple", "3-tuple", "source", NULL };

@@ -108,7 +108,7 @@ static int check_flows(const struct service *service)
 			    mode_names[options->mode]);
 	if (options->flows != PCHLB_FLOWS_SECOND_CHANCE)
 		return 0;
-	if (options->mode != PCHLB_MODE_GUE)
+	if (pchlb_mode_tunnel(options->mode) != PCHLB_TUNNEL_GUE)
 		return fail("mode %s has no room for the hops of second-chance; use mode gue",
 			    mode_names[options->mode]);
 	for_each(backend, service->backends, service->backend_count)
@@ -141,8 +141,13 @@ int service_check(const struct service *service)
 
 uint32_t service_idle(const struct service *service)
 {
-	return service->key.proto == IPPROTO_TCP ? service->options.tcp_idle :
-						   service->options.udp_idle;
+	switch ((enum pchlb_proto)service->key.proto) {
+	case PCHLB_TCP:
+		return service->options.tcp_idle;
+	case PCHLB_UDP:
+		return service->options.udp_idle;
+	}
+	return 0;
 }
 
 uint64_t service_weight(const struct service *service)

@@ -167,7 +167,7 @@ static void encode_lane(struct pchlb_service *header, const struct service *serv
 {
 	bool v4;
 
-	if (header->pool != PCHLB_POOL_ORDINARY || header->mode > PCHLB_MODE_GUE)
+	if (header->pool != PCHLB_POOL_ORDINARY || pchlb_mode_is_nat(header->mode))
 		return;
 	v4 = pchlb_addr_is_v4(&service->backends->at.addr);
 	for_each(backend, service->backends, service->backend_count)

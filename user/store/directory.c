@@ -1,6 +1,4 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include <netinet/in.h>
-
 #include "directory.h"
 
 struct directory {
@@ -120,16 +118,16 @@ static struct pchlb_service vip_entry(const struct entries *entries, size_t firs
 		.line = line,
 		.pool = PCHLB_POOL_EMPTY,
 	};
-	uint32_t services[2] = {};
+	uint32_t services[PCHLB_PROTO_COUNT] = {};
 
 	for (size_t i = first; i < entries->count && (i == first || !starts_vip(entries, i)); i++) {
 		const struct pchlb_service *service = &entries->items[i].block->service;
-		bool udp = service->proto == IPPROTO_UDP;
+		uint32_t proto = pchlb_proto_index(service->proto);
+		bool alone = !services[proto]++;
 
 		vip.pool = min(vip.pool, service->pool);
-		vip.portless[udp] = !services[udp]++ && service->hash != PCHLB_HASH_5_TUPLE ?
-					    service->port_max :
-					    0;
+		vip.fragment_ports[proto] =
+			alone && service->hash != PCHLB_HASH_5_TUPLE ? service->port_max : 0;
 	}
 	return vip;
 }

@@ -62,7 +62,7 @@ static struct known_flow *add_flow(struct known_flows *flows, const struct table
 
 	if (!flow.backend || pchlb_mode_is_nat(flow.service->options.mode) != nat)
 		return NULL;
-	if (nat && flow.state == PCHLB_FLOW_NEW && flow.service->key.proto == IPPROTO_TCP)
+	if (nat && flow.state == PCHLB_FLOW_NEW && pchlb_has_handshake(flow.service->key.proto))
 		flow.state = PCHLB_FLOW_HALF_OPEN;
 	granted = flow.state == PCHLB_FLOW_CLOSING ?
 			  (nat ? PCHLB_CLOSED_SECONDS : PCHLB_CLOSING_SECONDS) * SECOND :

@@ -54,17 +54,40 @@ static __always_inline bool hook_reaches(hook_ctx *ctx, const struct pchlb_backe
 }
 
 /* Gives the packet the headers that it leaves with. */
-static __always_inline enum pchlb_reason rewrite(hook_ctx *ctx, const struct packet *pkt,
-						 const struct pchlb_service *service,
-						 const struct pchlb_backend *backend,
-						 enum pchlb_mode mode, bool v4, __u16 vlan)
+static __always_inline enum pchlb_reason rewrite_as(hook_ctx *ctx, const struct packet *pkt,
+						    const struct pchlb_service *service,
+						    const struct pchlb_backend *backend,
+						    enum pchlb_tunnel tunnel, bool v4, __u16 vlan)
 {
-	__u32 outer_len = tunnel_len(pkt, service, mode, v4);
-	__u32 link = hook_reframe(ctx, pkt->l3, vlan, outer_len, tunnel_kind(mode, v4));
+	__u32 outer_len = tunnel_len(pkt, service, tunnel, v4);
+	__u32 link = hook_reframe(ctx, pkt->l3, vlan, outer_len, tunnel_flags(tunnel, v4));
 
 	if (unlikely(!link) || unlikely(!write_link(ctx, link, backend->route.macs, vlan, v4)))
 		return PCHLB_NO_ROOM;
-	return outer_len ? write_tunnel(ctx, link, pkt, service, backend, mode, v4) : PCHLB_OK;
+	return outer_len ? write_tunnel(ctx, link, pkt, service, backend, tunnel, v4) : PCHLB_OK;
+}
+
+/* Each tunnel and family gets its own copy of rewrite_as(), which shrinks to a few stores. */
+static __always_inline enum pchlb_reason rewrite(hook_ctx *ctx, const struct packet *pkt,
+						 const struct pchlb_service *service,
+						 const struct pchlb_backend *backend, __u16 vlan)
+{
+	bool v4 = pchlb_addr_is_v4(&backend->addr);
+
+	switch (pchlb_mode_tunnel(service->mode)) {
+	case PCHLB_TUNNEL_NONE:
+		return rewrite_as(ctx, pkt, service, backend, PCHLB_TUNNEL_NONE, pkt->v4, vlan);
+	case PCHLB_TUNNEL_IPIP:
+		if (v4)
+			return rewrite_as(ctx, pkt, service, backend, PCHLB_TUNNEL_IPIP, true,
+					  vlan);
+		return rewrite_as(ctx, pkt, service, backend, PCHLB_TUNNEL_IPIP, false, vlan);
+	case PCHLB_TUNNEL_GUE:
+		if (v4)
+			return rewrite_as(ctx, pkt, service, backend, PCHLB_TUNNEL_GUE, true, vlan);
+		return rewrite_as(ctx, pkt, service, backend, PCHLB_TUNNEL_GUE, false, vlan);
+	}
+	return PCHLB_INTERNAL;
 }
 
 /* Its many cases would multiply those of all the steps before it, for the verifier. */
@@ -74,8 +97,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_any)(hook_ctx *ctx, const struct p
 {
 	if (!pkt || !service || !backend)
 		return PCHLB_INTERNAL;
-	return rewrite(ctx, pkt, service, backend, service->mode, pchlb_addr_is_v4(&backend->addr),
-		       backend->route.vlan);
+	return rewrite(ctx, pkt, service, backend, backend->route.vlan);
 }
 
 /* For a reply through NAT, the "backend" is the client. */
@@ -97,7 +119,7 @@ static __always_inline enum way way_of(const struct packet *pkt,
 {
 	if (pkt->flags & PACKET_REPLY)
 		return WAY_TO_CLIENT;
-	return service->mode == PCHLB_MODE_DSR ? WAY_ON_LINK : WAY_ROUTED;
+	return pchlb_mode_is_on_link(service->mode) ? WAY_ON_LINK : WAY_ROUTED;
 }
 
 /* Sets *verdict, or returns why it cannot. */

@@ -117,7 +117,7 @@ PCHLB_GLOBAL bool HOOKED(translate_flow)(hook_ctx *ctx, const struct packet *pkt
 		ctx, pkt->l4,
 		(union pchlb_ports){ .source = other->ports.dest, .dest = other->ports.source });
 	return ports >= 0 && hook_adjust_checksum(ctx, checksum_offset(pkt), addrs, ports,
-						  pkt->proto == IPPROTO_UDP);
+						  pchlb_checksum_is_optional(pkt->proto));
 }
 
 static __always_inline __u32 sum_payload(hook_ctx *ctx, const struct packet *pkt)

@@ -22,17 +22,27 @@ static __always_inline __u32 private_len(const struct packet *pkt,
 }
 
 static __always_inline __u32 tunnel_len(const struct packet *pkt,
-					const struct pchlb_service *service, enum pchlb_mode mode,
-					bool v4)
+					const struct pchlb_service *service,
+					enum pchlb_tunnel tunnel, bool v4)
 {
-	return pchlb_overhead(mode, PCHLB_FLOWS_STATELESS, v4) +
-	       (mode == PCHLB_MODE_GUE ? private_len(pkt, service, v4) : 0);
+	return pchlb_tunnel_len(tunnel, v4) +
+	       (tunnel == PCHLB_TUNNEL_GUE ? private_len(pkt, service, v4) : 0);
 }
 
-static __always_inline __u64 tunnel_kind(enum pchlb_mode mode, bool v4)
+/* The tunnel as bpf_skb_adjust_room() wants it described, so that segmentation goes on working. */
+static __always_inline __u64 tunnel_flags(enum pchlb_tunnel tunnel, bool v4)
 {
-	return (v4 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV6) |
-	       (mode == PCHLB_MODE_GUE ? BPF_F_ADJ_ROOM_ENCAP_L4_UDP : 0);
+	__u64 ip = v4 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV6;
+
+	switch (tunnel) {
+	case PCHLB_TUNNEL_NONE:
+		break;
+	case PCHLB_TUNNEL_IPIP:
+		return ip;
+	case PCHLB_TUNNEL_GUE:
+		return ip | BPF_F_ADJ_ROOM_ENCAP_L4_UDP;
+	}
+	return 0;
 }
 
 /* With a source prefix, flows differ in the outer addresses, which is all that RSS sees of IPIP. */
@@ -81,7 +91,7 @@ static __always_inline enum pchlb_reason write_tunnel(hook_ctx *ctx, __u32 off,
 						      const struct packet *pkt,
 						      const struct pchlb_service *service,
 						      const struct pchlb_backend *backend,
-						      enum pchlb_mode mode, bool v4)
+						      enum pchlb_tunnel tunnel, bool v4)
 {
 	struct ip_fields outer = {
 		.dst = backend->addr,
@@ -95,7 +105,7 @@ static __always_inline enum pchlb_reason write_tunnel(hook_ctx *ctx, __u32 off,
 
 	if (!tunnel_source(service, backend, pkt->entropy, &outer))
 		return PCHLB_NO_SOURCE;
-	if (mode == PCHLB_MODE_GUE &&
+	if (tunnel == PCHLB_TUNNEL_GUE &&
 	    !write_gue(ctx, off + ip_header_len(v4), &outer, pkt, service))
 		return PCHLB_NO_ROOM;
 	return write_ip(ctx, off, &outer) ? PCHLB_OK : PCHLB_NO_ROOM;

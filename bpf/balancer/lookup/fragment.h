@@ -52,6 +52,7 @@ PCHLB_GLOBAL bool recall_ports(struct packet *pkt, __u32 vip_line)
 {
 	const struct pchlb_service *vip = service_at(vip_line);
 	const struct datagram *datagram;
+	__u32 proto;
 	__u64 hash;
 
 	if (!pkt || !vip)
@@ -65,9 +66,11 @@ PCHLB_GLOBAL bool recall_ports(struct packet *pkt, __u32 vip_line)
 		return true;
 	}
 	pkt->flags |= PACKET_NO_PORTS;
-	pkt->ports.dest =
-		bpf_htons(pkt->proto == IPPROTO_UDP ? vip->portless[1] : vip->portless[0]);
-	return is_transport(pkt->proto) && pkt->ports.dest;
+	proto = pchlb_proto_index(pkt->proto);
+	if (proto >= PCHLB_PROTO_COUNT)
+		return false;
+	pkt->ports.dest = bpf_htons(vip->fragment_ports[proto]);
+	return pkt->ports.dest;
 }
 
 #endif

@@ -91,11 +91,11 @@ static __always_inline void nat_observe(struct pchlb_nat *nat, const struct pack
 	if (now & other & PCHLB_SEEN_FIN || now & PCHLB_SEEN_RST) {
 		phase = PCHLB_FLOW_CLOSING;
 		life = seconds_to_ticks(PCHLB_CLOSED_SECONDS);
-	} else if (pkt->proto == IPPROTO_UDP ?
-			   other || (*seen && later) :
-			   other && !(other & PCHLB_SEEN_RST) && !(pkt->tcp_flags & TCP_SYN)) {
+	} else if (pchlb_has_handshake(pkt->proto) ?
+			   other && !(other & PCHLB_SEEN_RST) && !(pkt->tcp_flags & TCP_SYN) :
+			   other || (*seen && later)) {
 		phase = PCHLB_FLOW_ESTABLISHED;
-	} else if (pkt->proto == IPPROTO_TCP && phase != PCHLB_FLOW_ESTABLISHED) {
+	} else if (pchlb_has_handshake(pkt->proto) && phase != PCHLB_FLOW_ESTABLISHED) {
 		life = seconds_to_ticks(PCHLB_HALF_OPEN_SECONDS);
 	}
 	if (*seen != now)
@@ -286,7 +286,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_open)(hook_ctx *ctx, struct packet *pk
 		return PCHLB_INTERNAL;
 	if (pkt->flags & (PACKET_ICMP_ERROR | PACKET_LATER_FRAGMENT))
 		return pkt->flags & PACKET_ICMP_ERROR ? PCHLB_NO_SERVICE : PCHLB_ORPHAN_FRAGMENT;
-	masked = service->mode == PCHLB_MODE_FULLNAT ||
+	masked = pchlb_mode_translation(service->mode) == PCHLB_TRANSLATE_BOTH ||
 		 HOOKED(is_hairpin)(ctx, &pkt->src, &backend->addr);
 	if (masked && !pchlb_addr_is_set(&backend->source))
 		return PCHLB_NO_SOURCE;

@@ -24,25 +24,25 @@ PCHLB_GLOBAL int list_hops(struct packet *pkt, __u64 key)
 	struct pchlb_walk *walk = array_at(&pchlb_walks, 0);
 	struct pchlb_history history;
 	struct pchlb_table table;
-	bool tcp;
+	bool connected;
 
 	if (!extra || !walk)
 		return 0;
-	tcp = pkt->proto == IPPROTO_TCP;
+	connected = pchlb_has_handshake(pkt->proto);
 	table = service_table(service);
 	history = (struct pchlb_history){ service->line + pchlb_after_table(service), extra->span,
 					  ticks() };
 	walk->key = key;
-	walk->most = extra->most_hops - !tcp;
+	walk->most = extra->most_hops - !connected;
 	walk->backends[0] = pkt->choice.backend;
 	walk->count = service->slots ? 1 : 0;
-	pchlb_walk(walk, &table, &history, tcp);
-	if (walk->count && (tcp || service->slots))
+	pchlb_walk(walk, &table, &history, connected);
+	if (walk->count && (connected || service->slots))
 		pkt->choice.backend = walk->backends[0];
 	if (walk->count < 2)
 		return 0;
 	/* A datagram that no connected socket wants belongs to the chosen backend after all. */
-	if (!tcp)
+	if (!connected)
 		walk->backends[walk->count++ % ARRAY_SIZE(walk->backends)] = walk->backends[0];
 	pkt->hops = walk->count - 1;
 	return 0;

@@ -21,7 +21,7 @@ static __always_inline int drop(hook_ctx *ctx, const struct packet *pkt, enum pc
 static __always_inline int refuse(hook_ctx *ctx, const struct packet *pkt, enum pchlb_reason reason,
 				  __u32 mtu)
 {
-	bool reset = !mtu && pkt->proto == IPPROTO_TCP && !(pkt->flags & PACKET_FRAGMENT);
+	bool reset = !mtu && pkt->proto == PCHLB_TCP && !(pkt->flags & PACKET_FRAGMENT);
 
 	if (pkt->tcp_flags & TCP_RST ||
 	    !HOOKED(answer_is_due)(ctx, pkt, reset ? LIMIT_RESETS : LIMIT_ERRORS))

@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* From the rules that "ipvsadm-save -n" prints to a configuration. */
-#include <netinet/in.h>
 #include <search.h>
 
 #include "config/config.h"
@@ -39,7 +38,7 @@ static int parse_key(const struct rule *rule, struct service_key *key)
 	if (parse_address(rule->values[RULE_TCP] ?: rule->values[RULE_UDP], &vip))
 		return -1;
 	*key = (struct service_key){ vip.addr, vip.port, vip.port ?: UINT16_MAX,
-				     rule->values[RULE_TCP] ? IPPROTO_TCP : IPPROTO_UDP };
+				     rule->values[RULE_TCP] ? PCHLB_TCP : PCHLB_UDP };
 	return 0;
 }
 
@@ -140,7 +139,7 @@ static int import_backend(struct importing *importing, const struct rule *rule,
 	service->options = wanted;
 	backend.options.weight = weight;
 	/* IPVS too ignores the port unless it masquerades. */
-	if (wanted.mode != PCHLB_MODE_NAT || backend.at.port == key->port_min)
+	if (!pchlb_mode_is_nat(wanted.mode) || backend.at.port == key->port_min)
 		backend.at.port = 0;
 	if (service_check_backend(service, &backend))
 		note(importing, "left out: %s", failure());
