@@ -38,7 +38,8 @@ endif
 
 all: $(BUILD)/pchlb bpf
 bpf: $(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o
-unit: $(UNIT) $(BUILD)/tests/command/die_at_write.so $(BUILD)/tests/kernels/verify
+unit: $(UNIT) $(BUILD)/tests/command/die_at_write.so $(BUILD)/tests/kernels/verify \
+	$(BUILD)/slow_path.bpf.o
 fuzzers: $(FUZZERS)
 
 sanitized:
@@ -54,7 +55,8 @@ $(patsubst %.c,$(BUILD)/%.o,$(call files,bpf tests,.bpf.c)): $(BUILD)/%.o: %.c M
 
 $(BUILD)/pchlb.bpf.o: $(call objects,bpf/balancer)
 $(BUILD)/agent.bpf.o: $(call objects,bpf/agent)
-$(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o:
+$(BUILD)/slow_path.bpf.o: $(call objects,bpf/balancer/state.bpf.c tests/packets)
+$(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o $(BUILD)/slow_path.bpf.o:
 	$(call say,LINK)
 	$(BPFTOOL) gen object $@ $^
 

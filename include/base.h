@@ -13,8 +13,10 @@
 #define PCHLB_INLINE PCH_INLINE
 
 /*
- * The verifier checks a global function once, but an inlined or static one on every path that
- * reaches it. It also insists that such a function tests its pointer arguments for NULL.
+ * The verifier checks a global function once, but an inlined or static one again on every path that
+ * reaches it. So a global function keeps its own branches from multiplying with its caller's. In
+ * return it must test its pointer arguments for NULL, and return a number even if it has no result.
+ * It is weak because the XDP and the tc object both define it, and are linked into one.
  */
 #ifdef __bpf__
 #define PCHLB_GLOBAL __attribute__((weak, noinline))
@@ -54,7 +56,7 @@ PCHLB_INLINE __u32 pchlb_hops_len(__u32 hops, bool v4)
 	return 4 + hops * (v4 ? 4 : 16);
 }
 
-PCHLB_INLINE __u32 pchlb_most_hops(bool v4)
+PCHLB_INLINE __u32 pchlb_max_hops(bool v4)
 {
 	return v4 ? PCHLB_HOPS_V4 : PCHLB_HOPS_V6;
 }

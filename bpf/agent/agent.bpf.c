@@ -98,7 +98,7 @@ static __always_inline __u32 longest_tunnel(const struct packet *outer, const st
 	if (!has_private_data(outer, inner))
 		return inner->l3 - outer->l3;
 	return hops_offset(outer) - outer->l3 +
-	       pchlb_hops_len(pchlb_most_hops(outer->v4), outer->v4);
+	       pchlb_hops_len(pchlb_max_hops(outer->v4), outer->v4);
 }
 
 /* Returns HOOK_PASS for a packet that stays here. */
@@ -195,9 +195,11 @@ int pchlb_agent(struct __sk_buff *ctx)
 		return HOOK_PASS;
 	if (!is_allowed(&outer.src))
 		return drop(PCHLB_BAD_SOURCE);
-	reason = check_ip(ctx, &outer)	       ?:
-			 check_ip(ctx, &inner) ?:
-						 check_tunnel(ctx, &outer, &inner);
+	reason = check_ip(ctx, &outer);
+	if (!reason)
+		reason = check_ip(ctx, &inner);
+	if (!reason)
+		reason = check_tunnel(ctx, &outer, &inner);
 	if (reason)
 		return drop(reason);
 	if (parse_flow(ctx, &inner)) {
@@ -210,7 +212,9 @@ int pchlb_agent(struct __sk_buff *ctx)
 		if (verdict != HOOK_PASS)
 			return verdict;
 	}
-	reason = merge_ecn(ctx, &outer, &inner) ?: unwrap(ctx, &outer, &inner);
+	reason = merge_ecn(ctx, &outer, &inner);
+	if (!reason)
+		reason = unwrap(ctx, &outer, &inner);
 	if (reason)
 		return drop(reason);
 	count(PCHLB_DECAPSULATED);

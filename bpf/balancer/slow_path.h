@@ -1,132 +1,225 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
- * A packet's path: parse, find the service, choose a backend, forward. A step that cannot go on
- * returns a reason, and conclude() acts on it. The steps stay flat, since all frames of a call
- * chain share 512 bytes of stack.
+ * The slow path, which handles every packet. It takes the fast path's steps, and those for rare
+ * cases. A step that cannot go on returns a reason, and conclude() acts on that.
+ *
+ * Each step is a global function, which the verifier checks once instead of on every way that leads
+ * to it. They are all called from slow_path(), and not from each other, because the frames of one
+ * call chain share 512 bytes of stack.
  */
 #ifndef PCHLB_BPF_SLOW_PATH_H
 #define PCHLB_BPF_SLOW_PATH_H
 
 #include "balancer/forward/forward.h"
+#include "balancer/forward/neighbour.h"
 #include "balancer/forward/path_mtu.h"
 #include "balancer/lookup/backend.h"
-#include "balancer/lookup/fragment.h"
 #include "balancer/lookup/service.h"
+#include "balancer/lookup/unusual.h"
 #include "balancer/reply/conclude.h"
 
-/* @vip_line is 0 for a packet to no VIP, which may yet be a reply through NAT. */
-static __always_inline enum pchlb_reason find_ports(hook_ctx *ctx, struct packet *pkt,
-						    __u32 vip_line)
+/* What the slow path knows of one packet. */
+struct workspace {
+	struct packet pkt;
+	struct mtu_report report;
+};
+
+/*
+ * In a program that has the fast path too, the workspace is here instead of on the stack. That is
+ * safe at ingress, where a CPU finishes one run of a program before it starts the next.
+ */
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__uint(key_size, sizeof(__u32));
+	__uint(value_size, sizeof(struct workspace));
+} pchlb_workspace SEC(".maps") __weak;
+
+PCHLB_GLOBAL enum pchlb_reason HOOKED(parse_step)(hook_ctx *ctx, struct packet *pkt)
 {
-	enum pchlb_reason reason = check_network(ctx, pkt) ?: parse_extensions(ctx, pkt);
-	struct icmp_hdr icmp;
-	enum icmp_kind kind;
-
-	if (reason)
-		return reason;
-	if (pkt->flags & PACKET_LATER_FRAGMENT)
-		return recall_ports(pkt, vip_line) ? PCHLB_OK : PCHLB_ORPHAN_FRAGMENT;
-	kind = icmp_kind(ctx, pkt, &icmp);
-	if (kind == ICMP_KIND_ECHO)
-		return PCHLB_PING_ANSWERED;
-	if (kind != ICMP_KIND_OTHER)
-		return HOOKED(adopt_quoted_flow)(ctx, pkt) ? PCHLB_OK : PCHLB_NO_SERVICE;
-	if (!pchlb_is_transport(pkt->proto))
-		return PCHLB_NO_SERVICE;
-	reason = parse_transport(ctx, pkt);
-	if (!reason && pkt->flags & PACKET_MORE_FRAGMENTS)
-		remember_ports(pkt);
-	return reason;
-}
-
-/* Finds the flow of all but plain, well-formed TCP and UDP. */
-PCHLB_GLOBAL enum pchlb_reason HOOKED(parse_unusual)(hook_ctx *ctx, struct packet *pkt)
-{
-	const struct pchlb_service *vip = pkt ? find_vip(&pkt->dst) : NULL;
-	enum pchlb_reason reason;
-
-	if (!pkt || (!vip && !state.nat_size))
+	if (!pkt || !parse_network(ctx, pkt))
 		return NOT_OURS;
-	reason = find_ports(ctx, pkt, vip ? vip->line : 0);
-	if (!vip)
-		return reason ? NOT_OURS : PCHLB_OK;
-	return reason == PCHLB_PING_ANSWERED && vip->pool > PCHLB_POOL_BACKUP ? PCHLB_NO_BACKEND :
-										reason;
+	return parse_plain(ctx, pkt) ? PCHLB_OK : NOT_PLAIN;
 }
 
-/* For a packet that a NAT service takes, or that no service does. @service may be NULL. */
-static __always_inline enum pchlb_reason find_translation(hook_ctx *ctx, struct packet *pkt,
-							  const struct pchlb_service *service)
+static __always_inline enum pchlb_reason find_flow_of(hook_ctx *ctx, struct workspace *work)
+{
+	struct packet *pkt = &work->pkt;
+	enum pchlb_reason reason = HOOKED(parse_step)(ctx, pkt);
+
+	if (reason != NOT_PLAIN)
+		return reason;
+	if (is_icmp(pkt) && HOOKED(parse_mtu_report)(ctx, pkt, &work->report))
+		learn_path_mtu(&work->report);
+	return HOOKED(parse_unusual)(ctx, pkt, find_vip(&pkt->dst));
+}
+
+/* For a packet that a NAT service takes, or that no service does. */
+static __always_inline enum pchlb_reason find_translation(struct packet *pkt, bool is_for_vip)
 {
 	enum pchlb_reason reason = state.nat_size ? nat_find(pkt) : PCHLB_OK;
 
 	if (!pkt->service && !(pkt->flags & PACKET_REPLY))
-		return service ? PCHLB_NO_SERVICE : NOT_OURS;
+		return is_for_vip ? PCHLB_NO_SERVICE : NOT_OURS;
 	/* Generic XDP cannot tell a checksum that a device is yet to finish from a finished one. */
 	if (!HOOK_IS_TC && (state.generic_xdp || pkt->flags & PACKET_ICMP_ERROR))
 		return PCHLB_ASSISTED;
 	return reason;
 }
 
-/* Works the flow out again, as the stack has no room to keep it. */
-PCHLB_GLOBAL int remember_afterwards(const struct packet *pkt, enum recall recall)
+/* The line of the service or of the VIP's own entry, or 0. */
+PCHLB_GLOBAL __u32 service_step(const struct packet *pkt)
 {
-	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
-	struct tracking flow;
+	const struct pchlb_service *service = pkt ? find_service(pkt) : NULL;
+
+	return service ? service->line : 0;
+}
+
+PCHLB_GLOBAL enum pchlb_reason HOOKED(validate_step)(hook_ctx *ctx, const struct packet *pkt)
+{
+	return pkt ? check_network(ctx, pkt) : PCHLB_INTERNAL;
+}
+
+/* Sets pkt->service, and the translation if the packet has one. */
+static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct packet *pkt,
+						  const bool egress)
+{
+	const struct pchlb_service *service = service_at(service_step(pkt));
+	enum pchlb_reason reason = PCHLB_OK;
 
 	if (!service)
-		return 0;
-	flow = tracking_of(pkt, service);
-	remember_flow(pkt, service, &flow, recall);
+		return PCHLB_INTERNAL;
+	if (service->proto)
+		pkt->service = service->line;
+	if (!service->proto || pchlb_mode_is_nat(service->mode)) {
+		reason = find_translation(pkt, service->line);
+	} else if (egress) {
+		/* Of the host's own packets, dsr and the tunnels take only health checks. */
+		pkt->choice.backend = hook_checked_backend(ctx);
+		if (!pkt->choice.backend)
+			return NOT_OURS;
+	}
+	return reason ? reason : HOOKED(validate_step)(ctx, pkt);
+}
+
+PCHLB_GLOBAL enum pchlb_reason choose_step(struct packet *pkt, const struct pchlb_service *service)
+{
+	return pkt && service ? choose_backend(pkt, service) : PCHLB_INTERNAL;
+}
+
+PCHLB_GLOBAL int track_step(const struct packet *pkt, const struct pchlb_service *service)
+{
+	if (pkt && service)
+		track_if_new(pkt, service);
 	return 0;
 }
 
-/* At @egress, dsr and the tunnels take only health checks, which name their backend. */
-static __always_inline int balance(hook_ctx *ctx, const bool egress)
+PCHLB_GLOBAL enum pchlb_reason HOOKED(route_step)(hook_ctx *ctx, struct packet *pkt,
+						  const struct pchlb_service *service,
+						  const struct pchlb_backend *backend)
+{
+	return pkt && service && backend ? check_route(ctx, pkt, service, backend) : PCHLB_INTERNAL;
+}
+
+PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct packet *pkt,
+						    const struct pchlb_service *service,
+						    const struct pchlb_backend *backend)
+{
+	if (!pkt || !service || !backend)
+		return PCHLB_INTERNAL;
+	count_forwarded(ctx, pkt, service);
+	return rewrite(ctx, pkt, service, backend, backend->route.vlan);
+}
+
+/* For a reply through NAT, the "backend" is the client. */
+static __always_inline struct pchlb_backend *destination(const struct packet *pkt)
+{
+	struct pchlb_nat *nat;
+
+	if (!(pkt->flags & PACKET_REPLY))
+		return backend_at(pkt->choice.backend);
+	nat = nat_at(pkt->nat);
+	if (!nat)
+		return NULL;
+	keep_null_check(nat);
+	return &nat->client;
+}
+
+/* Sets *verdict, or returns why the packet cannot be sent. */
+static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct packet *pkt,
+						 const struct pchlb_service *service, int *verdict)
+{
+	struct pchlb_backend *backend = destination(pkt);
+	enum pchlb_reason route = PCHLB_OK, reason;
+
+	if (!backend)
+		return PCHLB_INTERNAL;
+	if (!route_is_fresh(backend)) {
+		route = HOOKED(route_refresh)(ctx, backend, route_use(pkt, service),
+					      overhead_to(service, backend));
+		if (route != PCHLB_OK && route != PCHLB_UNRESOLVED && route != PCHLB_ASSISTED)
+			return route;
+	}
+	reason = HOOKED(route_step)(ctx, pkt, service, backend);
+	if (reason)
+		return reason;
+	if (!HOOK_IS_TC && route != PCHLB_OK)
+		return PCHLB_ASSISTED;
+	track_step(pkt, service);
+	if (HOOK_IS_TC && route == PCHLB_ASSISTED) {
+		*verdict = solicit(ctx, pkt);
+		if (*verdict != HOOK_PASS)
+			return PCHLB_OK;
+	}
+
+	trace(ctx, pkt, PCHLB_OK);
+	if (pkt->flags & PACKET_NAT && !translate(ctx, pkt))
+		return PCHLB_NO_ROOM;
+	reason = HOOKED(rewrite_step)(ctx, pkt, service, backend);
+	if (reason) {
+		/* The frame is no longer as it came, so it must not go on to the host. */
+		count(reason);
+		*verdict = HOOK_DROP;
+	} else if (HOOK_IS_TC && route != PCHLB_OK) {
+		*verdict = HOOKED(send_via_neighbour)(ctx, backend);
+	} else {
+		*verdict = hook_send(ctx, backend->route.ifindex, backend->route.vlan);
+	}
+	return PCHLB_OK;
+}
+
+static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, const bool egress)
 {
 	const struct pchlb_service *service;
-	enum pchlb_reason reason = PCHLB_OK;
-	struct packet pkt = {};
-	enum recall recall = FLOW_KNOWN;
+	struct packet *pkt = &work->pkt;
+	enum pchlb_reason reason;
 	int verdict;
 
-	if (!parse_network(ctx, &pkt))
+	*pkt = (struct packet){};
+	reason = find_flow_of(ctx, work);
+	if (!reason)
+		reason = classify(ctx, pkt, egress);
+	/* For a reply through NAT this is the arena's empty line, which asks for no tunnel. */
+	service = service_at(pkt->service);
+	if (!service)
 		return HOOK_PASS;
-	if (unlikely(!packet_is_plain(&pkt) || parse_transport(ctx, &pkt))) {
-		if (is_icmp(&pkt))
-			HOOKED(learn_path_mtu)(ctx, &pkt);
-		reason = HOOKED(parse_unusual)(ctx, &pkt);
-		if (reason)
-			return HOOKED(conclude)(ctx, &pkt, reason);
-	}
-	service = find_service(&pkt.dst, pkt.proto, bpf_ntohs(pkt.ports.dest));
-	if (!service && likely(!state.nat_size))
-		return HOOK_PASS;
-	if (service && service->proto)
-		pkt.service = service->line;
-	if (unlikely(!service || !service->proto || pchlb_mode_is_nat(service->mode))) {
-		reason = find_translation(ctx, &pkt, service);
-		/* For a reply that is the arena's empty line, which asks for no tunnel. */
-		service = service_at(pkt.service);
-		if (!service || reason == NOT_OURS)
-			return HOOK_PASS;
-	} else if (egress) {
-		pkt.choice.backend = hook_checked_backend(ctx);
-		if (!pkt.choice.backend)
-			return HOOK_PASS;
-	}
-	reason = reason ?: check_network(ctx, &pkt);
-	if (likely(!reason && !(pkt.flags & PACKET_NAT)) && !(egress && pkt.choice.backend)) {
-		reason = choose(&pkt, service, &recall);
+	if (!reason && !pkt->choice.backend && !(pkt->flags & PACKET_NAT)) {
+		reason = choose_step(pkt, service);
+		if (reason == NEEDS_HOPS)
+			reason = list_hops(pkt, service);
 		if (!reason && pchlb_mode_is_nat(service->mode))
-			reason = HOOKED(nat_open)(ctx, &pkt);
+			reason = nat_open(ctx, pkt, service);
 	}
-	reason = reason ?: forward(ctx, &pkt, service, &verdict);
-	if (unlikely(reason))
-		return HOOKED(conclude)(ctx, &pkt, reason);
-	if (recall != FLOW_KNOWN)
-		remember_afterwards(&pkt, recall);
-	return verdict;
+	if (!reason)
+		reason = forward(ctx, pkt, service, &verdict);
+	return reason ? conclude(ctx, pkt, reason) : verdict;
+}
+
+static __always_inline int slow_path_at_ingress(hook_ctx *ctx)
+{
+	struct workspace *work = array_at(&pchlb_workspace, 0);
+
+	return work ? slow_path(ctx, work, false) : HOOK_PASS;
 }
 
 #endif

@@ -6,17 +6,17 @@
 SEC("tc")
 int pchlb_tc(struct __sk_buff *ctx)
 {
-	return balance(ctx, false);
+	return slow_path_at_ingress(ctx);
 }
 
 /*
- * Stands behind XDP: see leave_to_assistant(). It falls asleep within a second of
- * "ip link set ... xdp off". The section is an alias of "tc", which must hold one program only.
+ * The punt handler: see punt.h. Its section is an alias of "tc", because "tc filter add ... sec tc"
+ * needs that section to hold one program only.
  */
 SEC("classifier")
 int pchlb_assistant(struct __sk_buff *ctx)
 {
-	return assistant_is_called() ? balance(ctx, false) : HOOK_PASS;
+	return punts_are_recent() ? slow_path_at_ingress(ctx) : HOOK_PASS;
 }
 
 /*
@@ -26,5 +26,8 @@ int pchlb_assistant(struct __sk_buff *ctx)
 SEC("?tc")
 int pchlb_egress(struct __sk_buff *ctx)
 {
-	return hook_is_local(ctx) ? balance(ctx, true) : HOOK_PASS;
+	/* On the stack, because a fragment that this run sends starts another run at once. */
+	struct workspace work = {};
+
+	return hook_is_local(ctx) ? slow_path(ctx, &work, true) : HOOK_PASS;
 }

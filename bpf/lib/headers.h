@@ -16,11 +16,6 @@ struct ip_fields {
 	bool v4;
 };
 
-static __always_inline __u32 ip_header_len(bool v4)
-{
-	return v4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr);
-}
-
 static __always_inline __be16 ip_ethertype(bool v4)
 {
 	return v4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);

@@ -17,7 +17,7 @@ static __always_inline void *linear_header(hook_ctx *ctx, __u32 off, __u32 len)
 {
 	void *header = ctx_pointer(ctx, data) + (off & HOOK_MAX_OFFSET);
 
-	barrier_var(header);
+	barrier_var(header); /* see hook_header() in hook_xdp.h */
 	return header + len <= ctx_pointer(ctx, data_end) ? header : NULL;
 }
 

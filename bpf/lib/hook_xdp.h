@@ -24,12 +24,17 @@ static __always_inline void *hook_header(hook_ctx *ctx, __u32 off, __u32 len)
 {
 	void *header = ctx_pointer(ctx, data) + (off & HOOK_MAX_OFFSET);
 
-	/* Or clang may add the offset again later, giving a pointer that was never checked. */
+	/*
+	 * The verifier remembers a bounds check for the register that was checked. Left alone,
+	 * clang may check data + off, and later compute data + off afresh for the access. With a
+	 * variable offset the verifier cannot tell that the two are equal, and refuses the access.
+	 * The barrier hides from clang where the pointer came from, so it has to keep it.
+	 */
 	if (!__builtin_constant_p(off))
 		barrier_var(header);
 	if (unlikely(header + len > ctx_pointer(ctx, data_end)))
 		return NULL;
-	__builtin_assume(header);
+	__builtin_assume(header); /* so that the caller's test for NULL merges with the one above */
 	return header;
 }
 
@@ -76,8 +81,11 @@ static __always_inline bool hook_adjust_checksum(hook_ctx *ctx, __u32 off, __u64
 
 	if (!check)
 		return false;
-	if (*check || !optional)
-		*check = csum_fold((__u16) ~*check + pseudo + rest) ?: optional ? 0xffff : 0;
+	if (optional && !*check)
+		return true;
+	*check = csum_fold((__u16) ~*check + pseudo + rest);
+	if (optional && !*check)
+		*check = 0xffff;
 	return true;
 }
 

@@ -98,12 +98,22 @@ struct frag_hdr {
 	__be32 id;
 };
 
-/* The verifier needs a bound on offsets into the frame. Also a mask. */
+static __always_inline __u32 ip_header_len(bool v4)
+{
+	return v4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr);
+}
+
+/*
+ * The verifier refuses to add an offset to a packet pointer unless it knows a bound for it, so
+ * offsets are masked with this. No header that the programs read starts that far into a frame.
+ */
 #define HOOK_MAX_OFFSET 0x7ff
 
 /*
- * These fields have 32 bits in C and 64 once loaded. Left to itself, clang may truncate one, or
- * load it through a pointer into the context, which the verifier refuses.
+ * Reads ctx->data or ctx->data_end. The fields have 32 bits in C, and the verifier rewrites the
+ * load into one of a 64-bit pointer. clang does not know that. It may copy the value with a 32-bit
+ * move, which destroys the pointer, or add the field's offset to ctx first, which the verifier
+ * refuses.
  */
 #define ctx_pointer(ctx, field)                                                 \
 	({                                                                      \
@@ -114,12 +124,21 @@ struct frag_hdr {
 		pointer;                                                        \
 	})
 
+/*
+ * Use this between testing a map lookup's result for NULL and taking the address of a field in it.
+ * Otherwise clang may add the field's offset first and test afterwards, and the verifier allows no
+ * arithmetic on a pointer that may be NULL.
+ */
+#define keep_null_check(pointer) barrier_var(pointer)
+
 #define memcpy __builtin_memcpy
 #define memset __builtin_memset
 
 /*
- * @len, which the caller has checked to be from 1 to @most, a power of two. Older verifiers lose
- * track of a comparison as clang arranges it, but never of a mask.
+ * Returns @len, which the caller has checked to be from 1 to @most, a power of two. A helper's
+ * length argument needs bounds that the verifier knows. clang often compares one register and
+ * passes a copy made earlier, and Linux 6.1 then knows nothing about the copy. A mask cannot be
+ * lost so.
  */
 static __always_inline __u64 bounded(__u64 len, __u64 most)
 {

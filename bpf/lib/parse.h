@@ -12,6 +12,7 @@
 /* RFC 8200 has a use for six extension headers before a transport's. */
 #define MAX_EXTENSION_HEADERS 8
 #define MAX_HEADER_BYTES 1500
+#define MAX_IPV4_OPTION_WORDS 10
 
 #define PACKET_OPTIONS 1 /* IPv4 options */
 #define PACKET_MORE_FRAGMENTS 2
@@ -42,7 +43,8 @@ struct packet {
 
 	/* What the balancer has decided so far. */
 	__u16 mtu; /* that a packet which is too big must keep to */
-	__u8 hops; /* in this CPU's walk */
+	__u8 hops; /* how many of those in this CPU's walk go into the packet */
+	__u8 flow_status; /* enum flow_status */
 	__u32 service; /* its line */
 	union {
 		__u32 entropy; /* the same for all packets of a flow */
@@ -51,23 +53,15 @@ struct packet {
 	struct pchlb_choice choice;
 };
 
-/* Reasons with no counter: the packet passes, or is a reply through NAT to a local client. */
-#define NOT_OURS PCHLB_REASON_COUNT
-#define FOR_THIS_HOST (PCHLB_REASON_COUNT + 1)
+/* A step of the balancer may also return one of these. They have no counter. */
+#define NOT_OURS PCHLB_REASON_COUNT /* the packet goes on to the host */
+#define FOR_THIS_HOST (PCHLB_REASON_COUNT + 1) /* a reply through NAT to a client on this host */
+#define NEEDS_HOPS (PCHLB_REASON_COUNT + 2) /* second chance must list former owners */
+#define NOT_PLAIN (PCHLB_REASON_COUNT + 3) /* parse_plain() does not take the packet */
 
 static __always_inline bool is_vlan(__be16 proto)
 {
 	return proto == bpf_htons(ETH_P_8021Q) || proto == bpf_htons(ETH_P_8021AD);
-}
-
-static __always_inline void read_ipv4(struct packet *pkt, const struct iphdr *ip)
-{
-	pchlb_addr_set_v4(&pkt->src, ip->saddr);
-	pchlb_addr_set_v4(&pkt->dst, ip->daddr);
-	pkt->v4 = true;
-	pkt->len = bpf_ntohs(ip->tot_len);
-	pkt->proto = ip->protocol;
-	pkt->tos = ip->tos;
 }
 
 static __always_inline bool parse_ipv4(hook_ctx *ctx, struct packet *pkt, __u32 l3)
@@ -76,7 +70,12 @@ static __always_inline bool parse_ipv4(hook_ctx *ctx, struct packet *pkt, __u32 
 
 	if (!ip)
 		return false;
-	read_ipv4(pkt, ip);
+	pchlb_addr_set_v4(&pkt->src, ip->saddr);
+	pchlb_addr_set_v4(&pkt->dst, ip->daddr);
+	pkt->v4 = true;
+	pkt->len = bpf_ntohs(ip->tot_len);
+	pkt->proto = ip->protocol;
+	pkt->tos = ip->tos;
 	pkt->l4 = l3 + ip->ihl * 4;
 	pkt->flags = ip->frag_off & bpf_htons(IP_DF) ? 0 : PACKET_MAY_FRAGMENT;
 	if (unlikely(ip->ihl != sizeof(*ip) / 4))
@@ -91,23 +90,18 @@ static __always_inline bool parse_ipv4(hook_ctx *ctx, struct packet *pkt, __u32 
 	return true;
 }
 
-static __always_inline void read_ipv6(struct packet *pkt, const struct ipv6hdr *ip)
-{
-	pkt->src = *(const union pchlb_addr *)&ip->saddr;
-	pkt->dst = *(const union pchlb_addr *)&ip->daddr;
-	pkt->v4 = false;
-	pkt->len = sizeof(*ip) + bpf_ntohs(ip->payload_len);
-	pkt->proto = ip->nexthdr;
-	pkt->tos = bpf_ntohs(*(const __be16 *)ip) >> 4;
-}
-
 static __always_inline bool parse_ipv6(hook_ctx *ctx, struct packet *pkt, __u32 l3)
 {
 	const struct ipv6hdr *ip = hook_header(ctx, l3, sizeof(*ip));
 
 	if (!ip)
 		return false;
-	read_ipv6(pkt, ip);
+	pkt->src = *(const union pchlb_addr *)&ip->saddr;
+	pkt->dst = *(const union pchlb_addr *)&ip->daddr;
+	pkt->v4 = false;
+	pkt->len = sizeof(*ip) + bpf_ntohs(ip->payload_len);
+	pkt->proto = ip->nexthdr;
+	pkt->tos = bpf_ntohs(*(const __be16 *)ip) >> 4;
 	pkt->l4 = l3 + sizeof(*ip);
 	pkt->flags = 0;
 	if (unlikely(!ip->payload_len))
@@ -126,27 +120,29 @@ static __always_inline bool parse_ip(hook_ctx *ctx, struct packet *pkt, __u32 l3
 	return v4 ? parse_ipv4(ctx, pkt, l3) : parse_ipv6(ctx, pkt, l3);
 }
 
+/* Returns the offset of the IP header and sets *v4, or returns 0 if the frame is not IP. */
+static __always_inline __u32 parse_link(hook_ctx *ctx, bool *v4)
+{
+	const __be16 *type = hook_header(ctx, offsetof(struct ethhdr, h_proto), sizeof(*type));
+	__u32 l3 = ETH_HLEN;
+
+	for (int tags = 0; tags < MAX_VLAN_TAGS && type && unlikely(is_vlan(*type)); tags++) {
+		l3 += sizeof(struct vlan_hdr);
+		type = hook_header(ctx, l3 - sizeof(*type), sizeof(*type));
+	}
+	if (unlikely(!type))
+		return 0;
+	*v4 = *type == bpf_htons(ETH_P_IP);
+	return *v4 || *type == bpf_htons(ETH_P_IPV6) ? l3 : 0;
+}
+
 /* Step 1: the addresses. False if this is not IP, or too short to be addressed to anyone. */
 static __always_inline bool parse_network(hook_ctx *ctx, struct packet *pkt)
 {
-	const struct ethhdr *eth = hook_header(ctx, 0, sizeof(*eth));
-	__u32 l3 = sizeof(*eth);
-	__be16 proto;
+	bool v4;
+	__u32 l3 = parse_link(ctx, &v4);
 
-	if (!eth)
-		return false;
-	proto = eth->h_proto;
-	for (int tags = 0; tags < MAX_VLAN_TAGS && unlikely(is_vlan(proto)); tags++) {
-		const struct vlan_hdr *vlan = hook_header(ctx, l3, sizeof(*vlan));
-
-		if (!vlan)
-			return false;
-		proto = vlan->proto;
-		l3 += sizeof(*vlan);
-	}
-	if (proto != bpf_htons(ETH_P_IP) && proto != bpf_htons(ETH_P_IPV6))
-		return false;
-	return parse_ip(ctx, pkt, l3, proto == bpf_htons(ETH_P_IP));
+	return l3 && parse_ip(ctx, pkt, l3, v4);
 }
 
 static __always_inline bool packet_opens(const struct packet *pkt)
@@ -253,15 +249,33 @@ static __always_inline enum pchlb_reason parse_transport(hook_ctx *ctx, struct p
 	return PCHLB_NO_SERVICE;
 }
 
+/* Steps 2 and 3 for the usual packet. False unless it is plain, with a sound transport header. */
+static __always_inline bool parse_plain(hook_ctx *ctx, struct packet *pkt)
+{
+	if (unlikely(!packet_is_plain(pkt)))
+		return false;
+	/* Neither line changes a value. They let the compiler drop the code for other packets. */
+	pkt->flags &= PACKET_MAY_FRAGMENT;
+	pkt->l4 = pkt->l3 + ip_header_len(pkt->v4);
+	return likely(parse_transport(ctx, pkt) == PCHLB_OK);
+}
+
 /* The sum of an IPv4 header's options, or -1. */
 PCHLB_GLOBAL long HOOKED(sum_options)(hook_ctx *ctx, __u32 l3, __u32 l4)
 {
 	__u32 start = l3 + sizeof(struct iphdr);
-	__u32 options[16] = {};
+	long sum = 0;
 
-	if (l4 <= start || !hook_read(ctx, start, options, bounded(l4 - start, sizeof(options))))
+	if (l4 <= start)
 		return -1;
-	return bpf_csum_diff(NULL, 0, options, sizeof(options), 0);
+	for (__u32 i = 0; i < MAX_IPV4_OPTION_WORDS && start + i * sizeof(__u32) < l4; i++) {
+		__u32 word;
+
+		if (!hook_read(ctx, start + i * sizeof(word), &word, sizeof(word)))
+			return -1;
+		sum += word;
+	}
+	return sum;
 }
 
 /* Step 4, once the packet is known to be ours: what any router checks (RFC 1812, 5.2.2). */

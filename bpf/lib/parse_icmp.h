@@ -41,9 +41,10 @@ static __always_inline enum icmp_kind icmp_kind(hook_ctx *ctx, const struct pack
 }
 
 /* Parses an error's quote as far as the ports, which are all that it is sure to hold. */
-PCHLB_GLOBAL bool HOOKED(parse_quote)(hook_ctx *ctx, const struct packet *pkt, struct packet *quote)
+static __always_inline bool parse_quote(hook_ctx *ctx, const struct packet *pkt,
+					struct packet *quote)
 {
-	if (!pkt || !quote || !parse_ip(ctx, quote, pkt->l4 + sizeof(struct icmp_hdr), pkt->v4) ||
+	if (!parse_ip(ctx, quote, pkt->l4 + sizeof(struct icmp_hdr), pkt->v4) ||
 	    parse_extensions(ctx, quote) || quote->flags & PACKET_LATER_FRAGMENT)
 		return false;
 	return quote->l4 + sizeof(quote->ports) <= pkt->l3 + pkt->len &&
@@ -55,7 +56,7 @@ PCHLB_GLOBAL bool HOOKED(adopt_quoted_flow)(hook_ctx *ctx, struct packet *pkt)
 {
 	struct packet quote = {};
 
-	if (!pkt || !HOOKED(parse_quote)(ctx, pkt, &quote) || !pchlb_is_transport(quote.proto) ||
+	if (!pkt || !parse_quote(ctx, pkt, &quote) || !pchlb_is_transport(quote.proto) ||
 	    !pchlb_addr_equal(&quote.src, &pkt->dst))
 		return false;
 	pkt->src = quote.dst;

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
- * Editing that only tc can do. At XDP the callers have left the packet to the assistant, so this
+ * Editing that only tc can do. At XDP the callers have left the packet to the punt handler, so this
  * compiles there but is never loaded.
  */
 #ifndef PCHLB_BPF_LIB_SKB_H

@@ -13,7 +13,7 @@
 #define PCHLB_OWNER_MASK ((1U << PCHLB_STATE_SHIFT) - 1)
 
 enum pchlb_flow_state {
-	PCHLB_FLOW_NEW, /* seen once, so perhaps forged: another flow may take its place */
+	PCHLB_FLOW_NEW, /* seen once, so perhaps forged: another flow may evict it */
 	PCHLB_FLOW_ESTABLISHED,
 	PCHLB_FLOW_CLOSING,
 	PCHLB_FLOW_HALF_OPEN, /* only in struct pchlb_syn */
@@ -35,27 +35,30 @@ struct pchlb_flow {
 	union pchlb_lease lease;
 };
 
-/* A flow stands anywhere in a group of four cache lines, and if it can, in its own. */
+/*
+ * Each flow hashes to a bucket of 16 entries, in four cache lines. One of those lines is its home,
+ * which is tried first, so most lookups read one line.
+ */
 #define PCHLB_LINE_FLOWS 4
-#define PCHLB_GROUP_FLOWS 16
+#define PCHLB_BUCKET_FLOWS 16
 
 struct pchlb_flow_line {
 	struct pchlb_flow flows[PCHLB_LINE_FLOWS];
 };
 
 #define PCHLB_FLOW_LINES(flows) \
-	(DIV_ROUND_UP(flows, PCHLB_GROUP_FLOWS) * (PCHLB_GROUP_FLOWS / PCHLB_LINE_FLOWS))
+	(DIV_ROUND_UP(flows, PCHLB_BUCKET_FLOWS) * (PCHLB_BUCKET_FLOWS / PCHLB_LINE_FLOWS))
 
 /*
  * A tag names a flow: the ports, under the client's IPv4 address or a keyed fingerprint of its
- * IPv6 one. The service's @mark tells apart the same client's flows to different VIPs.
+ * IPv6 one. The service's @salt tells apart the same client's flows to different VIPs.
  */
-PCHLB_INLINE __u64 pchlb_flow_tag(__u64 secret, __u32 mark, const union pchlb_addr *client,
+PCHLB_INLINE __u64 pchlb_flow_tag(__u64 secret, __u32 salt, const union pchlb_addr *client,
 				  union pchlb_ports ports)
 {
 	__u32 name = pchlb_addr_is_v4(client) ? client->words[3] : pchlb_absorb(secret, client);
 
-	return (__u64)(name ^ mark) << 32 | ports.both;
+	return (__u64)(name ^ salt) << 32 | ports.both;
 }
 
 PCHLB_INLINE __u64 pchlb_flow_hash(__u64 secret, __u64 tag)
@@ -63,7 +66,7 @@ PCHLB_INLINE __u64 pchlb_flow_hash(__u64 secret, __u64 tag)
 	return pch_mix(secret ^ tag);
 }
 
-/* The number of a flow's first place. Its others differ from that in the low four bits. */
+/* The number of the first entry of a flow's home. The bucket's others differ in the low 4 bits. */
 PCHLB_INLINE __u32 pchlb_flow_home(__u64 hash, __u32 flows)
 {
 	return (__u32)((hash >> 32) * PCHLB_FLOW_LINES(flows) >> 32) * PCHLB_LINE_FLOWS;

@@ -8,8 +8,8 @@
  *	              (a hash table)         each slot and member names a backend's line
  *
  * A service's block is never edited. A change writes new blocks and publishes them with one store,
- * to a cell or the root, and old blocks are reused only after an RCU grace period. So a packet sees
- * all of a change or none of it, and so does the next command if this one is killed.
+ * to a bucket or the root, and old blocks are reused only after an RCU grace period. So a packet
+ *sees all of a change or none of it, and so does the next command if this one is killed.
  */
 #ifndef PCHLB_ABI_LAYOUT_H
 #define PCHLB_ABI_LAYOUT_H
@@ -35,8 +35,9 @@ enum pchlb_pool {
 	PCHLB_POOL_EMPTY,
 };
 
-/* A dsr, ipip or gue service has a lane if its pool is ordinary and of one address family. */
-#define PCHLB_LANE(mode, v4) (1 + 2 * (mode) + (v4))
+/* A dsr, ipip or gue service takes the fast path if its pool is ordinary and of one address family.
+ */
+#define PCHLB_FAST_PATH(mode, v4) (1 + 2 * (mode) + (v4))
 
 /* All that a usual packet needs to know of its service. A VIP's own entry has this form too. */
 struct pchlb_service {
@@ -51,11 +52,11 @@ struct pchlb_service {
 	__u32 slots;
 	__u32 fallbacks;
 	__u32 mask; /* as in struct pchlb_table */
-	__u32 mark; /* pchlb_flow_mark() */
-	__u8 lane; /* for XDP's quick pass; or 0 */
-	__u8 overhead; /* pchlb_overhead(), if there is a lane */
+	__u32 flow_salt; /* pchlb_flow_salt() */
+	__u8 fast_path; /* PCHLB_FAST_PATH(), or 0 */
+	__u8 overhead; /* pchlb_overhead(), for the fast path */
 	__u8 pool; /* in a VIP's entry, the best of its services' */
-	__u8 spread; /* a bit for each family of backend that has a tunnel source prefix */
+	__u8 source_prefixes; /* a bit for each family of backend that has a tunnel source prefix */
 	union {
 		__u32 idle; /* with "flows track": ticks until a flow is forgotten */
 		__u32 marked_until; /* with "flows second-chance": the tick when all is settled */
@@ -74,7 +75,7 @@ struct pchlb_service_extra {
 	__u32 source_mask[2]; /* the bits of their last word that vary by flow, in host order */
 	__u32 span; /* the number of marks, or of members: each kind of flows has only its own */
 	__u8 when_empty;
-	__u8 most_hops;
+	__u8 max_hops;
 	__u32 lines; /* of the whole block */
 	__u32 user; /* offset in lines of the part that only user space reads */
 };
@@ -93,7 +94,7 @@ PCHLB_INLINE __u32 pchlb_after_table(const struct pchlb_service *service)
 }
 
 /* For pchlb_flow_tag(). It outlasts changes of the seed, and upgrades. */
-PCHLB_INLINE __u32 pchlb_flow_mark(const union pchlb_addr *vip, __u8 proto)
+PCHLB_INLINE __u32 pchlb_flow_salt(const union pchlb_addr *vip, __u8 proto)
 {
 	return ((vip->halves[0] * PCH_GOLDEN + vip->halves[1]) ^ proto) * PCH_MULTIPLIER >> 32;
 }
@@ -107,9 +108,9 @@ union pchlb_line {
 /*
  * The directory is probed linearly from the hash of a service's port, or for a range, from that
  * of its VIP alone. Narrow entries are inserted first, so the first match is the most specific.
- * A cell holds a header's line under a tag from the hash, or 0.
+ * A bucket holds a header's line under a tag from the hash, or 0.
  */
-#define PCHLB_CELL_TAG (~PCHLB_ID_MASK)
+#define PCHLB_BUCKET_TAG (~PCHLB_ID_MASK)
 
 PCHLB_INLINE __u64 pchlb_directory_hash(const union pchlb_addr *vip, __u8 proto, __u16 port)
 {
@@ -125,7 +126,7 @@ PCHLB_INLINE __u32 pchlb_directory_home(__u64 hash)
 
 PCHLB_INLINE __u32 pchlb_directory_tag(__u64 hash)
 {
-	return (__u32)(hash >> 8) & PCHLB_CELL_TAG;
+	return (__u32)(hash >> 8) & PCHLB_BUCKET_TAG;
 }
 
 PCHLB_INLINE bool pchlb_service_matches(const struct pchlb_service *service,
@@ -165,8 +166,8 @@ PCHLB_INLINE __u32 pchlb_owner(__u32 id, __u32 member)
 }
 
 #define PCHLB_BACKEND_REDIRECT 1 /* XDP can transmit on route.ifindex from another interface */
-#define PCHLB_BACKEND_ASSIST 2 /* XDP cannot transmit there at all */
-#define PCHLB_BACKEND_CONFIRM 4 /* XDP asks the assistant to have the neighbour checked */
+#define PCHLB_BACKEND_PUNT 2 /* XDP cannot transmit there at all */
+#define PCHLB_BACKEND_CONFIRM 4 /* XDP asks the punt handler to have the neighbour checked */
 
 /* How XDP transmits on behalf of an interface that a route names. */
 struct pchlb_link {
@@ -272,7 +273,7 @@ struct pchlb_bounds {
 struct pchlb_state {
 	__u32 layout; /* stays first in every layout */
 	__u32 hz; /* jiffies a second; 0 until a command has set the balancer up */
-	__u64 root; /* the directory's line, and above it its number of cells less one */
+	__u64 root; /* the directory's line, and above it its number of buckets less one */
 	__u64 secret; /* keys the tables that this node alone sees */
 	__u64 trace_until; /* CLOCK_MONOTONIC; the datapath zeroes it when it has passed */
 	struct pchlb_limits limits;
@@ -292,8 +293,8 @@ struct pchlb_state {
 	union pchlb_addr metrics_addr;
 
 	/* The datapath writes these, so they keep off the line that every packet reads. */
-	__u64 assist_until __attribute__((aligned(64))); /* jiffies */
-	__u32 nat_hand; /* the translation to consider for reuse next */
+	__u64 punt_until __attribute__((aligned(64))); /* jiffies */
+	__u32 nat_next; /* the translation to consider for reuse next */
 };
 
 _Static_assert(sizeof(union pchlb_line) == 64, "a line is a cache line");

@@ -99,7 +99,7 @@ PCHLB_INLINE __u32 pchlb_overhead(enum pchlb_mode mode, enum pchlb_flows flows, 
 	__u32 len = pchlb_tunnel_len(pchlb_mode_tunnel(mode), v4);
 
 	if (flows == PCHLB_FLOWS_SECOND_CHANCE)
-		len += pchlb_hops_len(pchlb_most_hops(v4), v4);
+		len += pchlb_hops_len(pchlb_max_hops(v4), v4);
 	return len;
 }
 

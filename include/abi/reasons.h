@@ -17,16 +17,16 @@
 	DROP(NOT_ON_LINK, "not-on-link", "a dsr backend is behind a router") \
 	DROP(NO_SOURCE, "no-source", "no source address towards the backend; run 'pchlb service set'") \
 	DROP(FORWARDING_OFF, "forwarding-off", \
-	     "route lookups need the sysctl net.ipv4.conf.lo.forwarding=1, or its ipv6 twin") \
+	     "route lookups need the sysctl forwarding=1 on lo, for the backend's address family") \
 	DROP(TOO_BIG, "too-big", "too big for the path to the backend; the sender is told") \
-	DROP(TOO_BIG_NO_DF, "too-big-no-df", "too big, without DF, and cannot be cut in two") \
+	DROP(TOO_BIG_NO_DF, "too-big-no-df", "too big, without DF, and cannot be fragmented") \
 	DROP(ORPHAN_FRAGMENT, "orphan-fragment", "a fragment that came before the first one") \
 	DROP(NO_ROOM, "no-room", "the kernel could not resize the packet") \
 	DROP(INTERNAL, "internal", "the maps contradict each other") \
 	DROP(NAT_FULL, "nat-full", "all translations are in use; raise --max-nat-flows") \
 	DROP(NO_PORT, "no-port", "no source port towards the backend is free") \
 	DROP(BAD_SOURCE, "bad-source", "agent: a tunnel packet for a VIP from outside --from") \
-	DROP(BAD_ECN, "bad-ecn", "agent: congestion marked on a packet that is not ECN-capable") \
+	DROP(BAD_ECN, "bad-ecn", "agent: congestion is signalled on a packet that is not ECN-capable") \
 	DROP(BAD_HOP, "bad-hop", "agent: the next hop is outside --from, or the list is malformed") \
 	EVENT(FLOW_TABLE_FULL, "flow-table-full", "a flow found no room, and went by the hash alone") \
 	EVENT(FLOW_MOVED, "flow-moved", "a tracked flow left a backend that is down or removed") \
@@ -35,10 +35,10 @@
 	EVENT(BACKUP, "backup", "sent to a backup backend") \
 	EVENT(WHEN_EMPTY_ANY, "when-empty-any", "sent to an unavailable backend, as asked") \
 	EVENT(FALLBACK, "fallback", "ran out of probes and used the fallback") \
-	EVENT(ASSISTED, "assisted", "left by XDP to the assistant at tc") \
+	EVENT(ASSISTED, "assisted", "punted by XDP to the program at tc") \
 	EVENT(UNRESOLVED, "unresolved", "queued by the kernel while it resolves the next hop") \
 	EVENT(STALE_ROUTE, "stale-route", \
-	      "kept an old next hop, as the sysctl net.ipv4.conf.lo.forwarding or its twin is 0") \
+	      "kept an old next hop, as the sysctl forwarding is 0 on lo") \
 	EVENT(ICMP_SENT, "icmp-sent", "answered with an ICMP error") \
 	EVENT(RESET_SENT, "reset-sent", "answered with a TCP reset") \
 	EVENT(PING_ANSWERED, "ping-answered", "an echo request to a VIP") \

@@ -9,6 +9,8 @@ from rig.machine import boot
 from rig.netns import ROOT
 
 VERIFIER_LIMIT = 1_000_000
+# The kernel allows 512 bytes. The rest is kept for what is yet to be written.
+STACK_BUDGET = 384
 
 
 @pytest.mark.slow
@@ -23,6 +25,11 @@ def test_kernel(kernel, build, tmp_path, record_property):
     assert results["release"].startswith(f"{kernel}.")
     assert not results["failures"], console + "\n".join(results["failures"].values())
     assert results["passed"] and "WARNING" not in console, console
-    for compiler, counts in results["verified"].items():
-        assert len(counts) >= 6 and 0 < max(counts.values()) < VERIFIER_LIMIT / 2
-        record_property(f"instructions verified on {kernel} with {compiler}", counts)
+    for compiler, programs in results["verified"].items():
+        record_property(f"instructions verified, and bytes of stack, on {kernel} with {compiler}",
+                        {name: (each["instructions"], each["stack"])
+                         for name, each in programs.items()})
+        assert len(programs) >= 6
+        for name, each in programs.items():
+            assert 0 < each["instructions"] < VERIFIER_LIMIT / 2, (compiler, name)
+            assert 0 < each["stack"] <= STACK_BUDGET, (compiler, name, each["chain"])

@@ -5,85 +5,25 @@ BPF_PROG_TEST_RUN hands them to the attached programs, so that each verdict is k
 """
 import collections
 import contextlib
-import ipaddress
 import random
 
 import pytest
-from scapy.layers.inet import ICMP, IPOption_NOP
-from scapy.layers.inet6 import (ICMPv6EchoRequest, ICMPv6PacketTooBig, IPv6ExtHdrDestOpt,
-                                IPv6ExtHdrFragment)
 from scapy.layers.l2 import Dot1Q
 
 from rig import frames, libbpf
 from rig.family import FAMILIES, V4, V6
 from rig.maps import tc_program
+from rig.mutants import client_packets, mutants, packed
 from rig.netns import EFFORT
 from rig.wire import BACKENDS, SELF, frame, gue, ip, is_chatter, transport
 
 pytestmark = pytest.mark.slow
 
 COUNT = 1_000_000 * EFFORT
-SHORTEST = 54  # the kernel runs tc on no frame without room for an IP header; see test_malformed.py
 XDP_VERDICTS = {1: "drop", 2: "pass", 3: "send", 4: "send"}
 TC_VERDICTS = {2**32 - 1: "pass", 2: "drop", 4: "split", 7: "send"}
-TELLING = [0, 1, 4, 5, 6, 8, 17, 0x20, 41, 44, 0x45, 0x4f, 51, 58, 60, 0x60, 0x7f, 0x80, 0xff]
-
-
-def packed(address):
-    return ipaddress.ip_address(address).packed
-
-
 VIPS = {packed(family.vip) for family in FAMILIES}
 POOL = {packed(family.lan(n)) for family in FAMILIES for n in BACKENDS}
-
-
-def client_packets(family, ports, dst=None):
-    def header(**fields):
-        return ip(family, dst=dst, **fields)
-
-    for port in ports:
-        for l4 in (transport("tcp", dport=port, flags="S", options=[("MSS", 1460)]),
-                   transport("tcp", dport=port, flags="A") / bytes(30),
-                   transport("udp", dport=port) / bytes(30)):
-            yield header() / l4
-            quote = bytes(ip(family, family.vip, family.client())
-                          / l4.__class__(sport=port, dport=40000))
-            if family is V4:
-                yield header(options=[IPOption_NOP()] * 4) / l4
-                yield header(flags="MF") / l4
-                yield header(frag=8) / l4
-                yield header() / ICMP(type=3, code=4, nexthopmtu=1400) / quote
-            else:
-                yield header() / IPv6ExtHdrDestOpt() / l4
-                yield header() / IPv6ExtHdrFragment(m=1) / l4
-                yield header() / IPv6ExtHdrFragment(offset=8) / l4
-                yield header() / ICMPv6PacketTooBig(mtu=1400) / quote
-        yield header() / transport("udp", dport=port) / bytes(1492 - family.header)
-    yield header() / (ICMP() if family is V4 else ICMPv6EchoRequest()) / bytes(8)
-
-
-def mutants(seeds, count, rng):
-    """Seeds are frames, each with the offsets of its IPv4 headers."""
-    for _ in range(count):
-        seed, headers = rng.choice(seeds)
-        data = bytearray(seed)
-        for _ in range(1 + rng.getrandbits(2)):
-            kind, at = rng.getrandbits(4), int(rng.random() * min(len(data), 160))
-            if kind < 6:
-                data[at] = rng.choice(TELLING)
-            elif kind < 13:
-                data[at] ^= 1 << rng.getrandbits(3)
-            elif kind == 13:
-                del data[max(at, SHORTEST):]
-            else:
-                data[at:at + 4 * (kind - 14)] = rng.randbytes(4 + rng.getrandbits(3))
-        # Most get a good checksum, or they would never get further than that.
-        for at in headers if rng.getrandbits(3) else ():
-            if len(data) >= at + 20:
-                data[at + 10:at + 12] = bytes(2)
-                header = data[at:at + 4 * (data[at] & 15)]
-                data[at + 10:at + 12] = (0xffff - frames.residue(header)).to_bytes(2, "big")
-        yield bytes(data.ljust(SHORTEST, b"\0"))
 
 
 @contextlib.contextmanager

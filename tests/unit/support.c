@@ -27,22 +27,22 @@ uint32_t random_below(uint32_t bound)
 	return gsl_rng_uniform_int(generator, bound);
 }
 
-double g_test(const uint32_t *counts, const double *shares, size_t cells)
+double g_test(const uint32_t *counts, const double *shares, size_t buckets)
 {
 	double total = 0, g = 0, possible = 0;
 
-	for (size_t i = 0; i < cells; i++)
+	for (size_t i = 0; i < buckets; i++)
 		total += counts[i];
 	assert_true(total > 0);
-	for (size_t i = 0; i < cells; i++) {
-		double expected = total * (shares ? shares[i] : 1.0 / (double)cells);
+	for (size_t i = 0; i < buckets; i++) {
+		double expected = total * (shares ? shares[i] : 1.0 / (double)buckets);
 
 		if (counts[i] && expected == 0)
 			return 0;
 		possible += expected > 0;
 		g += counts[i] ? 2 * counts[i] * log(counts[i] / expected) : 0;
 	}
-	/* Williams' correction, for cells of modest size. */
+	/* Williams' correction, for buckets of modest size. */
 	return possible < 2 ? 1 :
 			      gsl_cdf_chisq_Q(g / (1 + (possible + 1) / (6 * total)), possible - 1);
 }

@@ -25,10 +25,10 @@ uint64_t random_key(void);
 uint32_t random_below(uint32_t bound);
 
 /* The p-value of a G-test of @counts against @shares, or against equal shares if that is NULL. */
-double g_test(const uint32_t *counts, const double *shares, size_t cells);
+double g_test(const uint32_t *counts, const double *shares, size_t buckets);
 
-#define assert_fits(counts, shares, cells, tests) \
-	assert_above(g_test(counts, shares, cells), ALPHA / (double)(size_t)(tests))
+#define assert_fits(counts, shares, buckets, tests) \
+	assert_above(g_test(counts, shares, buckets), ALPHA / (double)(size_t)(tests))
 #define assert_above(value, bound) check_above(value, bound, #value, #bound, __FILE__, __LINE__)
 #define assert_near(value, wanted, margin) assert_above(margin, fabs((value) - (wanted)))
 void check_above(double high, double low, const char *high_text, const char *low_text,

@@ -61,7 +61,7 @@ static void observe(struct world *world, uint32_t most, struct tally *tally)
 
 	history.marks = words;
 	for (uint64_t i = 0; i < KEYS; i++) {
-		struct pchlb_walk walk = { .key = pch_mix(i), .most = most };
+		struct pchlb_walk walk = { .key = pch_mix(i), .max_hops = most };
 		uint32_t down;
 		uint64_t wanted = reachable(service, world->owners[i], &down), listed = 0;
 		struct pchlb_choice choice = {};

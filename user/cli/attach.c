@@ -83,7 +83,7 @@ static int run_detach(const struct args *args)
 
 static const struct flag attach_flags[] = {
 	{ "hook", "auto|xdp|xdp-generic|tc",
-	  "auto takes native XDP where the hardware has it, else tc" },
+	  "auto takes native XDP on a NIC whose driver has it, else tc" },
 	{},
 };
 

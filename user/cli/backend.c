@@ -232,7 +232,7 @@ const struct command backend_down_command = {
 };
 
 static const struct flag drain_flags[] = {
-	{ "wait", NULL, "show the flows that are left, and return when they are gone" },
+	{ "wait", NULL, "return when their tracked flows are gone (not for second-chance)" },
 	{ "timeout", "TIME", "fail if they are not gone by then" },
 	{},
 };

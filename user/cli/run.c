@@ -12,7 +12,7 @@ static int run(const struct args *args)
 const struct command run_command = {
 	.name = "run",
 	.synopsis = "FILE",
-	.summary = "Apply a file, then check health, discover, announce and serve metrics",
+	.summary = "Apply a file, then check health, discover, keep routes and serve metrics",
 	.details = "Forwarding never depends on it. SIGHUP applies the file again.",
 	.examples = "pchlb run /etc/pchlb.yaml",
 	.min_words = 1,

@@ -25,7 +25,7 @@ static bool describe_link(const struct survey *survey, const struct link *link,
 		entry->flags = PCHLB_BACKEND_REDIRECT;
 	/* Generic XDP cannot see or remove a tag that the NIC took off, and would send it on. */
 	else if (carries_vlans(survey, port))
-		entry->flags = PCHLB_BACKEND_ASSIST;
+		entry->flags = PCHLB_BACKEND_PUNT;
 	return true;
 }
 

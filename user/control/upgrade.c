@@ -89,7 +89,7 @@ static int replace_programs(const struct survey *survey, struct maps *maps,
 	size_t count = 0;
 	int result = 0;
 
-	/* Backwards, so that each assistant goes before the XDP program that calls on it. */
+	/* Backwards, so that each punt handler goes before the XDP program that calls on it. */
 	for (size_t i = survey->count; i-- > 0;) {
 		const struct attachment *attachment = &survey->items[i];
 		struct swap swap = { *attachment };
@@ -235,8 +235,8 @@ static int resize(struct balancer *balancer, const struct pchlb_limits *limits)
 		ids_copy(&resized, balancer);
 	else
 		forget_ids(&move.new);
-	/* The new assistants cannot hear the old XDP programs call, so they start awake. */
-	resized.state->assist_until = UINT64_MAX;
+	/* The new punt handlers cannot hear the old XDP programs call, so they start awake. */
+	resized.state->punt_until = UINT64_MAX;
 	if (commit_all(&move, false) || catch_up(&move) ||
 	    replace_programs(&balancer->survey, &resized.maps, NULL))
 		return -1;
@@ -244,8 +244,8 @@ static int resize(struct balancer *balancer, const struct pchlb_limits *limits)
 	if (wait_for_packets() || catch_up(&move))
 		warn("the new programs run, but lack the old ones' last flows and counts: %s",
 		     failure());
-	__sync_val_compare_and_swap(&resized.state->assist_until, UINT64_MAX,
-				    balancer->state->assist_until);
+	__sync_val_compare_and_swap(&resized.state->punt_until, UINT64_MAX,
+				    balancer->state->punt_until);
 	trace_evict(balancer);
 	if (move.lost)
 		warn("%zu flows found no room in the new table, and go by the hash", move.lost);

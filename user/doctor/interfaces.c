@@ -55,7 +55,7 @@ static void examine_hook(struct findings *findings, const struct survey *survey,
 		       text("ip link set dev %s up", name.s));
 	if (attachment->hook != HOOK_TC && !survey_find(survey, link, ROLE_PUNT_HANDLER))
 		report(findings, "assistant", PROBLEM,
-		       text("XDP on %s has no assistant at tc, so it cannot resolve next hops or answer",
+		       text("XDP on %s has no punt handler at tc, so it cannot resolve next hops or answer",
 			    link->name),
 		       text("pchlb attach %s", name.s));
 	if (attachment->hook != HOOK_XDP && parse_name(driver.s, xdp_drivers) >= 0)

@@ -50,7 +50,7 @@ const struct setting backend_settings[] = {
 	{ "weight", OPTION_NUMBER, BACKEND(weight), "N", .high = MAX_WEIGHT,
 	  .help = "the number of slots it holds; 0 drains it (default 1)" },
 	{ "shed", OPTION_NUMBER, BACKEND(shed), "PERCENT", .high = 100,
-	  .help = "the share of its flows that it turns away (default 0)" },
+	  .help = "the share of its flows that go to other backends (default 0)" },
 	{ "state", OPTION_NAME, BACKEND(state), .names = state_names,
 	  .help = "whether it takes flows (default up)" },
 	{ "backup", OPTION_BOOL, BACKEND(backup),
@@ -99,7 +99,7 @@ const struct setting agent_settings[] = {
 	{ "gue-port", OPTION_NUMBER, AGENT(gue_port), "PORT", .low = 1, .high = UINT16_MAX,
 	  .help = "the UDP port of GUE (default 6080)" },
 	{ "mtu", OPTION_NUMBER, AGENT(mtu), "N", .high = UINT16_MAX,
-	  .help = "of the way from the balancers, for the TCP MSS (default: the interface's)" },
+	  .help = "the path MTU from the balancers, for the MSS (default: the interface's)" },
 	{},
 };
 

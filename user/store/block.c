@@ -148,7 +148,7 @@ static void encode_header(union pchlb_line *block, const struct service *service
 		.slots = table->select.slots,
 		.fallbacks = table->select.fallbacks,
 		.mask = table->select.mask,
-		.mark = pchlb_flow_mark(&service->key.vip, service->key.proto),
+		.flow_salt = pchlb_flow_salt(&service->key.vip, service->key.proto),
 		.pool = table->pool,
 		.gue_port = __cpu_to_be16(options->gue_port),
 	};
@@ -157,13 +157,13 @@ static void encode_header(union pchlb_line *block, const struct service *service
 
 		if (!source->bits)
 			continue;
-		block->service.spread |= 1 << v4;
+		block->service.source_prefixes |= 1 << v4;
 		block[1].extra.source[v4] = source->addr;
 		block[1].extra.source_mask[v4] = (1ULL << min(128 - source->bits, 32)) - 1;
 	}
 }
 
-static void encode_lane(struct pchlb_service *header, const struct service *service)
+static void encode_fast_path(struct pchlb_service *header, const struct service *service)
 {
 	bool v4;
 
@@ -173,7 +173,7 @@ static void encode_lane(struct pchlb_service *header, const struct service *serv
 	for_each(backend, service->backends, service->backend_count)
 		if (pchlb_addr_is_v4(&backend->at.addr) != v4)
 			return;
-	header->lane = PCHLB_LANE(header->mode, v4);
+	header->fast_path = PCHLB_FAST_PATH(header->mode, v4);
 	header->overhead = pchlb_overhead(header->mode, header->flows, v4);
 }
 
@@ -219,8 +219,8 @@ struct block block_encode(const struct service *service, const struct clock *clo
 	struct pchlb_service_extra extra = {
 		.span = tracks ? member_span(service) : marks_span(service, &table),
 		.when_empty = service->options.when_empty,
-		.most_hops = pchlb_most_hops(service->backend_count &&
-					     pchlb_addr_is_v4(&service->backends->at.addr)),
+		.max_hops = pchlb_max_hops(service->backend_count &&
+					   pchlb_addr_is_v4(&service->backends->at.addr)),
 	};
 	union pchlb_line *block;
 
@@ -236,7 +236,7 @@ struct block block_encode(const struct service *service, const struct clock *clo
 	block = allocate(extra.lines, sizeof(*block));
 	block[1].extra = extra;
 	encode_header(block, service, &table);
-	encode_lane(&block->service, service);
+	encode_fast_path(&block->service, service);
 	encode_table((uint32_t *)&block[PCHLB_HEADER_LINES], service, &table.select);
 	encode_user(block, service);
 	(tracks ? encode_members : encode_marks)(block, service, clock);

@@ -2,7 +2,7 @@
 #include "directory.h"
 
 struct directory {
-	uint32_t *cells;
+	uint32_t *buckets;
 	uint32_t mask;
 };
 
@@ -23,10 +23,10 @@ struct entries directory_list(const struct balancer *balancer)
 	struct directory directory = directory_at(balancer, balancer->state->root);
 	struct entries entries = {};
 
-	for_each(cell, directory.cells, directory.mask + 1) {
-		const union pchlb_line *block = cell_block(balancer, *cell);
+	for_each(bucket, directory.buckets, directory.mask + 1) {
+		const union pchlb_line *block = bucket_block(balancer, *bucket);
 
-		if (*cell && block->service.proto)
+		if (*bucket && block->service.proto)
 			*append(entries.items, entries.count) =
 				(struct entry){ block_key(block), block };
 	}
@@ -39,24 +39,25 @@ void entries_free(struct entries *entries)
 	free(entries->items);
 }
 
-/* The cell that holds @key, or else the empty one where it would go. */
-static uint32_t *probe(const struct balancer *balancer, struct directory directory,
-		       const struct service_key *key)
+/* The bucket that holds @key, or else the empty one where it would go. */
+static uint32_t *find_bucket(const struct balancer *balancer, struct directory directory,
+			     const struct service_key *key)
 {
 	for (uint32_t i = pchlb_directory_home(hash_of(key));; i++) {
-		uint32_t *cell = &directory.cells[i & directory.mask];
-		struct service_key held = block_key(cell_block(balancer, *cell));
+		uint32_t *bucket = &directory.buckets[i & directory.mask];
+		struct service_key held = block_key(bucket_block(balancer, *bucket));
 
-		if (!*cell || !service_key_compare(&held, key))
-			return cell;
+		if (!*bucket || !service_key_compare(&held, key))
+			return bucket;
 	}
 }
 
-uint32_t *directory_cell(const struct balancer *balancer, const struct service_key *key)
+uint32_t *directory_bucket(const struct balancer *balancer, const struct service_key *key)
 {
-	uint32_t *cell = probe(balancer, directory_at(balancer, balancer->state->root), key);
+	uint32_t *bucket =
+		find_bucket(balancer, directory_at(balancer, balancer->state->root), key);
 
-	return *cell ? cell : NULL;
+	return *bucket ? bucket : NULL;
 }
 
 bool directory_is_unaffected(const union pchlb_line *before, const union pchlb_line *after)
@@ -79,18 +80,18 @@ static uint32_t count_vips(const struct entries *entries)
 	return vips;
 }
 
-static uint32_t count_cells(const struct entries *entries)
+static uint32_t count_buckets(const struct entries *entries)
 {
-	uint32_t cells = 16 * PCHLB_LINE_WORDS;
+	uint32_t buckets = 16 * PCHLB_LINE_WORDS;
 
-	while (cells < 4 * (entries->count + count_vips(entries)))
-		cells *= 2;
-	return cells;
+	while (buckets < 4 * (entries->count + count_vips(entries)))
+		buckets *= 2;
+	return buckets;
 }
 
 uint32_t directory_lines(const struct entries *entries)
 {
-	return count_cells(entries) / PCHLB_LINE_WORDS + count_vips(entries);
+	return count_buckets(entries) / PCHLB_LINE_WORDS + count_vips(entries);
 }
 
 static void insert(struct balancer *balancer, struct directory directory,
@@ -98,7 +99,7 @@ static void insert(struct balancer *balancer, struct directory directory,
 {
 	struct service_key key = block_key(block);
 
-	*probe(balancer, directory, &key) =
+	*find_bucket(balancer, directory, &key) =
 		pchlb_directory_tag(hash_of(&key)) | block->service.line;
 }
 
@@ -136,16 +137,16 @@ uint64_t directory_write(struct balancer *balancer, uint32_t line, const struct 
 {
 	struct entry *narrow_first __free =
 		duplicate(entries->items, entries->count, sizeof(struct entry));
-	uint32_t cells = count_cells(entries);
-	uint64_t root = (uint64_t)(cells - 1) << 32 | line;
+	uint32_t buckets = count_buckets(entries);
+	uint64_t root = (uint64_t)(buckets - 1) << 32 | line;
 	struct directory directory = directory_at(balancer, root);
 
-	memset(directory.cells, 0, cells * sizeof(*directory.cells));
+	memset(directory.buckets, 0, buckets * sizeof(*directory.buckets));
 	sort(narrow_first, entries->count, sizeof(struct entry), compare_widths);
 	for_each(entry, narrow_first, entries->count)
 		insert(balancer, directory, entry->block);
 
-	line += cells / PCHLB_LINE_WORDS;
+	line += buckets / PCHLB_LINE_WORDS;
 	for (size_t i = 0; i < entries->count; i++) {
 		if (!starts_vip(entries, i))
 			continue;

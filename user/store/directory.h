@@ -19,15 +19,15 @@ struct entries {
 struct entries directory_list(const struct balancer *balancer);
 void entries_free(struct entries *entries);
 
-/* The cell of the service with exactly this key, or NULL. */
-uint32_t *directory_cell(const struct balancer *balancer, const struct service_key *key);
+/* The bucket of the service with exactly this key, or NULL. */
+uint32_t *directory_bucket(const struct balancer *balancer, const struct service_key *key);
 
-static inline const union pchlb_line *cell_block(const struct balancer *balancer, uint32_t cell)
+static inline const union pchlb_line *bucket_block(const struct balancer *balancer, uint32_t bucket)
 {
-	return &balancer->arena[cell & PCHLB_ID_MASK];
+	return &balancer->arena[bucket & PCHLB_ID_MASK];
 }
 
-/* Whether one block can take another's cell without changing its VIP's own entry. */
+/* Whether one block can take another's bucket without changing its VIP's own entry. */
 bool directory_is_unaffected(const union pchlb_line *before, const union pchlb_line *after);
 
 uint32_t directory_lines(const struct entries *entries);

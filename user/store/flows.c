@@ -77,7 +77,7 @@ static struct known_flow *add_flow(struct known_flows *flows, const struct table
 static void name_client(struct known_flow *flow, uint64_t tag)
 {
 	const struct service_key *key = &flow->service->key;
-	uint32_t name = tag >> 32 ^ pchlb_flow_mark(&key->vip, key->proto);
+	uint32_t name = tag >> 32 ^ pchlb_flow_salt(&key->vip, key->proto);
 	union pchlb_ports ports = { .both = tag };
 
 	if (pchlb_addr_is_v4(&key->vip))
@@ -173,12 +173,12 @@ static bool is_later(union pchlb_lease a, union pchlb_lease b)
 }
 
 /* By the datapath's rules (see bpf/track.h), since that may be using the table. */
-static bool enter(struct tables *tables, uint64_t tag, union pchlb_lease lease)
+static bool insert(struct tables *tables, uint64_t tag, union pchlb_lease lease)
 {
 	const struct pchlb_state *state = tables->balancer->state;
 	uint32_t home = pchlb_flow_home(pchlb_flow_hash(state->secret, tag), state->limits.flows);
 
-	for (uint32_t i = 0; i < PCHLB_GROUP_FLOWS; i++) {
+	for (uint32_t i = 0; i < PCHLB_BUCKET_FLOWS; i++) {
 		struct pchlb_flow *entry = &tables->flows[home ^ i];
 
 		if (entry->tag != tag || entry->lease.expires <= tables->clock.ticks)
@@ -187,7 +187,7 @@ static bool enter(struct tables *tables, uint64_t tag, union pchlb_lease lease)
 			WRITE_ONCE(entry->lease.both, lease.both);
 		return true;
 	}
-	for (uint32_t i = 0; i < PCHLB_GROUP_FLOWS; i++) {
+	for (uint32_t i = 0; i < PCHLB_BUCKET_FLOWS; i++) {
 		struct pchlb_flow *entry = &tables->flows[home ^ i];
 		union pchlb_lease old = { .both = READ_ONCE(entry->lease.both) };
 
@@ -221,7 +221,7 @@ int flows_copy(const struct balancer *from, struct balancer *to, const uint32_t 
 		struct pchlb_flow flow = *entry;
 
 		if (translate(&old, owners, &flow.lease))
-			*lost += !enter(&new, flow.tag, flow.lease);
+			*lost += !insert(&new, flow.tag, flow.lease);
 	}
 	for (size_t i = 0; i < PCHLB_SYNS; i++) {
 		struct pchlb_syn syn = old.syns[i];

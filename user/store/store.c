@@ -9,19 +9,19 @@
 
 bool store_has(const struct balancer *balancer, const struct service_key *key)
 {
-	return directory_cell(balancer, key);
+	return directory_bucket(balancer, key);
 }
 
 int store_read(const struct balancer *balancer, const struct service_key *key,
 	       struct service *service)
 {
-	const uint32_t *cell = directory_cell(balancer, key);
+	const uint32_t *bucket = directory_bucket(balancer, key);
 
-	if (!cell)
+	if (!bucket)
 		return fail("there is no service %s; 'pchlb status' lists them, and "
 			    "'pchlb service add' makes one",
 			    service_key_text(key).s);
-	*service = block_decode(balancer, cell_block(balancer, *cell));
+	*service = block_decode(balancer, bucket_block(balancer, *bucket));
 	return 0;
 }
 
@@ -204,19 +204,19 @@ static const union pchlb_line *put_block(struct balancer *balancer, struct half 
 }
 
 /* The common change, such as a backend going down, costs the same with any number of services. */
-static bool commit_in_cell(struct balancer *balancer, const struct change *change,
-			   const struct block *block)
+static bool commit_in_bucket(struct balancer *balancer, const struct change *change,
+			     const struct block *block)
 {
 	struct half half = half_of(balancer, true);
-	uint32_t *cell, line;
+	uint32_t *bucket, line;
 
 	if (!change->before || !change->after || !has_room(half, block->count))
 		return false;
-	cell = directory_cell(balancer, change_key(change));
-	if (!directory_is_unaffected(cell_block(balancer, *cell), block->lines))
+	bucket = directory_bucket(balancer, change_key(change));
+	if (!directory_is_unaffected(bucket_block(balancer, *bucket), block->lines))
 		return false;
 	line = put_block(balancer, half, block->lines)->service.line;
-	__atomic_store_n(cell, (*cell & PCHLB_CELL_TAG) | line, __ATOMIC_RELEASE);
+	__atomic_store_n(bucket, (*bucket & PCHLB_BUCKET_TAG) | line, __ATOMIC_RELEASE);
 	return true;
 }
 
@@ -270,7 +270,7 @@ int store_commit(struct balancer *balancer, const struct plan *plan)
 	for (size_t i = 0; i < plan->count; i++)
 		if (plan->changes[i].after)
 			blocks[i] = block_encode(plan->changes[i].after, &clock);
-	if (plan->count > 1 || !commit_in_cell(balancer, plan->changes, blocks))
+	if (plan->count > 1 || !commit_in_bucket(balancer, plan->changes, blocks))
 		result = commit_in_root(balancer, plan, blocks);
 	for_each(block, blocks, plan->count)
 		free(block->lines);

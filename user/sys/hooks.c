@@ -16,7 +16,7 @@ static const struct program {
 	{ "pchlb_xdp_frags", ROLE_BALANCER, HOOK_XDP },
 	/*
 	 * For a program that takes several buffers, generic XDP in Linux 6.18 passes on a copy
-	 * in which tc sees no link header, so the assistant could not read it.
+	 * in which tc sees no link header, so the punt handler could not read it.
 	 */
 	{ "pchlb_xdp", ROLE_BALANCER, HOOK_XDP_GENERIC },
 	{ "pchlb_tc", ROLE_BALANCER, HOOK_TC },

@@ -4,7 +4,7 @@
 #define PCHLB_BPF_CORE_MAPS_H
 
 #include "abi/layout.h"
-#include "lib/kernel.h"
+#include "lib/parse.h"
 #include "select.h"
 
 /* Mappable arrays start on a page boundary, which also aligns their elements to cache lines. */
@@ -63,19 +63,29 @@ static __always_inline void *array_at(void *map, __u32 index)
 	return bpf_map_lookup_elem(map, &index);
 }
 
-/* The lookup helper, declared so that the compiler calls it once for equal arguments. */
+/*
+ * bpf_map_lookup_elem(), declared as a function whose result depends on its arguments alone. The
+ * compiler may then make one call for all of a function's uses of the arena.
+ */
 static void *(*const constant_lookup)(const void *map, const void *key)
 	__attribute__((const)) = (void *)BPF_FUNC_map_lookup_elem;
 
 /*
- * A packet follows a chain of four indexes, and a lookup would pass each through the stack. So
- * the arena is one element, and this is all that lies between two links of the chain.
+ * Element @index of the arena, taken as an array of @count elements of @size bytes, or NULL.
+ *
+ * A packet follows a chain of indexes, from the directory to its backend. A map lookup for each
+ * would store the index on the stack and load it again. So the arena is a map with one huge
+ * element, and a link of the chain costs a comparison and an addition. @count must be a constant to
+ * the verifier, which is why it comes from the read-only map of bounds.
  */
 static __always_inline void *arena_at(__u64 index, __u32 count, __u32 size)
 {
 	void *arena = constant_lookup(&pchlb_arena, &bounds.zero);
 
-	/* The verifier must see the very register that is added being tested, and before it is. */
+	/*
+	 * The verifier learns a bound only for the register that is compared. The first barrier
+	 * stops clang from comparing a copy, and the second from multiplying before the comparison.
+	 */
 	barrier_var(index);
 	if (unlikely(!arena) || unlikely(index >= count))
 		return NULL;
@@ -114,7 +124,12 @@ static __always_inline struct pchlb_table service_table(const struct pchlb_servi
 				     service->fallbacks, service->mask };
 }
 
-/* The verifier makes a load of bpf_jiffies64(), so this reads no clock. */
+static __always_inline __u64 flow_key(const struct packet *pkt, const struct pchlb_service *service)
+{
+	return pchlb_key(service->salt, service->hash, &pkt->src, pkt->ports);
+}
+
+/* The verifier replaces the call of bpf_jiffies64() with one load from memory. */
 static __always_inline __u32 ticks(void)
 {
 	return bpf_jiffies64() >> PCHLB_TICK_SHIFT;

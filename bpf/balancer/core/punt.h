@@ -1,7 +1,10 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
- * XDP cannot queue a packet, segment one, or transmit on most virtual devices. It passes such a
- * packet untouched to the assistant: this same datapath at tc, which sleeps unless called.
+ * XDP cannot queue a packet, segment one, or transmit on most virtual devices. It punts such a
+ * packet: it passes it untouched to the punt handler, which is this same datapath at tc.
+ *
+ * The handler acts only within a second of a punt. So "ip link set ... xdp off", which leaves the
+ * handler attached, still stops the balancer.
  */
 #ifndef PCHLB_BPF_CORE_PUNT_H
 #define PCHLB_BPF_CORE_PUNT_H
@@ -9,19 +12,19 @@
 #include "lib/stats.h"
 #include "maps.h"
 
-PCHLB_GLOBAL int leave_to_assistant(void)
+PCHLB_GLOBAL int punt(void)
 {
 	__u64 until = bpf_jiffies64() + state.hz;
 
-	if (state.assist_until != until)
-		state.assist_until = until;
+	if (state.punt_until != until)
+		state.punt_until = until;
 	count(PCHLB_ASSISTED);
 	return XDP_PASS;
 }
 
-static __always_inline bool assistant_is_called(void)
+static __always_inline bool punts_are_recent(void)
 {
-	return bpf_jiffies64() < state.assist_until;
+	return bpf_jiffies64() < state.punt_until;
 }
 
 #endif

@@ -12,10 +12,10 @@
 /* How often the kernel gets to check that a neighbour in use is still there. */
 #define CONFIRM_SECONDS 2
 
-enum way {
-	WAY_ROUTED,
-	WAY_ON_LINK,
-	WAY_TO_CLIENT,
+enum route_use {
+	ROUTE_TO_BACKEND,
+	ROUTE_ON_LINK,
+	ROUTE_TO_CLIENT,
 };
 
 static __always_inline long fib_ask(hook_ctx *ctx, struct bpf_fib_lookup *fib,
@@ -111,7 +111,7 @@ static __always_inline void route_store(struct pchlb_backend *backend,
  *   that the neighbour is in use. Otherwise it would never learn of a new MAC address.
  */
 PCHLB_GLOBAL enum pchlb_reason HOOKED(route_refresh)(hook_ctx *ctx, struct pchlb_backend *backend,
-						     enum way way, __u32 overhead)
+						     enum route_use use, __u32 overhead)
 {
 	__u8 second = bpf_jiffies64() / state.hz;
 	struct bpf_fib_lookup fib = {};
@@ -139,7 +139,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(route_refresh)(hook_ctx *ctx, struct pchlb
 	}
 	if (!fib_has_route(result))
 		return PCHLB_NO_ROUTE;
-	if (way == WAY_ON_LINK && !fib_is_on_link(&fib, &backend->addr))
+	if (use == ROUTE_ON_LINK && !fib_is_on_link(&fib, &backend->addr))
 		return PCHLB_NOT_ON_LINK;
 	addr = backend->addr; /* Linux 6.1 takes no key from behind a global function's argument */
 	learned = bpf_map_lookup_elem(&pchlb_mtus, &addr);
@@ -156,7 +156,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(route_refresh)(hook_ctx *ctx, struct pchlb
 	confirm |= (__u8)(second - backend->confirmed) >= CONFIRM_SECONDS;
 	route_store(backend, &fib);
 	/* The way to a client is in use in the other direction too, which keeps it fresh. */
-	if (!confirm || way == WAY_TO_CLIENT)
+	if (!confirm || use == ROUTE_TO_CLIENT)
 		return PCHLB_OK;
 	backend->confirmed = second;
 	if (!HOOK_IS_TC)

@@ -3,8 +3,8 @@
 #ifndef PCHLB_BPF_FORWARD_FORWARD_H
 #define PCHLB_BPF_FORWARD_FORWARD_H
 
+#include "balancer/core/route.h"
 #include "balancer/core/trace.h"
-#include "neighbour.h"
 #include "translate.h"
 #include "tunnel.h"
 
@@ -16,7 +16,7 @@ static __always_inline __u32 wire_len(hook_ctx *ctx, const struct packet *pkt)
 	return gso_size ? pkt->l4 - pkt->l3 + pkt->l4_len + gso_size : pkt->len;
 }
 
-/* Only here, since a packet that XDP leaves to the assistant takes all earlier steps twice. */
+/* Nothing is counted sooner, because a punted packet takes all earlier steps twice. */
 static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *pkt,
 					    const struct pchlb_service *service)
 {
@@ -43,11 +43,25 @@ static __always_inline bool already_forwarded(hook_ctx *ctx, const struct pchlb_
 	return to && to[2] == hop[2] && to[1] == hop[1] && to[0] == hop[0] && route->ifindex;
 }
 
+static __always_inline enum route_use route_use(const struct packet *pkt,
+						const struct pchlb_service *service)
+{
+	if (pkt->flags & PACKET_REPLY)
+		return ROUTE_TO_CLIENT;
+	return pchlb_mode_is_on_link(service->mode) ? ROUTE_ON_LINK : ROUTE_TO_BACKEND;
+}
+
+static __always_inline __u32 overhead_to(const struct pchlb_service *service,
+					 const struct pchlb_backend *backend)
+{
+	return pchlb_overhead(service->mode, service->flows, pchlb_addr_is_v4(&backend->addr));
+}
+
 static __always_inline bool hook_reaches(hook_ctx *ctx, const struct pchlb_backend *backend)
 {
 	if (HOOK_IS_TC)
 		return true;
-	if (unlikely(backend->flags & PCHLB_BACKEND_ASSIST))
+	if (unlikely(backend->flags & PCHLB_BACKEND_PUNT))
 		return false;
 	return likely(backend->route.ifindex == hook_ifindex(ctx)) ||
 	       backend->flags & PCHLB_BACKEND_REDIRECT;
@@ -90,86 +104,21 @@ static __always_inline enum pchlb_reason rewrite(hook_ctx *ctx, const struct pac
 	return PCHLB_INTERNAL;
 }
 
-/* Its many cases would multiply those of all the steps before it, for the verifier. */
-PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_any)(hook_ctx *ctx, const struct packet *pkt,
-						   const struct pchlb_service *service,
-						   const struct pchlb_backend *backend)
+/* Whether this hook can send the packet by the backend's route, which must have been looked up. */
+static __always_inline enum pchlb_reason check_route(hook_ctx *ctx, struct packet *pkt,
+						     const struct pchlb_service *service,
+						     const struct pchlb_backend *backend)
 {
-	if (!pkt || !service || !backend)
-		return PCHLB_INTERNAL;
-	return rewrite(ctx, pkt, service, backend, backend->route.vlan);
-}
+	__u32 overhead = overhead_to(service, backend);
 
-/* For a reply through NAT, the "backend" is the client. */
-static __always_inline struct pchlb_backend *destination(const struct packet *pkt)
-{
-	struct pchlb_nat *nat;
-
-	if (likely(!(pkt->flags & PACKET_REPLY)))
-		return backend_at(pkt->choice.backend);
-	nat = nat_at(pkt->nat);
-	if (!nat)
-		return NULL;
-	barrier_var(nat);
-	return &nat->client;
-}
-
-static __always_inline enum way way_of(const struct packet *pkt,
-				       const struct pchlb_service *service)
-{
-	if (pkt->flags & PACKET_REPLY)
-		return WAY_TO_CLIENT;
-	return pchlb_mode_is_on_link(service->mode) ? WAY_ON_LINK : WAY_ROUTED;
-}
-
-/* Sets *verdict, or returns why it cannot. */
-static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct packet *pkt,
-						 const struct pchlb_service *service, int *verdict)
-{
-	struct pchlb_backend *backend = destination(pkt);
-	enum pchlb_reason route = PCHLB_OK, reason;
-	__u32 overhead;
-
-	if (!backend)
-		return PCHLB_INTERNAL;
-	overhead = pchlb_overhead(service->mode, service->flows, pchlb_addr_is_v4(&backend->addr));
-
-	if (unlikely(!route_is_fresh(backend))) {
-		route = HOOKED(route_refresh)(ctx, backend, way_of(pkt, service), overhead);
-		if (route != PCHLB_OK && route != PCHLB_UNRESOLVED && route != PCHLB_ASSISTED)
-			return route;
-	}
-	if (way_of(pkt, service) == WAY_ON_LINK &&
+	if (route_use(pkt, service) == ROUTE_ON_LINK &&
 	    unlikely(already_forwarded(ctx, &backend->route)))
 		return NOT_OURS;
 	if (unlikely(wire_len(ctx, pkt) + overhead > backend->route.mtu)) {
 		pkt->mtu = backend->route.mtu - overhead;
 		return PCHLB_TOO_BIG;
 	}
-	if (!HOOK_IS_TC && unlikely(route != PCHLB_OK || !hook_reaches(ctx, backend)))
-		return PCHLB_ASSISTED;
-	if (HOOK_IS_TC && unlikely(route == PCHLB_ASSISTED)) {
-		*verdict = HOOKED(solicit)(ctx, pkt);
-		if (*verdict != HOOK_PASS)
-			return PCHLB_OK;
-	}
-
-	trace(ctx, pkt, PCHLB_OK);
-	count_forwarded(ctx, pkt, service);
-	if (unlikely(pkt->flags & PACKET_NAT) && !translate(ctx, pkt))
-		return PCHLB_NO_ROOM;
-	reason = HOOKED(rewrite_any)(ctx, pkt, service, backend);
-	if (unlikely(reason)) {
-		/* The frame is no longer as it came, so it must not get another pass. */
-		count(reason);
-		*verdict = HOOK_DROP;
-		return PCHLB_OK;
-	}
-	if (HOOK_IS_TC && unlikely(route != PCHLB_OK))
-		*verdict = HOOKED(send_via_neighbour)(ctx, backend);
-	else
-		*verdict = hook_send(ctx, backend->route.ifindex, backend->route.vlan);
-	return PCHLB_OK;
+	return likely(hook_reaches(ctx, backend)) ? PCHLB_OK : PCHLB_ASSISTED;
 }
 
 #endif

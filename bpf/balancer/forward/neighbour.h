@@ -110,7 +110,7 @@ PCHLB_GLOBAL int HOOKED(send_request)(hook_ctx *ctx, const struct bpf_fib_lookup
 	return (int)bpf_redirect(hop->ifindex, 0);
 }
 
-PCHLB_GLOBAL bool HOOKED(blank)(hook_ctx *ctx, const struct packet *pkt)
+PCHLB_GLOBAL bool HOOKED(make_room_for_request)(hook_ctx *ctx, const struct packet *pkt)
 {
 	__u64 zeros[REMAINS / 8] = {};
 
@@ -119,28 +119,37 @@ PCHLB_GLOBAL bool HOOKED(blank)(hook_ctx *ctx, const struct packet *pkt)
 	       hook_reframe(ctx, ETH_HLEN, 0, REQUEST_ROOM, 0);
 }
 
+PCHLB_GLOBAL int HOOKED(solicit_next_hop)(hook_ctx *ctx, const struct packet *pkt,
+					  const struct pchlb_backend *backend)
+{
+	struct bpf_fib_lookup hop = {};
+
+	if (!backend ||
+	    HOOKED(fib_lookup)(ctx, &hop, &backend->addr, 1) != BPF_FIB_LKUP_RET_SUCCESS ||
+	    (hop.family == AF_INET) != pchlb_addr_is_v4(&backend->source) ||
+	    !limit_allows(LIMIT_SOLICITATIONS, true) || !skb_requeue_copy(ctx))
+		return HOOK_PASS;
+	if (!HOOKED(make_room_for_request)(ctx, pkt))
+		return HOOK_DROP;
+	return HOOKED(send_request)(ctx, &hop, &backend->source);
+}
+
 /*
  * The kernel takes up to a minute to notice that a neighbour has another MAC address, unless that
  * neighbour speaks. So ask it: a program cannot make a packet, but it can send a copy of this one
  * round again and turn the original into the question. Returns HOOK_PASS if it did nothing.
  */
-PCHLB_GLOBAL int HOOKED(solicit)(hook_ctx *ctx, const struct packet *pkt)
+static __always_inline int solicit(hook_ctx *ctx, const struct packet *pkt)
 {
-	const struct pchlb_backend *backend = pkt ? backend_at(pkt->choice.backend) : NULL;
-	struct bpf_fib_lookup hop = {};
+	const struct pchlb_backend *backend = backend_at(pkt->choice.backend);
 
 	if (!backend || !packet_is_plain(pkt) || pkt->l4 != pkt->l3 + ip_header_len(pkt->v4) ||
 	    pkt->flags & PACKET_ICMP_ERROR || hook_is_local(ctx))
 		return HOOK_PASS;
 	/* Never speak for an address that has since gone to another host. */
-	if (!pchlb_addr_is_set(&backend->source) || !HOOKED(host_keeps)(ctx, &backend->source) ||
-	    HOOKED(fib_lookup)(ctx, &hop, &backend->addr, 1) != BPF_FIB_LKUP_RET_SUCCESS ||
-	    (hop.family == AF_INET) != pchlb_addr_is_v4(&backend->source))
+	if (!pchlb_addr_is_set(&backend->source) || !HOOKED(host_keeps)(ctx, &backend->source))
 		return HOOK_PASS;
-	if (!limit_allows(LIMIT_SOLICITATIONS, true) || !skb_requeue_copy(ctx))
-		return HOOK_PASS;
-	return HOOKED(blank)(ctx, pkt) ? HOOKED(send_request)(ctx, &hop, &backend->source) :
-					 HOOK_DROP;
+	return HOOKED(solicit_next_hop)(ctx, pkt, backend);
 }
 
 #endif

@@ -62,7 +62,7 @@ static __always_inline const struct pchlb_tuple *other_tuple(const struct packet
 
 	if (!nat)
 		return NULL;
-	barrier_var(nat);
+	keep_null_check(nat);
 	return tuple_of(nat, !(pkt->flags & PACKET_REPLY));
 }
 
@@ -125,7 +125,7 @@ static __always_inline __u32 sum_payload(hook_ctx *ctx, const struct packet *pkt
 	return HOOKED(sum_bytes)(ctx, pkt->l4, pkt->l3 + pkt->len - pkt->l4);
 }
 
-/* XDP has left errors to the assistant. */
+/* XDP has left errors to the punt handler. */
 static __always_inline bool translate(hook_ctx *ctx, const struct packet *pkt)
 {
 	__u32 before;

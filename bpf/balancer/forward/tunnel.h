@@ -53,7 +53,7 @@ static __always_inline bool tunnel_source(const struct pchlb_service *service,
 	const struct pchlb_service_extra *extra;
 	int family = outer->v4 ? 1 : 0;
 
-	if (!(service->spread & 1 << family)) {
+	if (!(service->source_prefixes & 1 << family)) {
 		outer->src = backend->source;
 		return outer->v4 ? outer->src.words[3] : pchlb_addr_is_set(&outer->src);
 	}

@@ -31,7 +31,7 @@ static __always_inline __u64 datagram_hash(const struct packet *pkt)
 	return pchlb_absorb(pchlb_absorb(pch_mix(state.secret ^ name), &pkt->src), &pkt->dst);
 }
 
-PCHLB_GLOBAL int remember_ports(const struct packet *pkt)
+PCHLB_GLOBAL int record_ports(const struct packet *pkt)
 {
 	struct datagram *datagram;
 	__u64 hash;
@@ -48,7 +48,7 @@ PCHLB_GLOBAL int remember_ports(const struct packet *pkt)
 }
 
 /* Gives a later fragment its ports, or a port that finds its service. False if there is neither. */
-PCHLB_GLOBAL bool recall_ports(struct packet *pkt, __u32 vip_line)
+PCHLB_GLOBAL bool lookup_ports(struct packet *pkt, __u32 vip_line)
 {
 	const struct pchlb_service *vip = service_at(vip_line);
 	const struct datagram *datagram;

@@ -3,7 +3,7 @@
  * The state of the NAT modes: an array of translations, and an exact index of their tuples.
  *
  * Nothing sweeps it. A translation that has expired counts as absent, and whoever next wants its
- * place or one of its tuples clears it away. Exchanging the lease claims a place, and the index
+ * entry or one of its tuples clears it away. Exchanging the lease claims an entry, and the index
  * gives each tuple to one claimant. A lookup checks the tuple again, so a stale key is harmless.
  */
 #ifndef PCHLB_BPF_LOOKUP_NAT_H
@@ -14,7 +14,7 @@
 #include "lib/socket.h"
 #include "track.h"
 
-#define NAT_PLACE_TRIES 64
+#define NAT_CLAIM_TRIES 64
 #define NAT_PORT_TRIES 128
 
 /* The command gives these their size along with the first NAT service. */
@@ -85,7 +85,7 @@ static __always_inline void nat_observe(struct pchlb_nat *nat, const struct pack
 	enum pchlb_flow_state phase = flow_state(nat->lease.owner);
 	union pchlb_lease lease;
 	__u32 life = nat->idle;
-	/* Not just the same datagram again, on its way from XDP to the assistant. */
+	/* Not just the same datagram again, on its way from XDP to the punt handler. */
 	bool later = nat->lease.expires + 1 < ticks() + life;
 
 	if (now & other & PCHLB_SEEN_FIN || now & PCHLB_SEEN_RST) {
@@ -156,35 +156,35 @@ PCHLB_GLOBAL enum pchlb_reason nat_find(struct packet *pkt)
 }
 
 /* The first tries take only what has expired. The later ones take all but an established flow. */
-static __always_inline bool may_take(union pchlb_lease lease, bool desperate)
+static __always_inline bool may_take(union pchlb_lease lease, bool may_evict)
 {
 	return lease.expires <= ticks() ||
-	       (desperate && flow_state(lease.owner) != PCHLB_FLOW_ESTABLISHED);
+	       (may_evict && flow_state(lease.owner) != PCHLB_FLOW_ESTABLISHED);
 }
 
-/* Returns the number of a place that now has @lease, or -1. */
-PCHLB_GLOBAL int nat_try_place(__u64 lease, __u32 attempt)
+/* Returns the number of an entry that now has @lease, or -1. */
+PCHLB_GLOBAL int nat_try_claim(__u64 lease, __u32 attempt)
 {
 	/* In turn, for the cache; but flows that opened together may be in the way together. */
 	__u32 number =
-		(attempt % 2 ? bpf_get_prandom_u32() : __sync_fetch_and_add(&state.nat_hand, 1)) %
+		(attempt % 2 ? bpf_get_prandom_u32() : __sync_fetch_and_add(&state.nat_next, 1)) %
 		state.nat_size;
-	bool desperate = attempt >= NAT_PLACE_TRIES / 4;
+	bool may_evict = attempt >= NAT_CLAIM_TRIES / 4;
 	struct pchlb_nat *nat = nat_at(number);
 	union pchlb_lease old;
 
 	if (!nat)
 		return -1;
 	old.both = READ_ONCE(nat->lease.both);
-	if (!may_take(old, desperate) ||
+	if (!may_take(old, may_evict) ||
 	    __sync_val_compare_and_swap(&nat->lease.both, old.both, lease) != old.both)
 		return -1;
 	nat_unlink(number);
 	return (int)number;
 }
 
-/* Enters one of a translation's tuples, unless a flow that must be left alone has it. */
-PCHLB_GLOBAL bool nat_link(__u32 number, bool reply, bool desperate)
+/* Indexes one of a translation's tuples, unless a flow that must be left alone has it. */
+PCHLB_GLOBAL bool nat_link(__u32 number, bool reply, bool may_evict)
 {
 	struct pchlb_nat *nat = nat_at(number), *holder;
 	__u32 link = number << 1 | (reply ? 1 : 0);
@@ -198,7 +198,7 @@ PCHLB_GLOBAL bool nat_link(__u32 number, bool reply, bool desperate)
 	if (held) {
 		holder = nat_at(*held >> 1);
 		if (holder && holder != nat && tuple_equal(tuple_of(holder, *held & 1), tuple)) {
-			if (!may_take(holder->lease, desperate))
+			if (!may_take(holder->lease, may_evict))
 				return false;
 			holder->lease.expires = 0;
 		}
@@ -241,7 +241,7 @@ static __always_inline __u32 first_choice(const struct pchlb_nat *nat)
 }
 
 /* A client whose address is kept also keeps its port, if no other flow has that. */
-PCHLB_GLOBAL bool HOOKED(nat_try_port)(hook_ctx *ctx, __u32 number, __u32 attempt, bool masked)
+PCHLB_GLOBAL bool HOOKED(nat_try_port)(hook_ctx *ctx, __u32 number, __u32 attempt, bool snat)
 {
 	struct pchlb_nat *nat = nat_at(number);
 	struct pchlb_tuple *reply;
@@ -249,9 +249,9 @@ PCHLB_GLOBAL bool HOOKED(nat_try_port)(hook_ctx *ctx, __u32 number, __u32 attemp
 	if (!nat)
 		return false;
 	reply = tuple_of(nat, true);
-	if (masked || attempt) {
+	if (snat || attempt) {
 		reply->ports.dest = spare_port(attempt ? bpf_get_prandom_u32() : first_choice(nat));
-		if ((masked || nat->local) && host_has_socket(ctx, reply))
+		if ((snat || nat->local) && host_has_socket(ctx, reply))
 			return false;
 	}
 	return nat_link(number, true, attempt >= NAT_PORT_TRIES / 8);
@@ -271,34 +271,29 @@ PCHLB_GLOBAL bool HOOKED(is_hairpin)(hook_ctx *ctx, const union pchlb_addr *clie
 	return fib_has_route(HOOKED(fib_lookup)(ctx, &fib, backend, 1)) && fib.ifindex == ifindex;
 }
 
-/* Makes a translation to the backend that was chosen. */
-PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_open)(hook_ctx *ctx, struct packet *pkt)
+/* @snat says whether the client's address is replaced too. */
+PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *pkt,
+						  const struct pchlb_service *service, bool snat)
 {
-	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
 	const struct pchlb_backend *backend = pkt ? backend_at(pkt->choice.backend) : NULL;
 	union pchlb_lease lease = { .expires =
 					    ticks() + seconds_to_ticks(PCHLB_HALF_OPEN_SECONDS) };
 	struct pchlb_nat *nat;
 	int number = -1;
-	bool masked;
 
 	if (!service || !backend)
 		return PCHLB_INTERNAL;
-	if (pkt->flags & (PACKET_ICMP_ERROR | PACKET_LATER_FRAGMENT))
-		return pkt->flags & PACKET_ICMP_ERROR ? PCHLB_NO_SERVICE : PCHLB_ORPHAN_FRAGMENT;
-	masked = pchlb_mode_translation(service->mode) == PCHLB_TRANSLATE_BOTH ||
-		 HOOKED(is_hairpin)(ctx, &pkt->src, &backend->addr);
-	if (masked && !pchlb_addr_is_set(&backend->source))
+	if (snat && !pchlb_addr_is_set(&backend->source))
 		return PCHLB_NO_SOURCE;
 	lease.owner = pchlb_owner(pkt->choice.backend, backend->member);
-	for (int i = 0; i < NAT_PLACE_TRIES && number < 0; i++)
-		number = nat_try_place(lease.both, i);
+	for (int i = 0; i < NAT_CLAIM_TRIES && number < 0; i++)
+		number = nat_try_claim(lease.both, i);
 	nat = nat_at(number);
 	if (!nat)
 		return PCHLB_NAT_FULL;
 
 	set_tuple(tuple_of(nat, false), &pkt->src, &pkt->dst, pkt->ports, pkt->proto);
-	set_tuple(tuple_of(nat, true), &backend->addr, masked ? &backend->source : &pkt->src,
+	set_tuple(tuple_of(nat, true), &backend->addr, snat ? &backend->source : &pkt->src,
 		  (union pchlb_ports){ .source = backend->port ?: pkt->ports.dest,
 				       .dest = pkt->ports.source },
 		  pkt->proto);
@@ -310,11 +305,39 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_open)(hook_ctx *ctx, struct packet *pk
 	nat_observe(nat, pkt, false);
 	pkt->flags |= PACKET_NAT;
 	pkt->nat = number;
+	return PCHLB_OK;
+}
+
+PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_find_port)(hook_ctx *ctx, __u32 number, bool snat)
+{
+	struct pchlb_nat *nat = nat_at(number);
+
 	for (int attempt = 0; attempt < NAT_PORT_TRIES; attempt++)
-		if (HOOKED(nat_try_port)(ctx, number, attempt, masked))
+		if (HOOKED(nat_try_port)(ctx, number, attempt, snat))
 			return nat_link(number, false, true) ? PCHLB_OK : PCHLB_NAT_FULL;
-	nat->lease.expires = 0;
+	if (nat)
+		nat->lease.expires = 0;
 	return PCHLB_NO_PORT;
+}
+
+/* Makes a translation to the backend that was chosen. */
+static __always_inline enum pchlb_reason nat_open(hook_ctx *ctx, struct packet *pkt,
+						  const struct pchlb_service *service)
+{
+	const struct pchlb_backend *backend = backend_at(pkt->choice.backend);
+	enum pchlb_reason reason;
+	bool snat;
+
+	if (!backend)
+		return PCHLB_INTERNAL;
+	if (pkt->flags & PACKET_ICMP_ERROR)
+		return PCHLB_NO_SERVICE;
+	if (pkt->flags & PACKET_LATER_FRAGMENT)
+		return PCHLB_ORPHAN_FRAGMENT;
+	snat = pchlb_mode_translation(service->mode) == PCHLB_TRANSLATE_BOTH ||
+	       HOOKED(is_hairpin)(ctx, &pkt->src, &backend->addr);
+	reason = HOOKED(nat_create)(ctx, pkt, service, snat);
+	return reason ? reason : HOOKED(nat_find_port)(ctx, pkt->nat, snat);
 }
 
 #endif

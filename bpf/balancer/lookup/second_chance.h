@@ -17,35 +17,36 @@ struct {
 } pchlb_walks SEC(".maps") __weak;
 
 /* If no backend was chosen, because all are draining, the first former owner becomes the choice. */
-PCHLB_GLOBAL int list_hops(struct packet *pkt, __u64 key)
+PCHLB_GLOBAL enum pchlb_reason list_hops(struct packet *pkt, const struct pchlb_service *service)
 {
-	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
 	const struct pchlb_service_extra *extra = service ? extra_at(service->line) : NULL;
 	struct pchlb_walk *walk = array_at(&pchlb_walks, 0);
 	struct pchlb_history history;
 	struct pchlb_table table;
 	bool connected;
 
-	if (!extra || !walk)
-		return 0;
+	if (!pkt || !extra || !walk)
+		return PCHLB_INTERNAL;
 	connected = pchlb_has_handshake(pkt->proto);
 	table = service_table(service);
 	history = (struct pchlb_history){ service->line + pchlb_after_table(service), extra->span,
 					  ticks() };
-	walk->key = key;
-	walk->most = extra->most_hops - !connected;
+	walk->key = flow_key(pkt, service);
+	walk->max_hops = extra->max_hops - !connected;
 	walk->backends[0] = pkt->choice.backend;
 	walk->count = service->slots ? 1 : 0;
 	pchlb_walk(walk, &table, &history, connected);
 	if (walk->count && (connected || service->slots))
 		pkt->choice.backend = walk->backends[0];
+	if (!pkt->choice.backend)
+		return PCHLB_NO_BACKEND;
 	if (walk->count < 2)
-		return 0;
+		return PCHLB_OK;
 	/* A datagram that no connected socket wants belongs to the chosen backend after all. */
 	if (!connected)
 		walk->backends[walk->count++ % ARRAY_SIZE(walk->backends)] = walk->backends[0];
 	pkt->hops = walk->count - 1;
-	return 0;
+	return PCHLB_OK;
 }
 
 /* An agent cannot tell whose a fragment is, and a SYN needs no second chance. */

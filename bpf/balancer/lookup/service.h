@@ -16,17 +16,17 @@ struct search {
 
 static long search_step(__u32 step, struct search *search)
 {
-	__u32 cell = pchlb_word(search->directory, (search->home + step) & search->mask);
+	__u32 bucket = pchlb_word(search->directory, (search->home + step) & search->mask);
 	const struct pchlb_service *service;
 
-	if (!cell)
+	if (!bucket)
 		return 1;
-	if ((cell & PCHLB_CELL_TAG) != search->tag)
+	if ((bucket & PCHLB_BUCKET_TAG) != search->tag)
 		return 0;
-	service = service_at(cell & PCHLB_ID_MASK);
+	service = service_at(bucket & PCHLB_ID_MASK);
 	if (!service || !pchlb_service_matches(service, &search->vip, search->proto, search->port))
 		return 0;
-	search->found = cell & PCHLB_ID_MASK;
+	search->found = bucket & PCHLB_ID_MASK;
 	return 1;
 }
 
@@ -47,37 +47,44 @@ PCHLB_GLOBAL __u32 directory_search(__u64 root, __u64 hash, __u64 vip_0, __u64 v
 	return search.found;
 }
 
-/* The table is at most a quarter full, so the first cell usually settles it. */
+/* The table is at most a quarter full, so the first bucket usually settles it. */
 static __always_inline const struct pchlb_service *
-directory_probe(__u64 root, __u64 hash, const union pchlb_addr *vip, __u8 proto, __u16 port)
+directory_lookup(__u64 root, __u64 hash, const union pchlb_addr *vip, __u8 proto, __u16 port)
 {
-	__u32 cell = pchlb_word(root, pchlb_directory_home(hash) & root >> 32);
+	__u32 bucket = pchlb_word(root, pchlb_directory_home(hash) & root >> 32);
 	const struct pchlb_service *service;
 
-	if (!cell)
+	if (!bucket)
 		return NULL;
-	if (likely((cell & PCHLB_CELL_TAG) == pchlb_directory_tag(hash))) {
-		service = service_at(cell & PCHLB_ID_MASK);
+	if (likely((bucket & PCHLB_BUCKET_TAG) == pchlb_directory_tag(hash))) {
+		service = service_at(bucket & PCHLB_ID_MASK);
 		if (likely(service && pchlb_service_matches(service, vip, proto, port)))
 			return service;
 	}
-	cell = directory_search(root, hash, vip->halves[0], vip->halves[1], proto << 16 | port);
-	return cell ? service_at(cell) : NULL;
+	bucket = directory_search(root, hash, vip->halves[0], vip->halves[1], proto << 16 | port);
+	return bucket ? service_at(bucket) : NULL;
 }
 
 /* The narrowest service that matches, else the VIP's own entry, else NULL: not ours. */
-static __always_inline const struct pchlb_service *find_service(const union pchlb_addr *vip,
-								__u8 proto, __u16 port)
+static __always_inline const struct pchlb_service *find_service(const struct packet *pkt)
 {
+	const union pchlb_addr *vip = &pkt->dst;
+	__u16 port = bpf_ntohs(pkt->ports.dest);
+	__u8 proto = pkt->proto;
 	__u64 root = READ_ONCE(state.root);
+	const struct pchlb_service *service =
+		directory_lookup(root, pchlb_directory_hash(vip, proto, port), vip, proto, port);
 
-	return directory_probe(root, pchlb_directory_hash(vip, proto, port), vip, proto, port) ?:
-		       directory_probe(root, pchlb_directory_hash(vip, 0, 0), vip, proto, port);
+	if (likely(service))
+		return service;
+	return directory_lookup(root, pchlb_directory_hash(vip, 0, 0), vip, proto, port);
 }
 
-static __always_inline const struct pchlb_service *find_vip(const union pchlb_addr *vip)
+/* The line of the VIP's own entry, or 0 if the address is no VIP. */
+static __always_inline __u32 find_vip(const union pchlb_addr *vip)
 {
-	return directory_probe(READ_ONCE(state.root), pchlb_directory_hash(vip, 0, 0), vip, 0, 0);
+	return directory_search(READ_ONCE(state.root), pchlb_directory_hash(vip, 0, 0),
+				vip->halves[0], vip->halves[1], 0);
 }
 
 #endif

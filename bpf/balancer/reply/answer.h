@@ -65,7 +65,7 @@ static __always_inline bool strip_options(hook_ctx *ctx, const struct packet *pk
  * ours must hold either way. It would write ~(sum + field), so make the field that very value:
  * half of ~sum, which in ones' complement is a rotation.
  */
-static __always_inline bool settle_checksum(hook_ctx *ctx, const struct packet *pkt, __u32 end)
+static __always_inline bool fix_pending_checksum(hook_ctx *ctx, const struct packet *pkt, __u32 end)
 {
 	__u16 field = 0;
 
@@ -96,8 +96,9 @@ PCHLB_GLOBAL int HOOKED(send_error)(hook_ctx *ctx, const struct packet *pkt, __u
 		icmp.code = mtu ? 0 : ICMP6_UNREACHABLE_PORT;
 		sum = csum_pseudo(&pkt->src, &pkt->dst, false, IPPROTO_ICMPV6, len);
 	}
-	if (!skb_trim(ctx, ETH_HLEN + quoted) || (HOOKED(checksum_is_pending)(ctx, pkt) &&
-						  !settle_checksum(ctx, pkt, ETH_HLEN + quoted)))
+	if (!skb_trim(ctx, ETH_HLEN + quoted) ||
+	    (HOOKED(checksum_is_pending)(ctx, pkt) &&
+	     !fix_pending_checksum(ctx, pkt, ETH_HLEN + quoted)))
 		return HOOK_DROP;
 	sum += HOOKED(sum_bytes)(ctx, ETH_HLEN, quoted);
 	icmp.check = csum_fold(sum + csum_buffer(&icmp, sizeof(icmp)));
@@ -150,7 +151,7 @@ PCHLB_GLOBAL int HOOKED(send_echo_reply)(hook_ctx *ctx, const struct packet *pkt
 				 PCHLB_PING_ANSWERED);
 }
 
-/* XDP only looks, so that a flood stops there and the assistant finds the allowance unspent. */
+/* XDP only looks, so that a flood stops there and the punt handler finds the allowance unspent. */
 PCHLB_GLOBAL bool HOOKED(answer_is_due)(hook_ctx *ctx, const struct packet *pkt, enum limit limit)
 {
 	if (!pkt || !may_answer(ctx, pkt))

@@ -27,7 +27,7 @@ static __always_inline int refuse(hook_ctx *ctx, const struct packet *pkt, enum 
 	    !HOOKED(answer_is_due)(ctx, pkt, reset ? LIMIT_RESETS : LIMIT_ERRORS))
 		return drop(ctx, pkt, reason);
 	if (!HOOK_IS_TC)
-		return leave_to_assistant();
+		return punt();
 	drop(ctx, pkt, reason);
 	return reset ? HOOKED(send_reset)(ctx, pkt) : HOOKED(send_error)(ctx, pkt, mtu);
 }
@@ -36,7 +36,7 @@ static __always_inline int too_big(hook_ctx *ctx, const struct packet *pkt)
 {
 	/* Generic XDP cannot tell a GSO packet, whose segments may well fit. */
 	if (!HOOK_IS_TC)
-		return leave_to_assistant();
+		return punt();
 	if (!(pkt->flags & PACKET_MAY_FRAGMENT))
 		return refuse(ctx, pkt, PCHLB_TOO_BIG, pkt->mtu);
 	return HOOKED(split)(ctx, pkt) ? TC_ACT_STOLEN : drop(ctx, pkt, PCHLB_TOO_BIG_NO_DF);
@@ -46,14 +46,15 @@ static __always_inline int answer_ping(hook_ctx *ctx, const struct packet *pkt)
 {
 	if (!HOOKED(answer_is_due)(ctx, pkt, LIMIT_PINGS))
 		return HOOK_DROP;
-	return HOOK_IS_TC ? HOOKED(send_echo_reply)(ctx, pkt) : leave_to_assistant();
+	return HOOK_IS_TC ? HOOKED(send_echo_reply)(ctx, pkt) : punt();
 }
 
-PCHLB_GLOBAL int HOOKED(conclude)(hook_ctx *ctx, const struct packet *pkt, enum pchlb_reason reason)
+static __always_inline int conclude(hook_ctx *ctx, const struct packet *pkt,
+				    enum pchlb_reason reason)
 {
 	const struct pchlb_service_extra *extra;
 
-	if (!pkt || reason == NOT_OURS)
+	if (reason == NOT_OURS)
 		return HOOK_PASS;
 	/* What no service takes is the host's, if the VIP is its own address. */
 	if (!pkt->service && !(pkt->flags & PACKET_REPLY) &&
@@ -61,10 +62,10 @@ PCHLB_GLOBAL int HOOKED(conclude)(hook_ctx *ctx, const struct packet *pkt, enum 
 		return HOOK_PASS;
 	switch ((int)reason) {
 	case PCHLB_ASSISTED:
-		return HOOK_IS_TC ? HOOK_DROP : leave_to_assistant();
+		return HOOK_IS_TC ? HOOK_DROP : punt();
 	case FOR_THIS_HOST:
 		if (!HOOK_IS_TC)
-			return leave_to_assistant();
+			return punt();
 		return translate(ctx, pkt) ? skb_deliver_locally() : drop(ctx, pkt, PCHLB_NO_ROOM);
 	case PCHLB_TOO_BIG:
 		return too_big(ctx, pkt);

@@ -155,7 +155,7 @@ static int import_line(struct importing *importing, char *line)
 
 	if (rule_parse(&rule, line))
 		return -1;
-	if (rule.blank)
+	if (rule.make_room_for_request)
 		return 0;
 	if (rule.values[RULE_FWMARK] || rule.values[RULE_SCTP]) {
 		note(importing, "%s service %s has no equivalent, so %s is left out",

@@ -58,7 +58,7 @@ int rule_parse(struct rule *rule, char *line)
 
 	line[strcspn(line, "#")] = '\0';
 	word = strtok_r(line, " \t", &rest);
-	*rule = (struct rule){ .blank = !word };
+	*rule = (struct rule){ .make_room_for_request = !word };
 	if (word && !strcmp(word, "ipvsadm"))
 		word = strtok_r(NULL, " \t", &rest);
 	while (word) {
@@ -78,7 +78,7 @@ int rule_parse(struct rule *rule, char *line)
 		if (has_value)
 			word = strtok_r(NULL, " \t", &rest);
 	}
-	if (rule->blank)
+	if (rule->make_room_for_request)
 		return 0;
 	if (!values[RULE_ADD_SERVICE] == !values[RULE_ADD_SERVER])
 		return fail("a rule needs either -A or -a");

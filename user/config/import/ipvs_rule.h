@@ -38,10 +38,11 @@ enum rule_option {
 
 struct rule {
 	const char *values[RULE_OPTIONS]; /* NULL if absent, "" if it has no value */
-	bool blank;
+	bool make_room_for_request;
 };
 
-/* Cuts @line into words. Unless blank, a rule adds a service or a server, and names a service. */
+/* Cuts @line into words. Unless make_room_for_request, a rule adds a service or a server, and names
+ * a service. */
 int rule_parse(struct rule *rule, char *line);
 const char *rule_option_name(enum rule_option option);
 

@@ -1,0 +1,146 @@
+# SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+"""The fast path changes no result: two equal balancers get the same frames, and one has none."""
+import collections
+import ctypes
+import json
+import os
+import random
+import struct
+
+import pytest
+from scapy.layers.l2 import Dot1Q
+
+from rig import libbpf
+from rig.family import FAMILIES, V4, V6
+from rig.maps import maps_of, memory_of
+from rig.mutants import client_packets, mutants
+from rig.netns import BUILD, EFFORT
+from rig.wire import BACKENDS, Wire, frame, ip, transport
+
+CPUS = libbpf.lib.libbpf_num_possible_cpus()
+HZ_AT, SECRET_AT = 4, 16  # in struct pchlb_state
+# With so many jiffies to the second, no route or handshake expires during the test.
+STOPPED_HZ = 1 << 27
+SERVICES = {
+    80: {"mode": "ipip", "flows": "track"},
+    81: {"mode": "ipip", "flows": "stateless", "hash": "source", "outer": [V6]},
+    82: {"mode": "gue", "flows": "second-chance", "outer": [V4]},
+    83: {"mode": "gue", "flows": "track", "tunnel-source": "10.9.0.0/24,fd09::/112"},
+    84: {"mode": "dsr", "flows": "stateless"},
+    85: {"mode": "dsr", "flows": "track"},
+    86: {"mode": "ipip", "flows": "stateless", "outer": FAMILIES},
+    87: {"mode": "fullnat"},
+    88: {"mode": "nat"},
+}
+
+
+def config(rng=None):
+    """All backends are up, or with rng, in any state."""
+    def backend(address, n):
+        changes = rng.choice([{}, {}, {"state": "down"}, {"state": "drain"}, {"shed": 50},
+                              {"weight": 3}]) if rng else {}
+        return {"address": address, "backup": n == BACKENDS[-1]} | changes
+
+    def service(family, proto, port, options):
+        options = dict(options)
+        outers, count = options.pop("outer", [family]), rng.randint(1, 7) if rng else 7
+        return options | {"address": family.service(port, proto), "backends": [
+            backend(outers[n % len(outers)].lan(n), n)
+            for n in (*BACKENDS[:count], BACKENDS[-1])]}
+
+    return json.dumps({"version": 1, "services": [
+        service(family, proto, *item) for family in FAMILIES for proto in ("tcp", "udp")
+        for item in SERVICES.items()]})
+
+
+class Balancer:
+    def __init__(self, stack, hook, slow=False):
+        self.host = host = Wire(stack).host
+        host.pchlb(f"attach eth0 --hook {hook}")
+        with memory_of(maps_of(host)[".data.pchlb"]) as state:
+            struct.pack_into("I", state, HZ_AT, STOPPED_HZ)
+            struct.pack_into("Q", state, SECRET_AT, 1)
+        host.pchlb("apply -", input=config())
+        maps, link = maps_of(host), host.link("eth0")
+        self.fds = {name: libbpf.lib.bpf_map_get_fd_by_id(info["id"])
+                    for name, info in maps.items() if not name.endswith(".rodata")}
+        for fd in self.fds.values():
+            stack.callback(os.close, fd)
+        self.blank = bytes(CPUS * (maps["pchlb_workspace"]["bytes_value"] + 7))
+        program = self.load_slow(stack, hook) if slow else link["xdp"]["prog"]["id"]
+        self.runner = libbpf.Runner(stack, program, link["ifindex"], xdp=hook == "xdp")
+
+    def load_slow(self, stack, hook):
+        """Returns the id of the program that has only the slow path, loaded with our maps."""
+        lib = libbpf.lib
+        lib.bpf_object__find_map_by_name.restype = ctypes.c_void_p
+        handle = ctypes.c_void_p(lib.bpf_object__open(bytes(BUILD / "slow_path.bpf.o")))
+        stack.callback(lib.bpf_object__close, handle)
+        for name, fd in self.fds.items():
+            if found := lib.bpf_object__find_map_by_name(handle, name.encode()):
+                libbpf.checked(lib.bpf_map__reuse_fd(ctypes.c_void_p(found), fd))
+        libbpf.checked(lib.bpf_object__load(handle))
+        fd = lib.bpf_program__fd(ctypes.c_void_p(
+            lib.bpf_object__find_program_by_name(handle, f"slow_{hook}".encode())))
+        with open(f"/proc/self/fdinfo/{fd}") as info:
+            return int(dict(line.split(":") for line in info)["prog_id"])
+
+    def run(self, data):
+        """The verdict and the frame, and whether the slow path was left out."""
+        workspace = self.fds["pchlb_workspace"]
+        libbpf.update(workspace, libbpf.u32(0), self.blank)
+        with self.host.entered():
+            result = self.runner.run(data)
+        return result, libbpf.lookup(workspace, libbpf.u32(0), len(self.blank)) == self.blank
+
+    def state(self):
+        flows = [(flow["service"], flow["client_port"] or 0, flow["backend"], flow["state"])
+                 for flow in self.host.flows()]
+        return self.host.json("stats"), sorted(flows)
+
+
+@pytest.fixture(params=["xdp"])
+def hook(request):
+    return request.param
+
+
+def conversation(family, port, sport):
+    for flags, seq in (("S", 7), ("A", 8), ("PA", 8), ("FA", 38)):
+        yield ip(family, tos=sport % 256) / transport("tcp", sport, port, flags=flags, seq=seq)
+    for size in (0, 1432 - family.header + sport % 64):  # on both sides of each mode's MTU
+        yield ip(family) / transport("udp", sport, port) / bytes(size)
+
+
+def test_both_paths_give_the_same_bytes_and_counters(stack, one_cpu, hook, record_property):
+    rng, seen = random.Random(1), collections.Counter()
+    both, slow = Balancer(stack, hook), Balancer(stack, hook, slow=True)
+    packets = [packet for family in FAMILIES for port in SERVICES for sport in range(1000, 1064, 9)
+               for packet in conversation(family, port, sport)]
+    usual = [bytes(frame(packet)) for packet in packets]
+    usual += [bytes(frame(Dot1Q(vlan=7) / packet)) for packet in packets[::5]]
+    seeds = [(data, [14] * (data[12] == 8)) for data in usual + [
+        bytes(frame(packet)) for family in FAMILIES for packet in client_packets(family, SERVICES)]]
+    for _ in range(8 * EFFORT):
+        sent = [*usual, *rng.choices(usual, k=1000), *mutants(seeds, 2000, rng)]
+        for data in sent:
+            result, was_fast = both.run(data)
+            assert slow.run(data)[0] == result, data.hex()
+            seen["fast" if was_fast else "slow"] += 1
+        assert both.state() == slow.state()
+        text = config(rng)
+        for balancer in (both, slow):
+            balancer.host.pchlb("apply -", input=text)
+    record_property(f"frames by path at {hook}", dict(seen))
+    assert min(seen["fast"], seen["slow"]) > sum(seen.values()) / 5, seen
+
+
+def test_usual_packets_take_the_fast_path(stack, one_cpu, hook):
+    balancer = Balancer(stack, hook)
+    for family in FAMILIES:
+        for port in range(80, 86):
+            for proto in ("tcp", "udp"):
+                data = bytes(frame(ip(family) / transport(proto, dport=port) / bytes(20)))
+                # The first packet to a backend finds no route cached.
+                (verdict, sent), was_fast = balancer.run(data)
+                assert sent != data and not was_fast
+                assert balancer.run(data) == ((verdict, sent), True), (family, port, proto)
