@@ -73,6 +73,16 @@ def test_first_steps(started):
     assert backends_in_use(started) == {"12"}
 
 
+def test_a_dsr_backend_is_prepared_without_a_warning(stack):
+    lab = Lab(stack, backends=0)
+    host = lab.add_backend(prepare=False)
+    assert shell(host, "exec 2>&1 >/dev/null\n" + example("modes.md", "# On a dsr backend")) == ""
+    lab.servers.serve(host, V4, V4.vip, 80, str(host.number))
+    lab.attach("tc")
+    lab.lb.add_service(SERVICE, "--mode dsr", [V4.lan(host.number)])
+    assert backends_in_use(lab) == {"11"}
+
+
 @pytest.mark.parametrize("script, hook", [
     (example("modes.md", "ip link set dev eth0 xdp"), "xdp"),
     (example("modes.md", "tc qdisc add"), "tc")], ids=["ip", "tc"])
