@@ -17,7 +17,7 @@
 	DROP(NOT_ON_LINK, "not-on-link", "a dsr backend is behind a router") \
 	DROP(NO_SOURCE, "no-source", "no source address towards the backend; run 'pchlb service set'") \
 	DROP(FORWARDING_OFF, "forwarding-off", \
-	     "route lookups need the sysctl forwarding=1 on lo, for the backend's address family") \
+	     "route lookups need the sysctl net.ipv4.conf.lo.forwarding=1, or that of ipv6") \
 	DROP(TOO_BIG, "too-big", "too big for the path to the backend; the sender is told") \
 	DROP(TOO_BIG_NO_DF, "too-big-no-df", "too big, without DF, and cannot be fragmented") \
 	DROP(ORPHAN_FRAGMENT, "orphan-fragment", "a fragment that came before the first one") \

@@ -149,7 +149,9 @@ static int exchange(struct request *request, bool filtered, struct answer *answe
 	if (open_socket())
 		return -1;
 	set_option(NETLINK_GET_STRICT_CHK, filtered);
-	request->header.nlmsg_flags |= NLM_F_ACK;
+	/* A dump has NLMSG_DONE to end it, and any other request needs an acknowledgement. */
+	if ((request->header.nlmsg_flags & NLM_F_DUMP) != NLM_F_DUMP)
+		request->header.nlmsg_flags |= NLM_F_ACK;
 	request->header.nlmsg_seq = ++last_sequence;
 	if (mnl_socket_sendto(route_socket, request, request->header.nlmsg_len) < 0)
 		return -1;
