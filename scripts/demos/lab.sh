@@ -16,10 +16,15 @@ inside() {
 	ip netns exec "$LAB-$1" "${@:2}"
 }
 
+# Shows a command and runs it on a host.
+show_command() {
+	echo "  \$ ${*:2}"
+	PATH=${PCHLB%/*}:$PATH inside "$@" | sed 's/^./    &/'
+}
+
 # Shows a pchlb command and runs it on a host.
 show() {
-	echo "  \$ pchlb ${*:2}"
-	inside "$1" "$PCHLB" "${@:2}" | sed 's/^./    &/'
+	show_command "$1" pchlb "${@:2}"
 }
 
 lab_open() {
@@ -104,6 +109,10 @@ plug() {
 	connect "$1" "10.0.0.$2" 10.0.0.1
 }
 
+wait_for_web_server() {
+	wait_until inside client curl --noproxy '*' -sf "http://10.0.0.$1/"
+}
+
 # Adds a host whose web server answers with its address.
 add_web_server() {
 	local host=web$1
@@ -112,7 +121,7 @@ add_web_server() {
 	mkdir "$STATE/$host"
 	echo "10.0.0.$1" >"$STATE/$host/index.html"
 	launch "$host" busybox httpd -f -h "$STATE/$host"
-	wait_until inside client curl --noproxy '*' -sf "http://10.0.0.$1/"
+	wait_for_web_server "$1"
 }
 
 # Requests the page once from each of the same FLOWS ports, and keeps the answers as $1.

@@ -5,9 +5,14 @@ import subprocess
 
 import pytest
 
+from rig.family import V4
 from rig.netns import ROOT
+from rig.wire import frame, ip, transport
 
 pytestmark = pytest.mark.slow
+
+ATTACH = "$ ip link set dev eth0 xdp obj build/pchlb.bpf.o sec xdp\n"
+FALLBACK = "XDP cannot transmit on veth"
 
 
 @pytest.fixture
@@ -23,15 +28,39 @@ def demo():
     yield run
     left = run("ip", "netns", "list")
     run("scripts/demo", "--clean")
-    assert name not in left
+    assert f"{name}-" not in left
 
 
-def test_demo(demo):
-    output = demo("scripts/demo")
+def check_moves(output):
     moves = re.findall(r"moved: (\S+)% .* minimum (\S+)%\), (\d+) of them", output)
     assert len(moves) == 3
     for measured, least, needless in moves:
         assert (float(measured), needless) == (pytest.approx(float(least), abs=4), "0")
+
+
+def xdp_transmits(wire):
+    """Whether this kernel delivers a frame that native XDP sends on a prepared veth."""
+    wire.host.pchlb("attach eth0 --hook xdp")
+    wire.host.add_service(V4.service(), "--mode dsr", [V4.lan(11)])
+    return bool(wire.send(frame(ip(V4) / transport("tcp"))).lan)
+
+
+def test_demo(demo, request):
+    output = demo("scripts/demo")
+    assert ATTACH in output
+    check_moves(output)
+    native = xdp_transmits(request.getfixturevalue("bare_wire"))
+    assert ("eth0 (xdp)" in output, FALLBACK in output) == (native, not native)
+
+
+def test_the_demo_uses_tc_when_xdp_cannot_transmit(demo, tmp_path, monkeypatch):
+    """A veth that ethtool has not prepared throws away the frames that XDP sends to it."""
+    (tmp_path / "ethtool").symlink_to("/bin/true")
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    output = demo("scripts/demo")
+    assert ATTACH in output and FALLBACK in output
+    assert "eth0 (tc)" in output and "(xdp)" not in output
+    check_moves(output)
 
 
 def test_containers(demo):
