@@ -2,10 +2,14 @@
 """Network namespaces that have no name, and so vanish with the test process."""
 import contextlib
 import ctypes
+import errno
+import fcntl
 import json
 import os
 import pathlib
+import re
 import socket
+import struct
 import subprocess
 import time
 
@@ -14,12 +18,15 @@ BUILD = ROOT / os.environ.get("BUILD", "build")
 PCHLB = str(BUILD / "pchlb")
 OBJECT = str(BUILD / "pchlb.bpf.o")
 SANITIZED = ROOT / "build/sanitized"
-# Multiplies the length of the fuzzing, the mutated frames and the soak. See conftest.py too.
+# Multiplies the length of the fuzzing, the mutated frames and the soak.
 EFFORT = int(os.environ.get("PCHLB_EFFORT", 1))
 # Emulated machines are slow.
 PATIENCE = float(os.environ.get("PCHLB_PATIENCE", 10))
 
 CLONE_NEWNET = 0x40000000
+SIOCGIFFLAGS, IFF_RUNNING = 0x8913, 0x40
+SIOCETHTOOL, ETHTOOL_GLINK = 0x8946, 10
+RTF_LOCAL = 0x80000000
 libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -30,10 +37,12 @@ def checked(result):
 
 def eventually(condition, timeout=None):
     """Polls until condition() is true, and returns what it gave."""
-    deadline = time.monotonic() + (timeout or PATIENCE)
+    start = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition never came true"
-        time.sleep(0.01)
+        waited = time.monotonic() - start
+        assert waited < (timeout or PATIENCE), "the condition never came true"
+        # Short waits end promptly, and long ones leave the processor to other tests.
+        time.sleep(min(0.001 + waited / 10, 0.05))
     return result
 
 
@@ -51,14 +60,50 @@ def words(command):
     return command.split() if isinstance(command, str) else [str(word) for word in command]
 
 
+def is_running(sock, name):
+    reply = fcntl.ioctl(sock, SIOCGIFFLAGS, struct.pack("16s24x", name.encode()))
+    return struct.unpack_from("H", reply, 16)[0] & IFF_RUNNING
+
+
+def has_carrier(sock, name):
+    """The request also waits for any change of a link that the kernel has begun."""
+    value = (ctypes.c_uint32 * 2)(ETHTOOL_GLINK, 0)
+    try:
+        fcntl.ioctl(sock, SIOCETHTOOL, struct.pack("16sP16x", name.encode(),
+                                                   ctypes.addressof(value)))
+    except OSError as error:
+        if error.errno != errno.EOPNOTSUPP:
+            raise
+    return value[1]
+
+
+def is_settled():
+    """Whether the links and the IPv6 addresses of the current namespace are ready for use."""
+    def rows(name):
+        return map(str.split, pathlib.Path("/proc/thread-self/net", name).read_text().splitlines())
+
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        names = {name for _, name in socket.if_nameindex()}
+        running = {name for name in names if is_running(sock, name)}
+        if {name for name in names if has_carrier(sock, name)} - running:
+            return False
+    addresses = {(row[0], row[-1]) for row in rows("if_inet6") if row[-1] in running}
+    return addresses <= {(row[0], row[-1]) for row in rows("ipv6_route")
+                         if int(row[8], 16) & RTF_LOCAL}
+
+
 class Host:
+    by_path = {}
+
     def __init__(self, stack):
-        self.stack = stack
+        self.stack, self.peers = stack, set()
         with coming_back():
             checked(libc.unshare(CLONE_NEWNET))
             self.fd = os.open("/proc/thread-self/ns/net", os.O_RDONLY)
         stack.callback(os.close, self.fd)
         self.path = f"/proc/{os.getpid()}/fd/{self.fd}"
+        Host.by_path[self.path] = self
+        stack.callback(Host.by_path.pop, self.path)
         # A new namespace copies these from the machine.
         for scope in ("all", "default", "lo"):
             self.sysctl(f"ipv4/conf/{scope}/forwarding", 0)
@@ -90,10 +135,28 @@ class Host:
         return process
 
     def ip(self, *commands):
-        # Without nodad an IPv6 address is unusable for a moment, even where detection is off.
+        """Runs the commands, and returns when their links and addresses are ready for use."""
+        # Without nodad an IPv6 address is tentative for a moment, even where detection is off.
         commands = [f"{command} nodad" if command.startswith("addr add") and ":" in command
                     else command for command in commands]
-        return self.run("ip -batch -", input="\n".join(commands) + "\n").stdout
+        script = "\n".join(commands) + "\n"
+        output = self.run("ip -batch -", input=script).stdout
+        for path in re.findall(r" netns (\S+)", script):
+            self.peers.add(Host.by_path[path])
+            Host.by_path[path].peers.add(self)
+        # A veth that comes up gives its carrier to the other end too.
+        for host in (self, *self.peers) if "link " in script else (self,):
+            host.settle()
+        return output
+
+    def settle(self):
+        """Waits for the work that the kernel leaves to its work queues.
+
+        A link that has just got its carrier drops what is sent on it, and a bridge does not yet
+        forward to it. A new IPv6 address has no local route yet, and answers no solicitation.
+        """
+        with self.entered():
+            eventually(is_settled)
 
     def sysctl(self, name, value=None):
         with self.entered():

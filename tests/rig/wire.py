@@ -127,11 +127,13 @@ class Wire:
         drain(self.marker)
 
     def send(self, *frames):
-        for data in frames:
-            self.links[0].send(bytes(data))
-        # Twice, because a frame that was sent on has one more queue to cross.
-        self.settle()
-        self.settle()
+        # All are built first, so that Scapy's time does not come between them.
+        for data in [bytes(data) for data in frames]:
+            self.links[0].send(data)
+        # A frame crosses up to three queues: on its way in, when the balancer sends it round
+        # again to solicit a neighbour, and on its way out.
+        for _ in range(3):
+            self.settle()
         return Outcome(drain(self.links[0]), drain(self.links[1]),
                        drain(self.stack[0]) + drain(self.stack[1]))
 
