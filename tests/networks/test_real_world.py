@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Small MTUs, fragments, and networks that change under the balancer."""
 import contextlib
+import itertools
 import random
 import socket
 
@@ -11,6 +12,7 @@ from rig.lab import Lab
 from rig.netns import eventually
 
 DATA = random.Random(1).randbytes(3_000_000)
+QUESTIONS = itertools.count()
 
 
 @pytest.mark.parametrize("mode", ["ipip", "gue"])
@@ -66,9 +68,15 @@ def test_ping_and_reject(lab, hook, family):
 
 
 def answers(connection):
+    """Each question is different, so that a late answer to an earlier one does not count."""
+    question = b"question %d" % next(QUESTIONS)
     connection.sock.settimeout(0.1)
-    with contextlib.suppress(socket.timeout, AssertionError):
-        return connection.echo(b"anyone?")
+    connection.sock.send(question)
+    with contextlib.suppress(socket.timeout):
+        while not connection.sock.recv(100).endswith(question):
+            pass
+        return True
+    return False
 
 
 @pytest.mark.slow
