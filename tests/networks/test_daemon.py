@@ -88,15 +88,18 @@ def test_tcp_and_udp_checks(lab, family, tmp_path):
 def test_http_checks_and_bad_replies(lab, family, tmp_path):
     good, bad = web(lab, 11, family), web(lab, 12, family)
     check = {"type": "http", "port": 8080, "path": "/a%20b?c", "host": "www.example.com",
-             "expect": "is well", "status": 200, "timeout": "500ms"}
+             "expect": "is well", "status": 200, "timeout": "10s"}
     proxies = {name: "http://127.0.0.1:1" for name in ("http_proxy", "ALL_PROXY", "all_proxy")}
     daemon = Daemon(lab.lb, tmp_path, config(family, check, (11, 12)),
                     env=proxies | {"no_proxy": ""})
     for answer, why in (((503, b"all is well"), "status 503"), ((200, b"unwell"), "the body lacks"),
                         ((200, 1 << 20), "the body lacks"), ((None, b""), "Timeout")):
+        # Only the silent server gets a short timeout, or a busy machine could change the reason.
+        if why == "Timeout":
+            daemon.reload(config(family, check | {"timeout": "500ms"}, (11, 12)))
         bad.answer = answer
         eventually(lambda: daemon.failing() == {family.lan(12)})
-        assert why in daemon.log().splitlines()[-1]
+        assert why in re.findall(f"backend {family.lan(12)} (.*)", daemon.log())[-1]
         checked(good, 5)
         bad.answer = good.answer
         eventually(lambda: not daemon.failing())
@@ -231,7 +234,8 @@ def test_prometheus_scrapes_the_metrics(lab, family, tmp_path):
     lab.lb.run("promtool check metrics", input=get(lab.lb, address, path="/metrics"))
     (tmp_path / "prometheus.yaml").write_text(json.dumps({
         "rule_files": [str(ROOT / "docs/examples/alerts.yaml")],
-        "global": {"scrape_interval": "200ms", "evaluation_interval": "200ms"},
+        # The interval is also the longest time that Prometheus allows for a scrape.
+        "global": {"scrape_interval": "2s", "evaluation_interval": "200ms"},
         "scrape_configs": [{"job_name": "pchlb", "static_configs": [{"targets": [address]}]}]}))
     lab.lb.start(["prometheus", "--config.file", tmp_path / "prometheus.yaml",
                   "--storage.tsdb.path",
@@ -239,16 +243,21 @@ def test_prometheus_scrapes_the_metrics(lab, family, tmp_path):
 
     def query(text):
         reply = get(lab.lb, "127.0.0.1:9090", "--data-urlencode", f"query={text}",
-                    path="/api/v1/query", check=False)
-        results = json.loads(reply)["data"]["result"] if reply.startswith("{") else []
-        return [float(result["value"][1]) for result in results]
+                    path="/api/v1/query")
+        return [float(result["value"][1]) for result in json.loads(reply)["data"]["result"]]
 
+    def scraped(series):
+        """A scrape that times out hides all series from a plain query, but not from this one."""
+        return query(f"last_over_time({series}[5m])")
+
+    eventually(lambda: "is Ready" in get(lab.lb, "127.0.0.1:9090", path="/-/ready", check=False),
+               timeout=60)
     eventually(lambda: query('count(ALERTS{alertname="PchlbBackendFailing"})') == [2], timeout=60)
     status = lab.lb.json("status")
-    assert query(f'pchlb_info{{fingerprint="{status["fingerprint"]}"}}') == [1]
-    assert query('pchlb_flows{table="track"}') == [5]
-    assert query("pchlb_service_available_backends") == [1]
-    assert query("pchlb_service_expected_probes") == [pytest.approx(3, abs=0.01)]
+    assert scraped(f'pchlb_info{{fingerprint="{status["fingerprint"]}"}}') == [1]
+    assert scraped('pchlb_flows{table="track"}') == [5]
+    assert scraped("pchlb_service_available_backends") == [1]
+    assert scraped("pchlb_service_expected_probes") == [pytest.approx(3, abs=0.01)]
     eventually(lambda: query("sum(pchlb_backend_packets_total)") == [
         lab.lb.json("stats")["services"][0]["packets"]])
 
