@@ -91,6 +91,7 @@ def test_rising_drops(stack, well):
     fix = findings(well.lb)["drops"]["fix"]
     assert "drop no-service" in well.lb.run(fix.replace("pchlb", PCHLB)).stdout
     stop.set()
+    sender.join()
     assert well.lb.pchlb("doctor").stdout == "nothing found\n"
 
 

@@ -19,6 +19,8 @@ def test_a_million_slots(bare_wire, hook):
     assert lb.json("status")["services"][0]["slots"] == 1_054_000
     ports = range(1000, 1300)
     out = bare_wire.flood([frame(ip(V4) / transport("tcp", port)) for port in ports])
+    # A packet that goes through the assistant may be overtaken, so sort them by source port.
+    out.sort(key=lambda data: data[54:56])
     assert [V4.client(data[33]) for data in out] == lb.which(
         service, [V4.join(V4.client(), port) for port in ports])
 

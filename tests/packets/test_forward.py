@@ -129,10 +129,12 @@ def test_a_source_prefix_spreads_flows(wire, outer):
     prefix = ipaddress.ip_network("172.16.0.0/20" if outer is V4 else "fd00:ffff::/64")
     wire.host.add_service(V4.service(), f"--mode ipip --tunnel-source {prefix}", [outer.lan(11)])
     frames = [bytes(frame(packet(V4, sport=port))) for port in range(1000, 1200)]
-    first, again = ([Ether(data).payload for data in wire.flood(frames)] for _ in range(2))
-    assert [got.src for got in first] == [got.src for got in again]
-    assert len({got.src for got in first}) > 180
-    assert all(ipaddress.ip_address(got.src) in prefix for got in first)
+    # They are compared by port, since a packet that goes through the assistant may be overtaken.
+    first, again = ({got.sport: got.payload.src for got in map(Ether, wire.flood(frames))}
+                    for _ in range(2))
+    assert len(first) == len(frames) and first == again
+    assert len(set(first.values())) > 180
+    assert all(ipaddress.ip_address(source) in prefix for source in first.values())
 
 
 def test_counters(wire, family):

@@ -166,7 +166,7 @@ def test_expiry_follows_tcp(bare_wire):
 
 
 def test_an_idle_translation_is_gone_both_ways(bare_wire, hook):
-    nat = Nat(bare_wire, hook, V4, "fullnat", "udp", options="--udp-idle 1s")
+    nat = Nat(bare_wire, hook, V4, "fullnat", "udp", options="--udp-idle 3s")
     port = nat.establish(40000)
     eventually(lambda: not bare_wire.host.flows())
     assert nat.reply(port) is None

@@ -50,8 +50,8 @@ def test_the_balancer_lists_former_owners(wire, family, outer, proto):
 def test_former_owners_are_forgotten_with_no_daemon(wire):
     wire.host.add_service(V4.service(), "--mode gue --flows second-chance --remember 3s",
                           [V4.lan(11), V4.lan(12)])
+    frames = [bytes(frame(ip(V4) / transport("tcp", port, flags="A"))) for port in range(1, 41)]
     wire.host.pchlb(f"backend drain {V4.service()} {V4.lan(11)}")
-    frames = [frame(ip(V4) / transport("tcp", port, flags="A")) for port in range(1, 41)]
     assert {data[49] for data in wire.flood(frames)} == {0, 1}
     eventually(lambda: {data[49] for data in wire.flood(frames)} == {0})
 
