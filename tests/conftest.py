@@ -7,7 +7,7 @@ import pytest
 
 from rig.family import FAMILIES, HOOKS
 from rig.lab import Lab
-from rig.netns import EFFORT, Host
+from rig.netns import Host
 from rig.wire import Wire
 
 
@@ -18,18 +18,7 @@ def pytest_configure(config):
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
-def is_spare(item):
-    """Of a test with a hook and three more parameters, every other case is.
-
-    The cases that remain still hold each combination of any three.
-    """
-    indices = item.callspec.indices if hasattr(item, "callspec") else {}
-    return "hook" in indices and len(indices) > 3 and sum(indices.values()) % 2
-
-
 def pytest_collection_modifyitems(items):
-    if EFFORT == 1:
-        items[:] = [item for item in items if not is_spare(item)]
     # The longest first, so that the rest run beside them.
     longest = ("kernels/", "test_install", "sanitizers/", "test_atomic", "test_mutations")
     items.sort(key=lambda item: [name not in item.nodeid for name in longest])
