@@ -315,7 +315,7 @@ def test_its_own_stall_fails_no_backend(lab, tmp_path):
     server = web(lab, 11, V4, answer=(None, b""))
     check = {"type": "http", "port": 8080, "timeout": "2s", "fall": 1}
     daemon = Daemon(lab.lb, tmp_path, config(V4, check, [11]))
-    checked(server, 1)
+    eventually(lambda: server.requests)
     # The daemon waits for this lock, until the probe's time is up.
     fcntl.flock(lab.lb.fd, fcntl.LOCK_EX)
     eventually(lambda: "waiting for the lock" in daemon.log())
