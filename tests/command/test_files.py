@@ -165,14 +165,18 @@ def test_no_truncation_of_a_saved_file_applies(bare):
 
 
 def test_no_truncation_of_a_written_file_is_silent(bare):
+    # Every command maps the balancer's memory, so a small one makes them quicker.
+    bare.pchlb("attach eth0 --max-services 8 --max-backends 32 --max-slots 128 --max-flows 16")
+    bare.pchlb("apply -", input=FILE)
     for size in range(len(FILE)):
-        bare.pchlb("apply -", input=FILE)
         done = bare.pchlb("apply -", input=FILE[:size], check=False)
         services = bare.json("status")["services"]
         lost = 5 - sum(len(service["backends"]) for service in services)
         assert services[0]["backends"]
         assert not lost or re.search(r"backends: \d added, [1-9] removed", done.stdout)
         assert not lost or FILE[size - 1] in "\n}" or "cut short" in done.stderr
+        if done.returncode == 0:
+            bare.pchlb("apply -", input=FILE)
 
 
 UTF8 = FILE.encode()

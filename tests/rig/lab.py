@@ -24,13 +24,13 @@ class Lab:
             f"link add lan address 02:00:00:00:00:01 mtu {mtu} type bridge mcast_snooping 0",
             f"link add out mtu {client_mtu} type veth "
             f"peer name eth0 mtu {client_mtu} netns {self.client.path}",
-            "link set lan up", "link set out up")
-        self.client.ip("link set eth0 up")
-        for family in FAMILIES:
-            self.router.ip(f"addr add {family.cidr(family.lan(ROUTER))} dev lan",
-                           f"addr add {family.cidr(family.client(ROUTER))} dev out")
-            self.client.ip(f"addr add {family.cidr(family.client())} dev eth0",
-                           f"route add default via {family.client(ROUTER)}")
+            "link set lan up", "link set out up",
+            *(command for family in FAMILIES for command in (
+                f"addr add {family.cidr(family.lan(ROUTER))} dev lan",
+                f"addr add {family.cidr(family.client(ROUTER))} dev out")))
+        self.client.ip("link set eth0 up", *(command for family in FAMILIES for command in (
+            f"addr add {family.cidr(family.client())} dev eth0",
+            f"route add default via {family.client(ROUTER)}")))
         self.lb = self.plug(BALANCER)
         self.route_to(BALANCER)
         self.backends = {}

@@ -24,7 +24,7 @@ EFFORT = int(os.environ.get("PCHLB_EFFORT", 1))
 PATIENCE = float(os.environ.get("PCHLB_PATIENCE", 10))
 
 CLONE_NEWNET = 0x40000000
-SIOCGIFFLAGS, IFF_RUNNING = 0x8913, 0x40
+SIOCGIFFLAGS, SIOCSIFFLAGS, IFF_UP, IFF_RUNNING = 0x8913, 0x8914, 0x1, 0x40
 SIOCETHTOOL, ETHTOOL_GLINK = 0x8946, 10
 RTF_LOCAL = 0x80000000
 libc = ctypes.CDLL(None, use_errno=True)
@@ -111,7 +111,9 @@ class Host:
             self.sysctl(f"ipv6/conf/{scope}/accept_dad", 0)
             self.sysctl(f"ipv6/conf/{scope}/disable_ipv6", 0)
         self.sysctl("ipv6/conf/default/router_solicitations", 0)
-        self.ip("link set lo up")
+        with self.entered(), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+            fcntl.ioctl(sock, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
+        self.settle()
 
     @contextlib.contextmanager
     def entered(self):

@@ -103,18 +103,20 @@ class Outcome:
 class Wire:
     def __init__(self, stack, mtu=1500):
         self.host, self.peer = Host(stack), Host(stack)
+        self.peer.ip(*(f"link add w{link} up mtu {mtu} type veth peer name eth{link} "
+                       f"address {mac(SELF, link)} mtu {mtu} netns {self.host.path}"
+                       for link in (0, 1)))
+        commands = []
         for link in (0, 1):
-            self.host.ip(
-                f"link add eth{link} address {mac(SELF, link)} mtu {mtu} type veth "
-                f"peer name w{link} mtu {mtu} netns {self.peer.path}", f"link set eth{link} up")
-            self.peer.ip(f"link set w{link} up")
             self.peer.run(f"ethtool -K w{link} gro on tx off")
+            commands.append(f"link set eth{link} up")
         for family in FAMILIES:
             for link, address in enumerate((family.lan, family.far)):
-                self.host.ip(f"addr add {family.cidr(address(SELF))} dev eth{link}", *(
-                    f"neigh add {address(n)} lladdr {mac(n, link)} dev eth{link}"
-                    for n in (ROUTER, *BACKENDS)))
-            self.host.ip(f"route add default via {family.lan(ROUTER)}")
+                commands.append(f"addr add {family.cidr(address(SELF))} dev eth{link}")
+                commands += (f"neigh add {address(n)} lladdr {mac(n, link)} dev eth{link}"
+                             for n in (ROUTER, *BACKENDS))
+            commands.append(f"route add default via {family.lan(ROUTER)}")
+        self.host.ip(*commands)
         self.links = [tap(self.peer, f"w{link}", ETH_P_ALL) for link in (0, 1)]
         # A socket for one protocol gets a frame after tc, and a socket for all gets it before.
         self.stack = [tap(self.host, "eth0", proto) for proto in (ETH_P_IP, ETH_P_IPV6)]
