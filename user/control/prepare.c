@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <errno.h>
+#include <unistd.h>
 
 #include "path.h"
 #include "prepare.h"
@@ -7,6 +8,7 @@
 #include "sys/sysctl.h"
 
 #define LOOPBACK 1
+#define LOCAL_ROUTE_WAIT_MS 1000
 #define RP_FILTER_STRICT 1
 #define RP_FILTER_LOOSE 2
 
@@ -36,7 +38,15 @@ int vip_add(const union pchlb_addr *vip)
 {
 	int error = change_address(vip, RTM_NEWADDR, NLM_F_CREATE | NLM_F_EXCL);
 
-	return error && error != -EEXIST ? fail_in("cannot add %s to lo", addr_text(vip).s) : 0;
+	if (error && error != -EEXIST)
+		return fail_in("cannot add %s to lo", addr_text(vip).s);
+	/*
+	 * The kernel adds an IPv6 address's local route a moment later, from a work queue. If that
+	 * never comes, as while lo is down, "pchlb doctor" says that the VIP is missing.
+	 */
+	for (int ms = 0; ms < LOCAL_ROUTE_WAIT_MS && !vip_is_local(vip); ms++)
+		usleep(1000);
+	return 0;
 }
 
 int vip_remove(const union pchlb_addr *vip)
