@@ -82,17 +82,25 @@ PCHLB_INLINE __u32 pchlb_probe_table(const struct pchlb_table *table, __u64 key,
 	return slot < table->slots ? slot : pchlb_probe(key, probe, table->slots);
 }
 
-/* Goes on from a first probe, in @choice, whose slot does not admit every flow. */
-PCHLB_GLOBAL int pchlb_rehash(const struct pchlb_table *table, __u64 key,
-			      struct pchlb_choice *choice)
+/* The first probe. Returns whether its slot admits every flow, which settles the choice. */
+PCHLB_INLINE bool pchlb_first_probe(const struct pchlb_table *table, __u64 key,
+				    struct pchlb_choice *choice)
+{
+	__u32 slot = pch_hash_masked(key, table->slots, table->mask);
+	__u32 word = pchlb_word(table->words, slot);
+
+	*choice = (struct pchlb_choice){ pchlb_slot_backend(word), slot, 1 };
+	return pchlb_slot_admit(word) == PCHLB_ADMIT_ALL;
+}
+
+/* Goes on from a first probe that met @slot. */
+PCHLB_INLINE struct pchlb_choice pchlb_later_probes(const struct pchlb_table *table, __u64 key,
+						    __u32 slot)
 {
 	__u32 percentile = pchlb_percentile(key);
-	__u32 probes, slot, word;
+	__u32 word = pchlb_word(table->words, slot);
+	__u32 probes;
 
-	if (!table || !choice)
-		return 0;
-	slot = choice->slot;
-	word = pchlb_word(table->words, slot);
 	for (probes = 1; percentile >= pchlb_slot_admit(word) && probes <= PCHLB_PROBES; probes++) {
 		if (probes < PCHLB_PROBES)
 			slot = pchlb_probe_table(table, key, probes);
@@ -102,26 +110,15 @@ PCHLB_GLOBAL int pchlb_rehash(const struct pchlb_table *table, __u64 key,
 						  pchlb_probe(key, probes, table->fallbacks));
 		word = pchlb_word(table->words, slot);
 	}
-	*choice = (struct pchlb_choice){ pchlb_slot_backend(word), slot, probes };
-	return 0;
+	return (struct pchlb_choice){ pchlb_slot_backend(word), slot, probes };
 }
 
-/* @table must have slots. */
+/* @table must have slots. The datapath takes the same two steps, with only the first inlined. */
 PCHLB_INLINE void pchlb_select(const struct pchlb_table *table, __u64 key,
 			       struct pchlb_choice *choice)
 {
-	__u32 slot = pch_hash_masked(key, table->slots, table->mask);
-	__u32 word = pchlb_word(table->words, slot);
-
-	*choice = (struct pchlb_choice){ pchlb_slot_backend(word), slot, 1 };
-	if (unlikely(pchlb_slot_admit(word) != PCHLB_ADMIT_ALL)) {
-		/* Copies, so that the caller's need no address and can stay in registers. */
-		struct pchlb_table lent = *table;
-		struct pchlb_choice later = *choice;
-
-		pchlb_rehash(&lent, key, &later);
-		*choice = later;
-	}
+	if (!pchlb_first_probe(table, key, choice))
+		*choice = pchlb_later_probes(table, key, choice->slot);
 }
 
 #endif

@@ -10,52 +10,160 @@
 #define PCHLB_BPF_FAST_PATH_H
 
 #include "balancer/forward/forward.h"
+#include "balancer/forward/trace.h"
 #include "balancer/lookup/backend.h"
 #include "balancer/lookup/service.h"
+#include "lib/vlan.h"
 
 /* No hook has this verdict. */
 #define VERDICT_SLOW_PATH (-2)
 
-static __always_inline int fast_path_of_family(hook_ctx *ctx, __u32 l3, const bool v4)
+static __always_inline bool parse_usual(hook_ctx *ctx, struct packet *pkt, const bool v4)
+{
+	return likely(parse_ip(ctx, pkt, ETH_HLEN, v4)) && likely(parse_plain(ctx, pkt));
+}
+
+static __always_inline bool is_traced(const struct packet *pkt, const struct pchlb_service *service,
+				      const struct pchlb_nat *nat)
+{
+	return unlikely(state.trace_until) && trace_wants(pkt, service, nat, PCHLB_OK);
+}
+
+/* The next hop, if the packet can go there at once. */
+static __always_inline const struct pchlb_next_hop *
+usable_next_hop(hook_ctx *ctx, struct packet *pkt, const struct pchlb_service *service,
+		union pchlb_route route, __u32 overhead)
+{
+	const struct pchlb_next_hop *hop = cached_next_hop(route);
+
+	return likely(hop) && likely(!check_next_hop(ctx, pkt, service, hop, overhead)) ? hop :
+											  NULL;
+}
+
+/*
+ * The two functions below are calls after all. Inlined, they would take registers from the usual
+ * packet, and triple the verifier's work. Each parses the packet again, which costs less than
+ * passing it.
+ */
+PCHLB_GLOBAL int HOOKED(fast_track)(hook_ctx *ctx, const struct pchlb_service *service,
+				    __u32 backend, enum flow_status status, bool v4)
+{
+	struct packet pkt = { .choice.backend = backend, .flow_status = status };
+
+	if (service && parse_usual(ctx, &pkt, v4))
+		track_if_new(&pkt, service);
+	return 0;
+}
+
+static __always_inline int translate_of_family(hook_ctx *ctx, const struct pchlb_service *service,
+					       const bool v4)
+{
+	const struct pchlb_next_hop *hop;
+	const struct pchlb_target *target;
+	struct packet pkt = {};
+	struct pchlb_nat *nat;
+	bool reply;
+	int link;
+
+	if (unlikely(!parse_usual(ctx, &pkt, v4)))
+		return VERDICT_SLOW_PATH;
+	link = find_hint(&pkt);
+	nat = follow_link(&pkt, link);
+	reply = link & 1;
+	if (unlikely(!nat) || unlikely(reply && nat->local) || unlikely(!hook_translates(&pkt)) ||
+	    unlikely(!use_translation(&pkt, service, nat, link)) || is_traced(&pkt, service, nat))
+		return VERDICT_SLOW_PATH;
+	target = target_at(pkt.choice.backend);
+	if (unlikely(!target))
+		return VERDICT_SLOW_PATH;
+	hop = usable_next_hop(ctx, &pkt, service, reply ? nat->route : target->route, 0);
+	if (unlikely(!hop))
+		return VERDICT_SLOW_PATH;
+	count_forwarded(ctx, &pkt, service);
+	if (unlikely(!translate_flow(ctx, &pkt, tuple_of(nat, !reply))))
+		return transmit(ctx, hop, PCHLB_NO_ROOM);
+	return transmit(ctx, hop, rewrite_link(ctx, &pkt, hop));
+}
+
+/* For a packet of either direction that has a translation, and a hint that leads to it. */
+PCHLB_GLOBAL int HOOKED(fast_translate)(hook_ctx *ctx, __u32 service_line, bool v4)
+{
+	const struct pchlb_service *service = service_at(service_line);
+
+	if (!service)
+		return VERDICT_SLOW_PATH;
+	return v4 ? translate_of_family(ctx, service, true) :
+		    translate_of_family(ctx, service, false);
+}
+
+/* For dsr and the tunnels. */
+static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
+					const struct pchlb_service *service)
+{
+	const struct pchlb_next_hop *hop;
+	const struct pchlb_target *target;
+
+	if (is_traced(pkt, service, NULL) || unlikely(choose_backend(pkt, service)))
+		return VERDICT_SLOW_PATH;
+	target = target_at(pkt->choice.backend);
+	if (unlikely(!target))
+		return VERDICT_SLOW_PATH;
+	hop = usable_next_hop(ctx, pkt, service, target->route, overhead_to(service, target));
+	if (unlikely(!hop))
+		return VERDICT_SLOW_PATH;
+	if (unlikely(pkt->flow_status != FLOW_KNOWN))
+		HOOKED(fast_track)(ctx, service, pkt->choice.backend, pkt->flow_status, pkt->v4);
+	count_forwarded(ctx, pkt, service);
+	return transmit(ctx, hop, rewrite(ctx, pkt, service, hop, target->v4));
+}
+
+static __always_inline int fast_path_of_family(hook_ctx *ctx, const bool v4)
 {
 	const struct pchlb_service *service;
-	const struct pchlb_backend *backend;
-	enum pchlb_reason reason;
 	struct packet pkt = {};
 
-	if (unlikely(!parse_ip(ctx, &pkt, l3, v4)) || unlikely(!parse_plain(ctx, &pkt)))
+	if (unlikely(!parse_usual(ctx, &pkt, v4)))
 		return VERDICT_SLOW_PATH;
 	service = find_service(&pkt);
-	if (unlikely(!service))
-		return state.nat_size ? VERDICT_SLOW_PATH : HOOK_PASS;
-	if (unlikely(!service->fast_path) || unlikely(state.trace_until) ||
-	    unlikely(check_network(ctx, &pkt)) || unlikely(choose_backend(&pkt, service)))
+	if (unlikely(!service) && !state.nat_size)
+		return HOOK_PASS;
+	if (unlikely(check_network(ctx, &pkt)))
 		return VERDICT_SLOW_PATH;
-	backend = backend_at(pkt.choice.backend);
-	if (unlikely(!backend) || unlikely(!route_is_fresh(backend)) ||
-	    unlikely(backend->route.vlan) || unlikely(check_route(ctx, &pkt, service, backend)))
-		return VERDICT_SLOW_PATH;
-
-	track_if_new(&pkt, service);
-	count_forwarded(ctx, &pkt, service);
-	reason = rewrite(ctx, &pkt, service, backend, 0);
-	if (unlikely(reason)) {
-		count(reason);
-		return HOOK_DROP;
-	}
-	return hook_send(ctx, backend->route.ifindex, 0);
+	if (unlikely(!service) || unlikely(!service->proto) || unlikely(service->translation))
+		return HOOKED(fast_translate)(ctx, service ? service->line : 0, v4);
+	return fast_forward(ctx, &pkt, service);
 }
 
 /* Each address family gets its own copy, in which the family is a constant. */
-static __always_inline int fast_path(hook_ctx *ctx)
+static __always_inline int fast_path_untagged(hook_ctx *ctx)
 {
 	bool v4;
 
 	if (unlikely(parse_link(ctx, &v4) != ETH_HLEN))
 		return VERDICT_SLOW_PATH;
-	if (likely(v4))
-		return fast_path_of_family(ctx, ETH_HLEN, true);
-	return fast_path_of_family(ctx, ETH_HLEN, false);
+	return likely(v4) ? fast_path_of_family(ctx, true) : fast_path_of_family(ctx, false);
+}
+
+/*
+ * At XDP a frame may have a VLAN tag in it. That comes off first, so that all headers are at
+ * constant offsets, and goes back on unless the packet is sent. At tc the kernel has taken it off
+ * already.
+ */
+static __always_inline int fast_path(hook_ctx *ctx)
+{
+	__u32 tag;
+	int verdict;
+
+	if (HOOK_IS_TC)
+		return fast_path_untagged(ctx);
+	tag = word_after_macs(ctx);
+	if (unlikely(is_tag(tag)) && !remove_tag(ctx))
+		return VERDICT_SLOW_PATH;
+	verdict = fast_path_untagged(ctx);
+	if ((verdict == VERDICT_SLOW_PATH || verdict == HOOK_PASS) && unlikely(is_tag(tag)) &&
+	    !restore_tag(ctx, tag))
+		return HOOK_DROP;
+	return verdict;
 }
 
 #endif

@@ -21,7 +21,10 @@
 /* What the slow path knows of one packet. */
 struct workspace {
 	struct packet pkt;
-	struct mtu_report report;
+	union {
+		struct mtu_report report;
+		struct pchlb_next_hop hop; /* a copy, so it works even if the table has no room */
+	};
 };
 
 /*
@@ -54,17 +57,28 @@ static __always_inline enum pchlb_reason find_flow_of(hook_ctx *ctx, struct work
 	return HOOKED(parse_unusual)(ctx, pkt, find_vip(&pkt->dst));
 }
 
+/* Gives the packet its translation, if @link leads to one. */
+PCHLB_GLOBAL enum pchlb_reason translation_step(struct packet *pkt, int link)
+{
+	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
+	struct pchlb_nat *nat = pkt ? follow_link(pkt, link) : NULL;
+
+	if (!nat || !service || !use_translation(pkt, service, nat, link))
+		return PCHLB_OK;
+	return pkt->flags & PACKET_REPLY && nat->local ? FOR_THIS_HOST : PCHLB_OK;
+}
+
 /* For a packet that a NAT service takes, or that no service does. */
 static __always_inline enum pchlb_reason find_translation(struct packet *pkt, bool is_for_vip)
 {
-	enum pchlb_reason reason = state.nat_size ? nat_find(pkt) : PCHLB_OK;
+	int link = state.nat_size ? find_link(pkt) : -1;
+	enum pchlb_reason reason = link < 0 ? PCHLB_OK : translation_step(pkt, link);
 
-	if (!pkt->service && !(pkt->flags & PACKET_REPLY))
+	if (pkt->flags & PACKET_NAT)
+		add_hint(pkt, link);
+	else if (!pkt->service)
 		return is_for_vip ? PCHLB_NO_SERVICE : NOT_OURS;
-	/* Generic XDP cannot tell a checksum that a device is yet to finish from a finished one. */
-	if (!HOOK_IS_TC && (state.generic_xdp || pkt->flags & PACKET_ICMP_ERROR))
-		return PCHLB_ASSISTED;
-	return reason;
+	return hook_translates(pkt) ? reason : PCHLB_ASSISTED;
 }
 
 /* The line of the service or of the VIP's own entry, or 0. */
@@ -91,7 +105,7 @@ static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct packet *
 		return PCHLB_INTERNAL;
 	if (service->proto)
 		pkt->service = service->line;
-	if (!service->proto || pchlb_mode_is_nat(service->mode)) {
+	if (!service->proto || service->translation) {
 		reason = find_translation(pkt, service->line);
 	} else if (egress) {
 		/* Of the host's own packets, dsr and the tunnels take only health checks. */
@@ -114,60 +128,95 @@ PCHLB_GLOBAL int track_step(const struct packet *pkt, const struct pchlb_service
 	return 0;
 }
 
-PCHLB_GLOBAL enum pchlb_reason HOOKED(route_step)(hook_ctx *ctx, struct packet *pkt,
-						  const struct pchlb_service *service,
-						  const struct pchlb_backend *backend)
+PCHLB_GLOBAL enum pchlb_reason HOOKED(next_hop_step)(hook_ctx *ctx, struct packet *pkt,
+						     const struct pchlb_service *service,
+						     const struct pchlb_next_hop *hop,
+						     __u32 overhead)
 {
-	return pkt && service && backend ? check_route(ctx, pkt, service, backend) : PCHLB_INTERNAL;
+	if (!pkt || !service || !hop)
+		return PCHLB_INTERNAL;
+	return check_next_hop(ctx, pkt, service, hop, overhead);
 }
 
 PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct packet *pkt,
 						    const struct pchlb_service *service,
-						    const struct pchlb_backend *backend)
+						    const struct pchlb_next_hop *hop, __be32 v4)
 {
-	if (!pkt || !service || !backend)
-		return PCHLB_INTERNAL;
-	count_forwarded(ctx, pkt, service);
-	return rewrite(ctx, pkt, service, backend, backend->route.vlan);
+	return pkt && service && hop ? rewrite(ctx, pkt, service, hop, v4) : PCHLB_INTERNAL;
 }
 
-/* For a reply through NAT, the "backend" is the client. */
-static __always_inline struct pchlb_backend *destination(const struct packet *pkt)
+/* Copies the next hop of a cached route. False if the route must be looked up again. */
+PCHLB_GLOBAL bool HOOKED(cached_route_step)(const union pchlb_route *route,
+					    struct pchlb_next_hop *hop)
 {
-	struct pchlb_nat *nat;
+	const struct pchlb_next_hop *cached = route ? cached_next_hop(*route) : NULL;
 
-	if (!(pkt->flags & PACKET_REPLY))
-		return backend_at(pkt->choice.backend);
-	nat = nat_at(pkt->nat);
-	if (!nat)
-		return NULL;
-	keep_null_check(nat);
-	return &nat->client;
+	if (!hop)
+		return false;
+	*hop = cached ? *cached : (struct pchlb_next_hop){};
+	return cached;
 }
 
-/* Sets *verdict, or returns why the packet cannot be sent. */
-static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct packet *pkt,
-						 const struct pchlb_service *service, int *verdict)
+/*
+ * Fills in work->hop. Besides PCHLB_OK and the drops, it returns PCHLB_UNRESOLVED as
+ * look_up_route() does, and PCHLB_ASSISTED if the route is good but the kernel should check the
+ * neighbour.
+ */
+static __always_inline enum pchlb_reason find_next_hop(hook_ctx *ctx, struct workspace *work,
+						       struct pchlb_target *target,
+						       enum route_use use, __u32 overhead)
 {
-	struct pchlb_backend *backend = destination(pkt);
-	enum pchlb_reason route = PCHLB_OK, reason;
+	const struct pchlb_backend *backend = backend_at(work->pkt.choice.backend);
+	const union pchlb_addr *to = address_at(work->pkt.choice.backend);
+	union pchlb_route *route = &target->route;
+	enum pchlb_reason reason;
 
 	if (!backend)
 		return PCHLB_INTERNAL;
-	if (!route_is_fresh(backend)) {
-		route = HOOKED(route_refresh)(ctx, backend, route_use(pkt, service),
-					      overhead_to(service, backend));
-		if (route != PCHLB_OK && route != PCHLB_UNRESOLVED && route != PCHLB_ASSISTED)
-			return route;
+	if (use == ROUTE_TO_CLIENT) {
+		struct pchlb_nat *nat = nat_at(work->pkt.nat);
+
+		if (!nat)
+			return PCHLB_INTERNAL;
+		keep_null_check(nat);
+		route = &nat->route;
+		to = &nat->client;
 	}
-	reason = HOOKED(route_step)(ctx, pkt, service, backend);
+	if (HOOKED(cached_route_step)(route, &work->hop))
+		return PCHLB_OK;
+	if (use != ROUTE_TO_CLIENT)
+		work->hop.source = backend->source;
+	reason = HOOKED(look_up_route)(ctx, to, &work->hop, use, overhead);
+	if (reason == PCHLB_FORWARDING_OFF)
+		return keep_stale_route(route, &work->hop);
+	if (reason)
+		return reason;
+	return HOOKED(cache_route)(route, &work->hop, use) ? PCHLB_ASSISTED : PCHLB_OK;
+}
+
+/* Sets *verdict, or returns why the packet cannot be sent. */
+static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace *work,
+						 const struct pchlb_service *service, int *verdict)
+{
+	struct pchlb_target *target = target_at(work->pkt.choice.backend);
+	const struct pchlb_next_hop *hop = &work->hop;
+	struct packet *pkt = &work->pkt;
+	enum pchlb_reason route, reason;
+
+	if (!target)
+		return PCHLB_INTERNAL;
+	route = find_next_hop(ctx, work, target, route_use(pkt, service),
+			      overhead_to(service, target));
+	if (route != PCHLB_OK && route != PCHLB_UNRESOLVED && route != PCHLB_ASSISTED)
+		return route;
+	reason = HOOKED(next_hop_step)(ctx, pkt, service, hop, overhead_to(service, target));
 	if (reason)
 		return reason;
 	if (!HOOK_IS_TC && route != PCHLB_OK)
 		return PCHLB_ASSISTED;
 	track_step(pkt, service);
 	if (HOOK_IS_TC && route == PCHLB_ASSISTED) {
-		*verdict = solicit(ctx, pkt);
+		*verdict = solicit(ctx, pkt, hop);
 		if (*verdict != HOOK_PASS)
 			return PCHLB_OK;
 	}
@@ -175,16 +224,15 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct packet *p
 	trace(ctx, pkt, PCHLB_OK);
 	if (pkt->flags & PACKET_NAT && !translate(ctx, pkt))
 		return PCHLB_NO_ROOM;
-	reason = HOOKED(rewrite_step)(ctx, pkt, service, backend);
-	if (reason) {
-		/* The frame is no longer as it came, so it must not go on to the host. */
-		count(reason);
-		*verdict = HOOK_DROP;
-	} else if (HOOK_IS_TC && route != PCHLB_OK) {
-		*verdict = HOOKED(send_via_neighbour)(ctx, backend);
-	} else {
-		*verdict = hook_send(ctx, backend->route.ifindex, backend->route.vlan);
+	HOOKED(count_step)(ctx, pkt);
+	reason = HOOKED(rewrite_step)(ctx, pkt, service, hop, target->v4);
+	if (!HOOK_IS_TC || reason || route == PCHLB_OK) {
+		*verdict = transmit(ctx, hop, reason);
+		return PCHLB_OK;
 	}
+	if (route == PCHLB_UNRESOLVED)
+		count(PCHLB_UNRESOLVED);
+	*verdict = HOOKED(send_via_neighbour)(ctx, hop);
 	return PCHLB_OK;
 }
 
@@ -207,11 +255,11 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 		reason = choose_step(pkt, service);
 		if (reason == NEEDS_HOPS)
 			reason = list_hops(pkt, service);
-		if (!reason && pchlb_mode_is_nat(service->mode))
+		if (!reason && service->translation)
 			reason = nat_open(ctx, pkt, service);
 	}
 	if (!reason)
-		reason = forward(ctx, pkt, service, &verdict);
+		reason = forward(ctx, work, service, &verdict);
 	return reason ? conclude(ctx, pkt, reason) : verdict;
 }
 

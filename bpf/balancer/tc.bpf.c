@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* The balancer at tc. The command recognises its programs by their names. */
 #include "lib/hook_tc.h"
-#include "slow_path.h"
+#include "balance.h"
 
 SEC("tc")
 int pchlb_tc(struct __sk_buff *ctx)
 {
-	return slow_path_at_ingress(ctx);
+	return balance(ctx);
 }
 
 /*

@@ -131,6 +131,9 @@ static __always_inline __u32 ip_header_len(bool v4)
  */
 #define keep_null_check(pointer) barrier_var(pointer)
 
+/* BPF has no instruction for this, but the CPU goes on past a load whose result is not used. */
+#define prefetch(pointer) ((void)*(const volatile __u8 *)(pointer))
+
 #define memcpy __builtin_memcpy
 #define memset __builtin_memset
 
@@ -145,6 +148,23 @@ static __always_inline __u64 bounded(__u64 len, __u64 most)
 	len--;
 	barrier_var(len);
 	return (len & (most - 1)) + 1;
+}
+
+/* @index, which is below @count, a power of two. clang would drop a mask that it knows to be idle.
+ */
+static __always_inline __u64 below(__u64 index, __u64 count)
+{
+	barrier_var(index);
+	return index & (count - 1);
+}
+
+/* All ones if the two are equal, or else 0. BPF has no conditional move, and this has no branch. */
+static __always_inline __u64 mask_if_equal(__u64 a, __u64 b)
+{
+	__u64 difference = a ^ b, less_one = difference - 1;
+
+	barrier_var(less_one); /* or clang turns this back into a comparison */
+	return (__s64)(less_one & ~difference) >> 63;
 }
 
 char LICENSE[] SEC("license") __weak = "Dual BSD/GPL";

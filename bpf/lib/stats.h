@@ -13,19 +13,18 @@ struct {
 	__type(value, struct pchlb_stats);
 } pchlb_stats SEC(".maps") __weak;
 
-static __always_inline struct pchlb_stats *this_cpu_stats(void)
+static __always_inline void count_inline(enum pchlb_reason reason)
 {
 	__u32 zero = 0;
+	struct pchlb_stats *stats = bpf_map_lookup_elem(&pchlb_stats, &zero);
 
-	return bpf_map_lookup_elem(&pchlb_stats, &zero);
+	if (stats)
+		stats->reasons[reason % PCHLB_REASON_ROOM]++;
 }
 
 PCHLB_GLOBAL int count(enum pchlb_reason reason)
 {
-	struct pchlb_stats *stats = this_cpu_stats();
-
-	if (stats)
-		stats->reasons[reason % PCHLB_REASON_ROOM]++;
+	count_inline(reason);
 	return 0;
 }
 

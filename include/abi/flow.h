@@ -61,6 +61,14 @@ PCHLB_INLINE __u64 pchlb_flow_tag(__u64 secret, __u32 salt, const union pchlb_ad
 	return (__u64)(name ^ salt) << 32 | ports.both;
 }
 
+/*
+ * A fingerprint means nothing to a node with another secret. So an array beside the flow table has
+ * the whole address of each entry's IPv6 client, from which any node can make its own tag. It is
+ * written when a flow is inserted and never read by packets. An address that does not give the
+ * entry's tag is left from an earlier flow.
+ */
+#define PCHLB_FLOW_ENTRIES(flows) (PCHLB_FLOW_LINES(flows) * PCHLB_LINE_FLOWS)
+
 PCHLB_INLINE __u64 pchlb_flow_hash(__u64 secret, __u64 tag)
 {
 	return pch_mix(secret ^ tag);

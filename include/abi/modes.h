@@ -65,9 +65,14 @@ PCHLB_INLINE bool pchlb_mode_is_nat(enum pchlb_mode mode)
 }
 
 /* A packet that is still addressed to the VIP cannot cross a router on its way to the backend. */
+PCHLB_INLINE bool pchlb_is_on_link(enum pchlb_tunnel tunnel, enum pchlb_translation translation)
+{
+	return tunnel == PCHLB_TUNNEL_NONE && translation == PCHLB_TRANSLATE_NONE;
+}
+
 PCHLB_INLINE bool pchlb_mode_is_on_link(enum pchlb_mode mode)
 {
-	return !pchlb_mode_is_tunnel(mode) && !pchlb_mode_is_nat(mode);
+	return pchlb_is_on_link(pchlb_mode_tunnel(mode), pchlb_mode_translation(mode));
 }
 
 /* How flows keep their backend when the pool changes. Stored by position, like the modes. */

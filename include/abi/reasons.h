@@ -6,6 +6,8 @@
 #ifndef PCHLB_ABI_REASONS_H
 #define PCHLB_ABI_REASONS_H
 
+#include "base.h"
+
 /* clang-format off */
 #define PCHLB_REASONS(DROP, EVENT) \
 	DROP(TRUNCATED, "truncated", "shorter than its headers say") \
@@ -60,5 +62,10 @@ enum pchlb_reason {
 
 /* Room in the maps, so that a new reason does not change their layout. */
 #define PCHLB_REASON_ROOM 64
+_Static_assert(PCHLB_REASON_COUNT <= PCHLB_REASON_ROOM, "the reasons fit their map");
+
+struct pchlb_stats {
+	__u64 reasons[PCHLB_REASON_ROOM];
+};
 
 #endif

@@ -14,6 +14,7 @@
 
 #define FRAME_WORDS 10 /* of 64 bits; the longest frame has 74 bytes */
 #define BURST 4096
+#define VLAN_TAG 4
 
 enum {
 	SUBJECT,
@@ -25,7 +26,8 @@ struct load {
 	__u32 len;
 	__u32 flow_mask;
 	__u32 services;
-	__u32 v6;
+	__u16 v6;
+	__u16 tagged;
 	__u32 sent; /* to the subject */
 	__u32 calls; /* in this run */
 	__u32 untimed; /* the calls that warm the caches */
@@ -48,10 +50,8 @@ struct {
 } programs SEC(".maps");
 
 /* The source address's low bits name the flow, and the destination's its service. */
-static __always_inline void vary_ipv4(__u8 *frame, const struct load *load, __u32 flow,
-				      __u32 service)
+static __always_inline void vary_ipv4(__u8 *frame, const __u8 *template, __u32 flow, __u32 service)
 {
-	const __u8 *template = (const __u8 *)load->frame;
 	__u64 sum = (__u16) ~*(const __u16 *)(template + 24);
 
 	*(__u32 *)(frame + 26) = *(const __u32 *)(template + 26) | bpf_htonl(flow);
@@ -100,8 +100,10 @@ int drive(struct xdp_md *ctx)
 	if (load->v6) {
 		*(__u32 *)(frame + 34) = bpf_htonl(flow);
 		*(__u16 *)(frame + 52) = bpf_htons(service);
+	} else if (load->tagged) {
+		vary_ipv4(frame + VLAN_TAG, (const __u8 *)load->frame + VLAN_TAG, flow, service);
 	} else {
-		vary_ipv4(frame, load, flow, service);
+		vary_ipv4(frame, (const __u8 *)load->frame, flow, service);
 	}
 	if (turn == SUBJECT)
 		bpf_tail_call_static(ctx, &programs, SUBJECT);

@@ -1,17 +1,18 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""What a packet costs in the XDP program, beside Katran if KATRAN_OBJ names its object.
+"""What a packet costs in the XDP program.
 
-Arguments pick the subjects whose names contain them.
+Katran runs too if KATRAN_OBJ names its object, and another pchlb if PCHLB_BASELINE names that.
+Arguments pick the subjects whose names match them, as regular expressions.
 """
 import collections
 import contextlib
-import json
 import os
+import re
 import sys
 
 from bench.figures import ratios, spread
 from bench.plots import bars
-from bench.subjects import Katran, Pchlb
+from bench.subjects import Baseline, Katran, Pchlb, Wrap
 from rig.family import V6
 
 ROUNDS = 61
@@ -22,6 +23,7 @@ SUBJECTS = {
     "stateless": (Pchlb, {}),
     "second-chance": (Pchlb, {"mode": "gue", "keep": "second-chance"}),
     "track": (Pchlb, {"keep": "track"}),
+    "only wrapping": (Wrap, {}),
     "half down": (Pchlb, {"down": 50}),
     "Katran, table bypassed, 256 services": (Katran, {"bypass": True, "services": 256}),
     "stateless, 256 services": (Pchlb, {"services": 256}),
@@ -34,6 +36,10 @@ SUBJECTS = {
     "65 backends (the worst n)": (Pchlb, {"backends": 65}),
     "65,536 backends": (Pchlb, {"backends": 65536}),
     "4,096 services of 16": (Pchlb, {"services": 4096, "backends": 16}),
+    "VLAN": (Pchlb, {"tagged": True}),
+    "mixed families": (Pchlb, {"mixed": True}),
+    "backups": (Pchlb, {"backup": True}),
+    "unmatched trace": (Pchlb, {"traced": True}),
     "IPv6": (Pchlb, {"family": V6}),
     "gue": (Pchlb, {"mode": "gue"}),
     "dsr": (Pchlb, {"mode": "dsr"}),
@@ -47,24 +53,24 @@ RATIOS = [
     ("Katran", "second-chance"), ("Katran", "track"),
     ("Katran, SYN flood", "stateless, SYN flood"), ("Katran, SYN flood", "track, SYN flood"),
     ("Katran, not ours", "not ours"), ("65,536 backends", "64 backends"),
-    ("4,096 services of 16", "64 backends"), ("half down", "stateless"),
+    ("4,096 services of 16", "64 backends"), ("stateless", "only wrapping"),
+    *((name, "stateless") for name in ("half down", "VLAN", "mixed families", "backups",
+                                       "unmatched trace", "nat, 65,536 flows",
+                                       "fullnat, 65,536 flows")),
 ]
-
-
-def map_megabytes(subject):
-    def bpftool(command):
-        return json.loads(subject.host.run(f"bpftool -j {command}").stdout)
-
-    return sum(bpftool(f"map show id {n}")["bytes_memlock"]
-               for n in bpftool(f"prog show id {subject.id}")["map_ids"]) / 2**20
 
 
 def main(stack, wanted):
     cpus = sorted(os.sched_getaffinity(0))[:2]
     os.sched_setaffinity(0, {cpus[0]})
-    subjects = {name: kind(stack, **options) for name, (kind, options) in SUBJECTS.items()
-                if (kind is Pchlb or "KATRAN_OBJ" in os.environ)
-                and (not wanted or any(word in name for word in wanted))}
+    subjects = {}
+    for name, (kind, options) in SUBJECTS.items():
+        if wanted and not any(re.search(pattern, name) for pattern in wanted):
+            continue
+        if kind is not Katran or "KATRAN_OBJ" in os.environ:
+            subjects[name] = kind(stack, **options)
+        if kind is Pchlb and Baseline.command:
+            subjects[f"baseline: {name}"] = Baseline(stack, **options)
     costs = collections.defaultdict(list)
     for subject in subjects.values():
         subject.warm()
@@ -77,13 +83,12 @@ def main(stack, wanted):
         subject.verify()
     print(f"ns a packet: the median of {ROUNDS} rounds, and the quartiles")
     for name, values in costs.items():
-        print(f"  {name:38} {spread(values)}")
+        print(f"  {name:40} {spread(values)}")
     print("ratios, taken within each round")
-    for first, second in RATIOS:
+    for first, second in (*RATIOS, *((f"baseline: {name}", name) for name in SUBJECTS)):
         if {first, second} <= set(costs):
             print(f"  {spread(ratios(costs[first], costs[second]), 2)}  {first} / {second}")
     if not wanted:
-        print(f"  all maps of a default balancer: {map_megabytes(subjects['not ours']):.1f} MiB")
         bars("packets", "ns a packet (IPIP, 1,048,576 flows, 100 backends); less is better",
              {name: costs[name] for name in list(SUBJECTS)[:5] if name in costs})
 

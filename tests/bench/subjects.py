@@ -9,12 +9,13 @@ import random
 import socket
 import statistics
 import struct
+import subprocess
 
 from rig import libbpf
 from rig.family import V4, V6
 from rig.flood import checksum
 from rig.libbpf import u32
-from rig.netns import BUILD, Host
+from rig.netns import BUILD, PCHLB, Host
 
 XDP_PASS, XDP_TX = 2, 3
 CPUS = libbpf.lib.libbpf_num_possible_cpus()
@@ -23,25 +24,28 @@ VIPS = {V4: ipaddress.ip_address("198.18.0.0"), V6: ipaddress.ip_address("2001:d
 BACKENDS = {V4: ipaddress.ip_address("10.16.0.1"), V6: ipaddress.ip_address("fd00:16::1")}
 
 
-def template(family, syn, port):
+def template(family, syn, port, tagged=False):
     """A TCP frame of 64 bytes, or as few as IPv6 allows. The driver fills in the flow."""
     tcp = struct.pack("!HHIIBBHHH", 40000, port, 1, 1, 0x50, 0x02 if syn else 0x10, 65535, 0, 0)
     link = bytes.fromhex("020000000002 020000000001")
     if family is V6:
         return (link + bytes.fromhex("86dd 60000000 0014 0640")
                 + ipaddress.ip_address("2001:db8:c::").packed + VIPS[V6].packed + tcp)
-    start, addresses = bytes.fromhex("4500 0032 0000 4000 4006"), b"\x40\0\0\0" + VIPS[V4].packed
-    return link + b"\x08\x00" + start + checksum(start + addresses) + addresses + tcp + bytes(10)
+    link += bytes.fromhex("8100 0007 0800" if tagged else "0800")
+    start = b"\x45\0\0" + bytes([64 - len(link)]) + bytes.fromhex("0000 4000 4006")
+    addresses = b"\x40\0\0\0" + VIPS[V4].packed
+    return (link + start + checksum(start + addresses) + addresses + tcp).ljust(64, b"\0")
 
 
 class Subject:
     """Traffic is flows=N established, syn=True for new ones only, or foreign=True."""
 
     def __init__(self, stack, services=1, backends=100, family=V4, flows=1 << 20, syn=False,
-                 foreign=False, **options):
+                 foreign=False, tagged=False, **options):
         self.stack, self.services, self.backends, self.family = stack, services, backends, family
         self.syn, self.flows, self.verdict = syn, flows, XDP_PASS if foreign else XDP_TX
-        self.frame = template(family, syn, 80)
+        self.tagged = tagged
+        self.frame = template(family, syn, 80, tagged)
         self.host = Host(stack)
         self.host.ip("link add eth0 address 02:00:00:00:00:02 up type veth peer name peer",
                      "link set peer up")
@@ -57,10 +61,10 @@ class Subject:
     def run(self, packets, untimed=0, cpus=None):
         """Nanoseconds a packet, over the driver's own. Both counts are multiples of BURST."""
         cpus = cpus or sorted(os.sched_getaffinity(0))[:1]
-        layout = struct.Struct("80s7I3Q")
+        layout = struct.Struct("80s3I2H3I3Q")
         libbpf.update(self.driver.map("loads"), u32(0), b"".join(
             layout.pack(self.frame, len(self.frame), (1 << 30 if self.syn else self.flows) - 1,
-                        self.services, self.family is V6,
+                        self.services, self.family is V6, self.tagged,
                         (self.sent + cpu * self.flows // 2) % 2**32, 0, untimed, 0, 0, 0)
             for cpu in range(CPUS)))
 
@@ -88,8 +92,21 @@ class Subject:
         self.run(BURST, 2 * self.flows)
 
 
+class Wrap(Subject):
+    def load(self):
+        return libbpf.Object(self.stack, BUILD / "tests/bench/wrap.bpf.o").program("wrap"), 0
+
+    def verify(self):
+        """run() has checked its verdict, and it has no counters."""
+
+
 class Pchlb(Subject):
-    def load(self, mode="ipip", keep="stateless", down=0):
+    command = PCHLB
+
+    def pchlb(self, *words, **options):
+        return self.host.run([self.command, *words], **options).stdout
+
+    def load(self, mode="ipip", keep="stateless", down=0, mixed=False, backup=False, traced=False):
         family = self.family
         for each in (V4, V6):
             self.host.ip(f"addr add {each.cidr(each.lan(2))} dev eth0",
@@ -100,25 +117,40 @@ class Pchlb(Subject):
                 f"neigh add {BACKENDS[family] + n} lladdr 02:00:00:00:01:01 dev eth0"
                 for n in range(self.backends)))
         failed = set(random.Random(1).sample(range(self.backends), down))
-        self.host.pchlb("apply -", input=json.dumps({
-            "version": 1, "interfaces": [{"name": "eth0", "hook": "xdp"}], "services": [{
-                "address": family.join(self.first_vip + s, 80), "mode": mode, "flows": keep,
-                "backends": [{"address": str(BACKENDS[family] + n),
-                              "state": "down" if n in failed else "up"}
-                             for n in range(self.backends)]} for s in range(self.services)]}))
+        backends = [{"address": str(BACKENDS[V6 if mixed and n % 2 else family] + n),
+                     "state": "down" if n in failed else "up", "backup": backup}
+                    for n in range(self.backends)]
+        self.pchlb("apply", "-", input=json.dumps({
+            "version": 1, "interfaces": [{"name": "eth0", "hook": "xdp"}], "services": [
+                {"address": family.join(self.first_vip + s, 80), "mode": mode, "flows": keep,
+                 "backends": backends} for s in range(self.services)]}))
+        self.trace = traced and self.start_trace()
         self.id = self.host.link("eth0")["xdp"]["prog"]["id"]
         program = libbpf.checked(libbpf.lib.bpf_prog_get_fd_by_id(self.id))
         self.stack.callback(os.close, program)
         return program, libbpf.HAS_FRAGS
 
+    def start_trace(self):
+        """Of a client that sends nothing."""
+        trace = self.host.start([self.command, "trace", "--client", "203.0.113.7"],
+                                stderr=subprocess.PIPE)
+        assert trace.stderr.readline().startswith(b"tracing")
+        return trace
+
     def verify(self):
-        stats = self.host.json("stats")
+        stats = json.loads(self.pchlb("stats", "--json"))
         sent = [service["packets"] for service in stats["services"]]
         assert not any(stats["drops"].values()), stats["drops"]
+        assert not self.trace or self.trace.poll() is None
         if self.verdict == XDP_PASS:
             assert not any(sent)
         else:
             assert all(sent) and sum(sent) + stats["events"]["assisted"] >= self.sent
+
+
+class Baseline(Pchlb):
+    """Another build of pchlb, such as the last release."""
+    command = os.environ.get("PCHLB_BASELINE")
 
 
 class Katran(Subject):

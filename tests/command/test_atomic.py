@@ -11,7 +11,8 @@ import threading
 import pytest
 
 from rig.family import V4
-from rig.netns import BUILD, PCHLB
+from rig.kills import kills
+from rig.netns import PCHLB
 from rig.wire import frame, ip, transport
 
 SERVICE = V4.service()
@@ -58,17 +59,12 @@ def test_killed_at_every_write(bare_wire, command):
     new = observe(bare_wire)
     assert old[0] != new[0]
     lb.pchlb("apply -", input=old[0])
-    for write in itertools.count(1):
-        done = lb.pchlb(command, input=new_file, check=False, env={
-            "LD_PRELOAD": BUILD / "tests/command/die_at_write.so", "DIE_AT_WRITE": str(write)})
+    for write in kills(lb, command, "memory", input=new_file):
         seen = observe(bare_wire)
         assert seen in (old, new), write
-        if done.returncode == 0:
-            break
-        assert done.returncode == -9
         if seen == new:
             lb.pchlb("apply -", input=old[0])
-    assert seen == new and write > 3
+    assert observe(bare_wire) == new and write > 2
 
 
 @pytest.mark.slow

@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """The NAT modes, frame by frame. Clients are on the lan, and backends on the far link."""
+import json
 import socket
+import subprocess
 
 import pytest
 from scapy.layers.inet import ICMP, fragment
@@ -8,7 +10,7 @@ from scapy.layers.inet6 import ICMPv6PacketTooBig, IPv6ExtHdrFragment, fragment6
 from scapy.layers.l2 import Ether
 
 from rig.family import V4
-from rig.netns import eventually
+from rig.netns import PCHLB, eventually
 from rig.wire import ROUTER, SELF, frame, ip, mac, transport
 
 
@@ -48,6 +50,26 @@ class Nat:
 @pytest.fixture(params=["nat", "fullnat"])
 def mode(request):
     return request.param
+
+
+def test_replies_are_counted_and_traced(bare_wire, hook, family, mode, proto):
+    nat = Nat(bare_wire, hook, family, mode, proto)
+    host, other = bare_wire.host, nat.establish(40001)
+    seen, client = nat.establish(40000), family.join(family.client(), 40000)
+    trace = host.start([PCHLB, "trace", nat.service, "--client", client, "--json", "--count", "2"],
+                       stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    trace.stderr.readline()
+    assert [nat.reply(port, "A") for port in (other, seen)] == [40001, 40000]
+    nat.request(40000, "A")
+    events = [json.loads(line) for line in trace.communicate(timeout=10)[0].splitlines()]
+    assert [(each["reply"], each["client"], each["destination"], each["backend"], each["verdict"])
+            for each in events] == [
+        (reply, client, family.join(family.vip, 80), family.join(nat.backend, 8080), "forward")
+        for reply in (True, False)]
+    [service] = host.json("stats")["services"]
+    size = family.header + (20 if proto == "tcp" else 8)
+    for each in (service, *service["backends"]):
+        assert (each["packets"], each["reply_packets"], each["reply_bytes"]) == (5, 4, 4 * size)
 
 
 def test_both_directions(bare_wire, hook, family, mode, proto):

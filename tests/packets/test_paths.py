@@ -6,15 +6,16 @@ import json
 import os
 import random
 import struct
+import subprocess
 
 import pytest
-from scapy.layers.l2 import Dot1Q
+from scapy.layers.l2 import Dot1Q, Ether
 
 from rig import libbpf
 from rig.family import FAMILIES, V4, V6
-from rig.maps import maps_of, memory_of
+from rig.maps import maps_of, memory_of, tc_program
 from rig.mutants import client_packets, mutants
-from rig.netns import BUILD, EFFORT
+from rig.netns import BUILD, EFFORT, PCHLB
 from rig.wire import BACKENDS, Wire, frame, ip, transport
 
 CPUS = libbpf.lib.libbpf_num_possible_cpus()
@@ -67,7 +68,10 @@ class Balancer:
         for fd in self.fds.values():
             stack.callback(os.close, fd)
         self.blank = bytes(CPUS * (maps["pchlb_workspace"]["bytes_value"] + 7))
-        program = self.load_slow(stack, hook) if slow else link["xdp"]["prog"]["id"]
+        if slow:
+            program = self.load_slow(stack, hook)
+        else:
+            program = link["xdp"]["prog"]["id"] if hook == "xdp" else tc_program(host, "eth0")
         self.runner = libbpf.Runner(stack, program, link["ifindex"], xdp=hook == "xdp")
 
     def load_slow(self, stack, hook):
@@ -99,7 +103,7 @@ class Balancer:
         return self.host.json("stats"), sorted(flows)
 
 
-@pytest.fixture(params=["xdp"])
+@pytest.fixture(params=["xdp", "tc"])
 def hook(request):
     return request.param
 
@@ -134,13 +138,37 @@ def test_both_paths_give_the_same_bytes_and_counters(stack, one_cpu, hook, recor
     assert min(seen["fast"], seen["slow"]) > sum(seen.values()) / 5, seen
 
 
-def test_usual_packets_take_the_fast_path(stack, one_cpu, hook):
+def test_usual_packets_take_the_fast_path(stack, one_cpu, hook, family, proto):
     balancer = Balancer(stack, hook)
-    for family in FAMILIES:
-        for port in range(80, 86):
-            for proto in ("tcp", "udp"):
-                data = bytes(frame(ip(family) / transport(proto, dport=port) / bytes(20)))
-                # The first packet to a backend finds no route cached.
-                (verdict, sent), was_fast = balancer.run(data)
-                assert sent != data and not was_fast
-                assert balancer.run(data) == ((verdict, sent), True), (family, port, proto)
+
+    def repeat(packet, tag=False):
+        """The first finds no route cached, and with NAT the second no hint. Returns what is sent."""
+        data = bytes(frame(Dot1Q(vlan=7) / packet if tag else packet))
+        for _ in range(2):
+            balancer.run(data)
+        (_, sent), was_fast = balancer.run(data)
+        assert sent != data and was_fast, packet
+        return Ether(sent)
+
+    def each_service():
+        for port in SERVICES:
+            packet = ip(family) / transport(proto, dport=port) / bytes(20)
+            sent = repeat(packet).payload
+            if "nat" in SERVICES[port]["mode"]:
+                reply = repeat(ip(family, sent.dst, sent.src)
+                              / transport(proto, sent.dport, sent.sport) / bytes(20))
+                assert (reply.payload.src, reply.sport) == (family.vip, port)
+            # At tc the kernel takes a tag out of the frame, but a test run does not.
+            if hook == "xdp":
+                assert repeat(packet, tag=True).payload == sent
+
+    each_service()
+    trace = balancer.host.start([PCHLB, "trace", "--client", "203.0.113.7"], stderr=subprocess.PIPE)
+    assert trace.stderr.readline().startswith(b"tracing")
+    each_service()
+    services = json.loads(config())
+    for service in services["services"]:
+        service["backends"] = service["backends"][-1:]
+    balancer.host.pchlb("apply -", input=json.dumps(services))
+    each_service()
+    assert balancer.host.counters()["backup"]

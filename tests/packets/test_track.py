@@ -92,6 +92,26 @@ def test_a_stray_syn_does_not_move_a_connection_but_a_new_one_does(wire, family)
     assert set(pool.send(seq=5_000_001) + pool.send(seq=7_000_000)) == {12}
 
 
+def test_a_handshake_on_old_ports_outlasts_a_change_back(wire, family):
+    """The hash ends up agreeing with the old entry, but the new connection is elsewhere."""
+    pool = Pool(wire, family)
+    pool.establish()
+    pool.replace()
+    assert set(pool.send("S", 5_000_000)) == {12}
+    pool.change("up", [11])
+    pool.change("drain", [12])
+    assert set(pool.send(seq=5_000_001) + pool.send(seq=7_000_000)) == {12}
+
+
+def test_a_new_connection_on_old_ports_closes_for_good(wire, family):
+    pool = Pool(wire, family)
+    pool.establish()
+    pool.establish()
+    pool.send("FA")
+    pool.send(seq=2)
+    assert {flow["state"] for flow in wire.host.flows()} == {"closing"}
+
+
 def test_an_error_follows_its_tracked_flow(wire, family):
     pool = Pool(wire, family)
     pool.establish()
@@ -149,7 +169,7 @@ def test_flows_lists_what_is_known(wire, family):
     assert {(flow["service"], flow["backend"]) for flow in flows} == {
         (pool.service, family.lan(11))}
     text = wire.host.pchlb(f"flows {pool.service} --backend {family.lan(11)}").stdout
-    assert len(text.splitlines()) == 5 and ("198.19.0.2:1 " if family is V4 else "[#") in text
+    assert len(text.splitlines()) == 5 and f"{family.join(family.client(), 1)} " in text
     assert wire.host.flows(f"--backend {family.lan(12)}") == []
 
 

@@ -19,8 +19,9 @@ from rig.daemon import Daemon
 from rig.docs import help_of, listed_commands
 from rig.engine import get
 from rig.family import V4, V6
-from rig.maps import maps_of, memory_of
+from rig.maps import layouts_in_use, maps_of, memory_of
 from rig.netns import OBJECT, PCHLB
+from rig.releases import Release
 from rig.wire import frame, ip, transport
 
 RELEASES = sorted(path.parent for path in pathlib.Path(__file__).parent.glob("*/saved.yaml"))
@@ -80,7 +81,7 @@ def outputs(wire):
 def interface(wire, release, folder):
     host = wire.host
     host.pchlb(["apply", release / "saved.yaml"])
-    found = flags() | outputs(wire)
+    found = flags() | {f"layout {n}" for n in layouts_in_use(host)} | outputs(wire)
     for layout, maps in (("balancer", maps_of(host)), ("agent", maps_of(host, "eth1"))):
         found |= {f"map {layout} {name} {each['type']} {each['bytes_key']} {each['bytes_value']} "
                   f"{each['max_entries']}" for name, each in maps.items() if name != "pchlb.rodata"}
@@ -93,6 +94,11 @@ def interface(wire, release, folder):
     return found | {f"section {name}" for name in re.findall(r"\] (xdp\S*|tc) ", sections)}
 
 
+def layouts_of(lines):
+    """Release 0.1 recorded no such line."""
+    return {line for line in lines if line.startswith("layout ")} or {"layout 1"}
+
+
 @each_release
 def test_its_saved_file_opens_whole(bare_wire, release):
     bare_wire.host.pchlb(["apply", release / "saved.yaml"])
@@ -100,12 +106,13 @@ def test_its_saved_file_opens_whole(bare_wire, release):
     check_mapping(bare_wire, release)
 
 
+@pytest.mark.slow
 @each_release
 def test_its_live_maps_open_whole(bare_wire, release):
-    host = bare_wire.host
+    host, old = bare_wire.host, Release(bare_wire.host, release.name)
     # The same capacities and kinds of service give maps of the same sizes.
-    host.pchlb(["apply", release / "saved.yaml"])
-    host.pchlb("apply -", input="{version: 1, services: []}")
+    old.pchlb(["apply", release / "saved.yaml"])
+    old.pchlb("apply -", input="{version: 1, services: []}")
     maps = maps_of(host)
     for name, lines in json.loads((release / "maps.json").read_text()).items():
         with memory_of(maps[name]) as memory:
@@ -120,4 +127,8 @@ def test_its_live_maps_open_whole(bare_wire, release):
 @each_release
 def test_its_interface_is_still_there(bare_wire, release, tmp_path):
     promised = set((release / "interface.txt").read_text().splitlines())
-    assert len(promised) > 300 and not promised - interface(bare_wire, release, tmp_path)
+    found = interface(bare_wire, release, tmp_path)
+    # The sizes of maps bind only their own layout. test_migration.py covers the others.
+    if layouts_of(promised) != layouts_of(found):
+        promised = {line for line in promised if not line.startswith("map balancer")}
+    assert len(promised) > 300 and not promised - found

@@ -77,8 +77,6 @@ class Lab:
         vips = " ".join(family.vip for family in FAMILIES)
         sources = " ".join(family.cidr(family.lan(0)) for family in FAMILIES)
         host.pchlb(f"agent attach eth0 --vip {vips} --from {sources} {options}")
-        # With --prepare, the command has added addresses.
-        host.settle()
 
     def balance(self, hook, mode, family, outer=None, options=""):
         """Balances TCP and UDP port 80 over all the backends."""

@@ -7,6 +7,7 @@ import struct
 lib = ctypes.CDLL("libbpf.so.1", use_errno=True)
 for name in ("bpf_object__open", "bpf_object__next_program", "bpf_object__find_program_by_name"):
     getattr(lib, name).restype = ctypes.c_void_p
+lib.libbpf_bpf_map_type_str.restype = ctypes.c_char_p
 
 XDP, HAS_FRAGS, LRU_HASH = 6, 1 << 5, 9
 

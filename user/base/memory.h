@@ -19,6 +19,16 @@ void free_indirect(void *pointer);
 #define append(array, count) \
 	((array) = grow(array, count, sizeof(__typeof__(*(array)))), &(array)[(count)++])
 
+static inline bool bitmap_has(const uint64_t *bitmap, size_t bit)
+{
+	return bitmap[bit / 64] >> bit % 64 & 1;
+}
+
+static inline void bitmap_set(uint64_t *bitmap, size_t bit)
+{
+	bitmap[bit / 64] |= 1ULL << bit % 64;
+}
+
 void sort(void *array, size_t count, size_t size, int (*compare)(const void *, const void *));
 void *search(const void *key, const void *array, size_t count, size_t size,
 	     int (*compare)(const void *, const void *));

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "command.h"
 #include "control/announce.h"
+#include "control/reconcile.h"
 #include "output.h"
 
 static int set_withdrawn(const struct args *args, bool withdrawn)
@@ -12,6 +13,8 @@ static int set_withdrawn(const struct args *args, bool withdrawn)
 	if (!balancer.state->route_table && (withdrawn || !balancer.state->withdrawn))
 		return fail("this node announces nothing; give its file a 'route-table'");
 	if (!args->dry_run) {
+		if (reconcile(&balancer))
+			return -1;
 		balancer.state->withdrawn = withdrawn;
 		if (announce_vips(&balancer, NULL))
 			return -1;

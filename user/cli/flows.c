@@ -80,8 +80,8 @@ static void print_json(const struct known_flow *flow, bool first)
 		"{ss ss? ss? so? so? ss ss sI sI}", "service",
 		service_key_text(&flow->service->key).s, "client",
 		named ? endpoint_text(&flow->client).s : NULL, "client_fingerprint",
-		!named && flow->client.port ? text("%08x", flow->fingerprint).s : NULL,
-		"client_port", flow->client.port ? json_integer(flow->client.port) : NULL, "port",
+		flow->has_fingerprint ? text("%08x", flow->fingerprint).s : NULL, "client_port",
+		flow->client.port ? json_integer(flow->client.port) : NULL, "port",
 		flow->port ? json_integer(flow->port) : NULL, "backend",
 		endpoint_text(&flow->backend->at).s, "state", flow_state_names[flow->state],
 		"idle_seconds", (json_int_t)(flow->idle / SECOND), "expires_seconds",
@@ -135,7 +135,9 @@ const struct command flows_command = {
 	.name = "flows",
 	.synopsis = "[SERVICE]",
 	.summary = "List the flows that are tracked",
-	.details = "Outside NAT, an IPv6 client shows as a fingerprint, and a handshake as '-'.",
+	.details =
+		"Outside NAT, a handshake shows as '-'. An IPv6 flow that release 0.1 tracked shows\n"
+		"a fingerprint in place of its client's address.",
 	.examples = "pchlb flows\npchlb flows 198.18.0.1:80 --backend 10.0.0.11 --json",
 	.max_words = 1,
 	.flags = flags,

@@ -2,7 +2,7 @@
 #include "reasons.h"
 #include "show.h"
 
-static json_t *traffic_json(struct text address, const struct pchlb_traffic *traffic)
+static json_t *traffic_json(struct text address, const struct traffic *traffic)
 {
 	json_t *json = json_pack("{ss}", "address", address.s);
 
@@ -20,7 +20,7 @@ static void print_json(const struct view *view)
 
 		for_each(backend, service->backends, service->backend_count)
 			json_array_append_new(backends, traffic_json(endpoint_text(&backend->at),
-								     traffic_of(backend)));
+								     &backend->traffic));
 		json_object_set_new(item, "backends", backends);
 		json_array_append_new(services, item);
 	}
@@ -29,20 +29,35 @@ static void print_json(const struct view *view)
 }
 
 static void traffic_row(struct grid *grid, const char *indent, struct text address,
-			const struct pchlb_traffic *traffic)
+			const struct traffic *traffic, bool has_replies)
 {
-	grid_row(grid, "%s%s\t%llu\t%llu", indent, address.s, traffic->packets, traffic->bytes);
+	const struct pchlb_traffic *sent = &traffic->of[PCHLB_FROM_CLIENT];
+	const struct pchlb_traffic *replies = &traffic->of[PCHLB_FROM_BACKEND];
+
+	grid_row(grid, "%s%s\t%llu\t%llu%s", indent, address.s, sent->packets, sent->bytes,
+		 has_replies ? text("\t%llu\t%llu", replies->packets, replies->bytes).s : "");
+}
+
+/* The balancer sees replies only in the NAT modes. */
+static bool sees_replies(const struct service *service)
+{
+	return pchlb_mode_is_nat(service->options.mode);
 }
 
 static void print_text(const struct view *view)
 {
-	struct grid grid = { "lrr" };
+	struct grid grid = { "lrrrr" };
+	bool any_replies = false;
 
-	grid_row(&grid, "SERVICE\tPACKETS\tBYTES");
+	for_each(service, view->services.items, view->services.count)
+		any_replies |= sees_replies(service);
+	grid_row(&grid, "SERVICE\tPACKETS\tBYTES%s", any_replies ? "\tREPLIES\tREPLY BYTES" : "");
 	for_each(service, view->services.items, view->services.count) {
-		traffic_row(&grid, "", service_key_text(&service->key), &service->traffic);
+		traffic_row(&grid, "", service_key_text(&service->key), &service->traffic,
+			    sees_replies(service));
 		for_each(backend, service->backends, service->backend_count)
-			traffic_row(&grid, "  ", endpoint_text(&backend->at), traffic_of(backend));
+			traffic_row(&grid, "  ", endpoint_text(&backend->at), &backend->traffic,
+				    sees_replies(service));
 	}
 	grid_print(&grid, "");
 	reasons_print(&view->stats);

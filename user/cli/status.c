@@ -32,13 +32,13 @@ static uint64_t packets_of_backends(const struct service *service)
 	uint64_t packets = 0;
 
 	for_each(backend, service->backends, service->backend_count)
-		packets += traffic_of(backend)->packets;
+		packets += backend->traffic.of[PCHLB_FROM_CLIENT].packets;
 	return packets;
 }
 
 static double measured_share(const struct backend *backend, uint64_t packets)
 {
-	return (double)traffic_of(backend)->packets / (double)packets;
+	return (double)backend->traffic.of[PCHLB_FROM_CLIENT].packets / (double)packets;
 }
 
 static json_t *backend_json(const struct backend *backend, double expected, uint64_t packets)
@@ -52,7 +52,7 @@ static json_t *backend_json(const struct backend *backend, double expected, uint
 	json_object_set_new(json, "expected_share", json_real(expected));
 	json_object_set_new(json, "measured_share",
 			    packets ? json_real(measured_share(backend, packets)) : json_null());
-	json_add_traffic(json, traffic_of(backend));
+	json_add_traffic(json, &backend->traffic);
 	return json;
 }
 
@@ -136,7 +136,7 @@ static void print_service(const struct service *service)
 			 backend->options.weight, backend_shed(backend),
 			 percent_text(expected[i]).s,
 			 packets ? percent_text(measured_share(backend, packets)).s : "-",
-			 traffic_of(backend)->packets);
+			 backend->traffic.of[PCHLB_FROM_CLIENT].packets);
 	}
 	grid_print(&grid, "  ");
 }

@@ -28,11 +28,14 @@ static struct text amount_text(double amount)
 }
 
 /* Nothing for what was not there before, or has been removed and added again. */
-static struct pchlb_traffic gain(const struct pchlb_traffic *now, const struct pchlb_traffic *old)
+static struct pchlb_traffic gain(const struct traffic *now, const struct traffic *old)
 {
-	if (!old || now->packets < old->packets)
+	const struct pchlb_traffic *to = &now->of[PCHLB_FROM_CLIENT];
+	const struct pchlb_traffic *from = old ? &old->of[PCHLB_FROM_CLIENT] : NULL;
+
+	if (!from || to->packets < from->packets)
 		return (struct pchlb_traffic){};
-	return (struct pchlb_traffic){ now->packets - old->packets, now->bytes - old->bytes };
+	return (struct pchlb_traffic){ to->packets - from->packets, to->bytes - from->bytes };
 }
 
 static struct text rates_text(const struct frame *frame, struct pchlb_traffic traffic)
@@ -51,7 +54,7 @@ static void add_service(struct frame *frame, struct grid *grid, const struct ser
 			 mode_names[service->options.mode], rates_text(frame, total).s);
 	for_each(backend, service->backends, service->backend_count) {
 		const struct backend *was = old ? service_backend(old, &backend->at) : NULL;
-		struct pchlb_traffic own = gain(traffic_of(backend), was ? traffic_of(was) : NULL);
+		struct pchlb_traffic own = gain(&backend->traffic, was ? &was->traffic : NULL);
 		double share = min((double)own.packets / (double)(total.packets ?: 1), 1);
 
 		if (frame->rows-- > 0)

@@ -27,13 +27,20 @@ static struct text side_text(union pchlb_addr addr, __be16 port)
 /* NULL for a packet that was forwarded. */
 static const char *reason_of(const struct pchlb_trace_event *event)
 {
-	return event->reason ? reasons[event->reason % PCHLB_REASON_COUNT].name : NULL;
+	uint8_t reason = event->reason & ~PCHLB_TRACE_REPLY;
+
+	return reason ? reasons[reason % PCHLB_REASON_COUNT].name : NULL;
+}
+
+static bool is_reply(const struct pchlb_trace_event *event)
+{
+	return event->reason & PCHLB_TRACE_REPLY;
 }
 
 static void print_json(const struct pchlb_trace_event *event, uint64_t time, const char *interface)
 {
 	json_auto_t *json = json_pack(
-		"{sf so ss ss ss si so? si ss? ss ss?}", "time", (double)time / BILLION,
+		"{sf so ss ss ss si so? si ss? ss ss? sb}", "time", (double)time / BILLION,
 		"interface", json_text(interface), "protocol", proto_name(event->proto), "client",
 		side_text(event->client, event->ports.source).s, "destination",
 		side_text(event->vip, event->ports.dest).s, "length", event->frame_len, "slot",
@@ -42,7 +49,8 @@ static void print_json(const struct pchlb_trace_event *event, uint64_t time, con
 		pchlb_addr_is_set(&event->backend) ?
 			side_text(event->backend, event->backend_port).s :
 			NULL,
-		"verdict", event->reason ? "drop" : "forward", "reason", reason_of(event));
+		"verdict", reason_of(event) ? "drop" : "forward", "reason", reason_of(event),
+		"reply", is_reply(event));
 
 	json_dumpf(json, stdout, 0);
 }
@@ -53,14 +61,14 @@ static void print_text(const struct pchlb_trace_event *event, uint64_t time, con
 	char clock[16];
 
 	strftime(clock, sizeof(clock), "%T", localtime(&seconds));
-	printf("%s.%06llu %s %s %s > %s", clock, time % BILLION / 1000, interface,
+	printf("%s.%06llu %s %s %s %c %s", clock, time % BILLION / 1000, interface,
 	       proto_name(event->proto), side_text(event->client, event->ports.source).s,
-	       side_text(event->vip, event->ports.dest).s);
+	       is_reply(event) ? '<' : '>', side_text(event->vip, event->ports.dest).s);
 	if (event->probes)
 		printf(" slot %u probes %u", event->slot, event->probes);
 	if (pchlb_addr_is_set(&event->backend))
 		printf(" backend %s", side_text(event->backend, event->backend_port).s);
-	printf(" %s%s", event->reason ? "drop " : "forward", reason_of(event) ?: "");
+	printf(" %s%s", reason_of(event) ? "drop " : "forward", reason_of(event) ?: "");
 }
 
 static int begin(struct tracing *tracing)
@@ -171,7 +179,9 @@ const struct command trace_command = {
 	.name = "trace",
 	.synopsis = "[SERVICE]",
 	.summary = "Follow packets as they are balanced or dropped",
-	.details = "With --json it prints one object a line.",
+	.details =
+		"A reply through NAT has '<' between its client and its VIP. With --json it prints one\n"
+		"object a line.",
 	.examples = "pchlb trace 198.18.0.1:80 --client 203.0.113.0/24 --count 10\n"
 		    "pchlb trace --drop any --pcap drops.pcap --timeout 10s",
 	.max_words = 1,

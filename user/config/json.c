@@ -56,10 +56,14 @@ void json_add_settings(json_t *object, const struct setting *table, const void *
 				    json_setting(setting, options));
 }
 
-void json_add_traffic(json_t *object, const struct pchlb_traffic *traffic)
+void json_add_traffic(json_t *object, const struct traffic *traffic)
 {
-	json_object_set_new(object, "packets", json_integer((json_int_t)traffic->packets));
-	json_object_set_new(object, "bytes", json_integer((json_int_t)traffic->bytes));
+	const struct pchlb_traffic *sent = &traffic->of[PCHLB_FROM_CLIENT];
+	const struct pchlb_traffic *replies = &traffic->of[PCHLB_FROM_BACKEND];
+
+	json_object_update_new(object, json_pack("{sI sI sI sI}", "packets", sent->packets, "bytes",
+						 sent->bytes, "reply_packets", replies->packets,
+						 "reply_bytes", replies->bytes));
 }
 
 json_t *json_interface(const char *name, enum hook hook)

@@ -17,7 +17,7 @@ json_t *json_text(const char *value);
 struct text json_key(const char *name);
 json_t *json_setting(const struct setting *setting, const void *options);
 void json_add_settings(json_t *object, const struct setting *table, const void *options);
-void json_add_traffic(json_t *object, const struct pchlb_traffic *traffic);
+void json_add_traffic(json_t *object, const struct traffic *traffic);
 json_t *json_interface(const char *name, enum hook hook);
 json_t *json_interfaces(const struct interfaces *interfaces);
 

@@ -168,8 +168,8 @@ int agent_attach(struct agent *agent, const struct link *link, const struct agen
 	if (agent->state &&
 	    (check_readable(agent) || maps_share(&new.maps, &agent->maps, MAP_STATS)))
 		return -1;
-	ingress = program_load(ROLE_AGENT, HOOK_TC, &new.maps, NULL);
-	egress = ingress < 0 ? -1 : program_load(ROLE_AGENT, HOOK_TC_EGRESS, &new.maps, NULL);
+	ingress = program_load(ROLE_AGENT, HOOK_TC, &new.maps);
+	egress = ingress < 0 ? -1 : program_load(ROLE_AGENT, HOOK_TC_EGRESS, &new.maps);
 	if (egress < 0 || map_state(&new, true) || fill_maps(&new, agent, config))
 		return -1;
 	if (agent->state && unprepare(agent, &new))

@@ -171,20 +171,39 @@ int balancer_attach(struct balancer *balancer, const struct interfaces *wanted,
 	return 0;
 }
 
+static bool some_stay(const struct survey *survey, const struct interfaces *removed)
+{
+	for_each(attachment, survey->items, survey->count) {
+		bool stays = attachment->role == ROLE_BALANCER;
+
+		for_each(interface, removed->items, removed->count)
+			stays &= strcmp(interface->name, attachment->link->name) != 0;
+		if (stays)
+			return true;
+	}
+	return false;
+}
+
+/* Only the maps say what there is to undo, so this comes while a program still holds them. */
+static void undo_changes_to_host(struct balancer *balancer)
+{
+	if (withdraw_vips(balancer->state->route_table, NULL))
+		warn("%s", failure());
+	forwarding_restore(balancer);
+}
+
 int balancer_detach(struct balancer *balancer, const struct interfaces *removed)
 {
+	bool is_last = !some_stay(&balancer->survey, removed);
+
+	if (balancer->state && is_last)
+		undo_changes_to_host(balancer);
 	/* An interface that "ip link" attached must have the services before another goes. */
-	if (balancer->state && reconcile(balancer))
+	if (balancer->state && !is_last && reconcile(balancer))
 		return -1;
 	for_each(interface, removed->items, removed->count)
 		if (detach_one(balancer, interface->name))
 			return -1;
-	if (survey_find(&balancer->survey, NULL, ROLE_BALANCER))
-		return balancer->state ? reconcile(balancer) : 0;
-	if (balancer->state) {
-		forwarding_restore(balancer);
-		if (withdraw_vips(balancer->state->route_table, NULL))
-			warn("%s", failure());
-	}
-	return reconcile(balancer);
+	/* With an unknown layout there is no state, and the programs that stay are left alone. */
+	return balancer->state || is_last ? reconcile(balancer) : 0;
 }

@@ -8,11 +8,11 @@ static struct text sysctl_name(bool v4, const char *interface)
 	return text("ipv%d/conf/%s/forwarding", v4 ? 4 : 6, interface);
 }
 
-bool forwarding_suffices(const struct balancer *balancer, bool v4)
+bool forwarding_suffices(const struct survey *survey, bool v4)
 {
 	if (sysctl_read(sysctl_name(v4, "lo").s))
 		return true;
-	for_each(attachment, balancer->survey.items, balancer->survey.count)
+	for_each(attachment, survey->items, survey->count)
 		if (attachment->role == ROLE_BALANCER &&
 		    !sysctl_read(sysctl_name(v4, attachment->link->name).s))
 			return false;
@@ -50,9 +50,9 @@ static int check_advertised_routes(void)
 	return 0;
 }
 
-void forwarding_ensure(struct balancer *balancer, bool v4)
+void forwarding_ensure(struct balancer *balancer, const struct survey *survey, bool v4)
 {
-	if (forwarding_suffices(balancer, v4))
+	if (forwarding_suffices(survey, v4))
 		return;
 	if ((!v4 && check_advertised_routes()) || sysctl_write(sysctl_name(v4, "lo").s, 1))
 		warn("IPv%d backends cannot be reached until 'sysctl net/%s=1': %s", v4 ? 4 : 6,

@@ -6,9 +6,9 @@
 #include "store/balancer.h"
 
 /* Whether the datapath can look up the routes of a family. */
-bool forwarding_suffices(const struct balancer *balancer, bool v4);
+bool forwarding_suffices(const struct survey *survey, bool v4);
 /* Makes it so, or warns. */
-void forwarding_ensure(struct balancer *balancer, bool v4);
+void forwarding_ensure(struct balancer *balancer, const struct survey *survey, bool v4);
 void forwarding_restore(struct balancer *balancer);
 
 #endif

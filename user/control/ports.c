@@ -22,10 +22,10 @@ static bool describe_link(const struct survey *survey, const struct link *link,
 		return false;
 	*entry = (struct pchlb_link){ port->ifindex, link->vlan };
 	if (xdp->hook == HOOK_XDP)
-		entry->flags = PCHLB_BACKEND_REDIRECT;
+		entry->flags = PCHLB_NEXT_HOP_REDIRECT;
 	/* Generic XDP cannot see or remove a tag that the NIC took off, and would send it on. */
 	else if (carries_vlans(survey, port))
-		entry->flags = PCHLB_BACKEND_PUNT;
+		entry->flags = PCHLB_NEXT_HOP_PUNT;
 	return true;
 }
 

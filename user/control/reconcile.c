@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "move.h"
 #include "ports.h"
 #include "reconcile.h"
 
 int load_and_attach(struct balancer *balancer, const struct link *link, enum hook hook,
 		    enum role role)
 {
-	int program = program_load(role, hook, &balancer->maps, NULL);
+	int program = program_load(role, hook, &balancer->maps);
 
 	return program < 0 ? -1 : hook_attach(link, hook, role, program);
 }
@@ -13,7 +14,7 @@ int load_and_attach(struct balancer *balancer, const struct link *link, enum hoo
 /* Replaces a program with the right one for its hook, using the balancer's maps. */
 static int adopt(struct balancer *balancer, const struct attachment *attachment)
 {
-	int program = program_load(attachment->role, attachment->hook, &balancer->maps, NULL);
+	int program = program_load(attachment->role, attachment->hook, &balancer->maps);
 
 	return program < 0 ? -1 : hook_replace(attachment, program);
 }
@@ -85,7 +86,9 @@ int reconcile(struct balancer *balancer)
 {
 	enum step step;
 
-	if (balancer->state && balancer_set_up(balancer))
+	/* After the last detach there are only remains to remove, whatever their layout. */
+	if (balancer->state && survey_find(&balancer->survey, NULL, ROLE_BALANCER) &&
+	    (move_if_due(balancer) || balancer_set_up(balancer)))
 		return -1;
 	while ((step = take_step(balancer)) == STEP_DONE)
 		if (survey_take(&balancer->survey))

@@ -6,7 +6,8 @@
 #include "store/balancer.h"
 
 /*
- * Finishes what "ip link", "tc" or a killed command left undone. Afterwards all interfaces share
+ * Finishes what "ip link", "tc" or a killed command left undone. Afterwards the maps have today's
+ * layout, all interfaces share
  * one set of maps, each XDP program has its punt handler, and the egress program is attached if
  * any service has needed it.
  */

@@ -1,53 +1,69 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "abi/nat.h"
 #include "forwarding.h"
 #include "path.h"
 #include "reconcile.h"
+#include "sys/sysctl.h"
 #include "update.h"
-#include "upgrade.h"
 
-struct findings {
+struct needs {
 	size_t unreachable;
 	bool nat, egress;
 	bool families[2]; /* indexed by "is IPv4" */
 };
 
 static void examine(const struct balancer *balancer, struct service *service, bool all,
-		    struct findings *findings)
+		    struct needs *needs)
 {
-	findings->nat |= pchlb_mode_is_nat(service->options.mode);
-	findings->egress |= findings->nat || check_of(service)->via == VIA_VIP;
-	paths_resolve(balancer, service, all, &findings->unreachable);
+	needs->nat |= pchlb_mode_is_nat(service->options.mode);
+	needs->egress |= needs->nat || check_of(service)->via == VIA_VIP;
+	paths_resolve(balancer, service, all, &needs->unreachable);
 	for_each(backend, service->backends, service->backend_count)
-		findings->families[pchlb_addr_is_v4(&backend->at.addr)] = true;
+		needs->families[pchlb_addr_is_v4(&backend->at.addr)] = true;
+}
+
+/* With too few ports left, NAT shares the host's range and relies on its check for sockets. */
+static void note_host_ports(struct pchlb_state *state)
+{
+	long first, last;
+
+	sysctl_read_pair("ipv4/ip_local_port_range", &first, &last);
+	first = max(first, PCHLB_FIRST_NAT_PORT);
+	if (last < first || last - first > UINT16_MAX - 2 * PCHLB_FIRST_NAT_PORT)
+		first = last = 0;
+	state->host_port_min = first;
+	state->host_port_max = last;
 }
 
 int services_update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
 		    size_t count)
 {
-	struct findings findings = {};
+	struct needs needs = {};
 
 	if (store_check(balancer, plan))
 		return -1;
 	for_each(service, renewed, count)
-		examine(balancer, service, true, &findings);
+		examine(balancer, service, true, &needs);
 	for_each(change, plan->changes, plan->count)
 		if (!count && change->after)
-			examine(balancer, change->after, false, &findings);
-	if (findings.unreachable > PATH_WARNINGS)
-		warn("%zu backends in all cannot be reached", findings.unreachable);
+			examine(balancer, change->after, false, &needs);
+	if (needs.unreachable > PATH_WARNINGS)
+		warn("%zu backends in all cannot be reached", needs.unreachable);
 	if (balancer->access != WRITE)
 		return 0;
 
-	if (reconcile(balancer) || (findings.nat && upgrade_for_nat(balancer)))
+	if (reconcile(balancer))
 		return -1;
-	if (findings.egress && !balancer->state->egress) {
+	if (needs.nat)
+		note_host_ports(balancer->state);
+	if (needs.egress && !balancer->state->egress) {
 		balancer->state->egress = true;
 		if (reconcile(balancer))
 			return -1;
 	}
 	for (int v4 = false; v4 <= true; v4++)
-		if (findings.families[v4])
-			forwarding_ensure(balancer, v4);
+		if (needs.families[v4])
+			forwarding_ensure(balancer, &balancer->survey, v4);
 	if (store_commit(balancer, plan))
 		return -1;
 	for_each(service, renewed, count)

@@ -7,8 +7,6 @@
 
 /* Fails if what the balancer holds would not fit. */
 int upgrade_check(const struct balancer *balancer, const struct pchlb_limits *limits);
-/* Readies the balancer for NAT, whose maps take no memory until they are needed. */
-int upgrade_for_nat(struct balancer *balancer);
 /* Keeps services, counters and flows. On failure the old programs go on running. */
 int balancer_upgrade(struct balancer *balancer, const struct pchlb_limits *limits);
 

@@ -1,8 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <signal.h>
 #include <sys/resource.h>
-#include <sys/socket.h>
-#include <sys/un.h>
 
 #include "control/announce.h"
 #include "control/apply.h"
@@ -14,6 +12,7 @@
 #include "model/slots.h"
 #include "pending.h"
 #include "privileges.h"
+#include "sys/lock.h"
 
 #define POLL_MS 500 /* for changes that commands have made */
 #define FULL_POLL_EVERY 20 /* routes may change behind our back */
@@ -172,18 +171,6 @@ static void on_signal(int signal, short what, void *data)
 	notify("READY=1");
 }
 
-/* An abstract socket's name belongs to the network namespace, and goes with its process. */
-static int claim_namespace(void)
-{
-	struct sockaddr_un name = { AF_UNIX, "\0pchlb-run" };
-	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-
-	if (!bind(fd, (struct sockaddr *)&name, sizeof(name)))
-		return fd;
-	close_fd(&fd);
-	return fail("another 'pchlb run' has this network namespace; send it SIGHUP, or stop it");
-}
-
 static void raise_descriptor_limit(void)
 {
 	struct rlimit limit;
@@ -204,11 +191,10 @@ static int start(void)
 int daemon_run(const char *path)
 {
 	static const int numbers[] = { SIGHUP, SIGINT, SIGTERM };
-	int claim __cleanup(close_fd) = claim_namespace();
 	struct event *signals[ARRAY_SIZE(numbers)];
 	int result;
 
-	if (claim < 0)
+	if (claim_daemon_name())
 		return -1;
 	raise_descriptor_limit();
 	signal(SIGPIPE, SIG_IGN);

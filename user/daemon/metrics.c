@@ -29,6 +29,8 @@ static void single(struct evbuffer *out, const char *name, const char *help, uin
 enum figure {
 	PACKETS,
 	BYTES,
+	REPLY_PACKETS,
+	REPLY_BYTES,
 	AVAILABLE,
 	FAILING,
 };
@@ -36,11 +38,22 @@ enum figure {
 static uint64_t figure_of(enum figure figure, const struct service *service,
 			  const struct backend *backend)
 {
-	const struct pchlb_traffic *traffic = backend ? traffic_of(backend) : &service->traffic;
+	const struct traffic *traffic = backend ? &backend->traffic : &service->traffic;
 	uint64_t sum = 0;
 
-	if (figure == PACKETS || figure == BYTES)
-		return figure == PACKETS ? traffic->packets : traffic->bytes;
+	switch (figure) {
+	case PACKETS:
+		return traffic->of[PCHLB_FROM_CLIENT].packets;
+	case BYTES:
+		return traffic->of[PCHLB_FROM_CLIENT].bytes;
+	case REPLY_PACKETS:
+		return traffic->of[PCHLB_FROM_BACKEND].packets;
+	case REPLY_BYTES:
+		return traffic->of[PCHLB_FROM_BACKEND].bytes;
+	case AVAILABLE:
+	case FAILING:
+		break;
+	}
 	if (backend)
 		return figure == AVAILABLE ? backend_is_available(backend) :
 					     backend->health.failing;
@@ -53,12 +66,19 @@ static const struct metric {
 	const char *name, *help;
 	enum figure figure;
 	bool by_backend;
+	bool nat_only;
 } metrics[] = {
 	{ "service_packets_total", "Clients' packets sent to the service's backends", PACKETS },
 	{ "service_bytes_total", "Bytes of those IP packets", BYTES },
 	{ "service_available_backends", "Backends that take new flows", AVAILABLE },
 	{ "backend_packets_total", "Clients' packets sent to the backend", PACKETS, true },
 	{ "backend_bytes_total", "Bytes of those IP packets", BYTES, true },
+	{ "service_reply_packets_total", "Replies sent back to clients through NAT", REPLY_PACKETS,
+	  .nat_only = true },
+	{ "service_reply_bytes_total", "Bytes of those IP packets", REPLY_BYTES, .nat_only = true },
+	{ "backend_reply_packets_total", "The backend's replies through NAT", REPLY_PACKETS, true,
+	  true },
+	{ "backend_reply_bytes_total", "Bytes of those IP packets", REPLY_BYTES, true, true },
 	{ "backend_available", "Whether the backend takes new flows", AVAILABLE, true },
 	{ "backend_failing", "Whether the backend fails its health checks", FAILING, true },
 };
@@ -70,6 +90,8 @@ static void write_metric(struct evbuffer *out, const struct metric *metric,
 	for_each(service, services->items, services->count) {
 		struct text name = service_key_text(&service->key);
 
+		if (metric->nat_only && !pchlb_mode_is_nat(service->options.mode))
+			continue;
 		if (!metric->by_backend) {
 			sample(out, metric->name, text("{service=\"%s\"}", name.s),
 			       figure_of(metric->figure, service, NULL));

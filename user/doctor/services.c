@@ -133,7 +133,7 @@ void examine_services(struct findings *findings, const struct balancer *balancer
 	if (nat)
 		examine_netfilter(findings, balancer, &services);
 	for (int v4 = false; v4 <= true; v4++)
-		if (families[v4] && !forwarding_suffices(balancer, v4))
+		if (families[v4] && !forwarding_suffices(&balancer->survey, v4))
 			report(findings, "forwarding", PROBLEM,
 			       text("the datapath cannot look up IPv%d routes, as forwarding is off on the "
 				    "interface and on lo",

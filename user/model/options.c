@@ -21,68 +21,68 @@ static const char *const via_names[] = { "backend", "vip", NULL };
 #define LIMIT(field) FIELD(pchlb_limits, field)
 
 const struct setting service_settings[] = {
-	{ "mode", OPTION_NAME, SERVICE(mode), .names = mode_names,
+	{ "mode", OPTION_NAME, SERVICE(mode), .names = mode_names, .tag = 1,
 	  .help = "how packets reach a backend" },
-	{ "flows", OPTION_NAME, SERVICE(flows), .names = flows_names,
+	{ "flows", OPTION_NAME, SERVICE(flows), .names = flows_names, .tag = 2,
 	  .help = "how flows keep their backend when the pool changes (default track)" },
-	{ "hash", OPTION_NAME, SERVICE(hash), .names = hash_names,
+	{ "hash", OPTION_NAME, SERVICE(hash), .names = hash_names, .tag = 3,
 	  .help = "what of a flow picks its backend (default 5-tuple)" },
-	{ "when-empty", OPTION_NAME, SERVICE(when_empty), .names = when_empty_names,
+	{ "when-empty", OPTION_NAME, SERVICE(when_empty), .names = when_empty_names, .tag = 4,
 	  .help = "what to do with no backend available (default reject)" },
-	{ "seed", OPTION_SEED, SERVICE(seed), "N", .high = UINT64_MAX,
+	{ "seed", OPTION_SEED, SERVICE(seed), "N", .high = UINT64_MAX, .tag = 5,
 	  .help = "varies the hash; all nodes need the same (default 0)" },
-	{ "tunnel-source", OPTION_PREFIXES, SERVICE(source), "PREFIX[,PREFIX]",
+	{ "tunnel-source", OPTION_PREFIXES, SERVICE(source), "PREFIX[,PREFIX]", .tag = 6,
 	  .help = "outer source addresses, a prefix for each family (default auto)" },
 	{ "gue-port", OPTION_NUMBER, SERVICE(gue_port), "PORT", .low = 1, .high = UINT16_MAX,
-	  .help = "the backends' UDP port in mode gue (default 6080)" },
+	  .tag = 7, .help = "the backends' UDP port in mode gue (default 6080)" },
 	{ "tcp-idle", OPTION_DURATION, SERVICE(tcp_idle), "TIME", .low = SECOND, .high = 30 * DAY,
-	  .help = "until a silent TCP flow is forgotten (default 15m)" },
+	  .tag = 8, .help = "until a silent TCP flow is forgotten (default 15m)" },
 	{ "udp-idle", OPTION_DURATION, SERVICE(udp_idle), "TIME", .low = SECOND, .high = 30 * DAY,
-	  .help = "until a silent UDP flow is forgotten (default 1m)" },
-	{ "remember", OPTION_DURATION, SERVICE(remember), "TIME", .high = MAX_REMEMBER,
+	  .tag = 9, .help = "until a silent UDP flow is forgotten (default 1m)" },
+	{ "remember", OPTION_DURATION, SERVICE(remember), "TIME", .high = MAX_REMEMBER, .tag = 10,
 	  .help = "how long second-chance lists a former owner (default 1d)" },
-	{ "min-backends", OPTION_NUMBER, SERVICE(min_backends), "N", .high = MAX_SLOTS,
+	{ "min-backends", OPTION_NUMBER, SERVICE(min_backends), "N", .high = MAX_SLOTS, .tag = 11,
 	  .help = "available backends needed to announce the VIP (default 1)" },
 	{},
 };
 
 const struct setting backend_settings[] = {
-	{ "weight", OPTION_NUMBER, BACKEND(weight), "N", .high = MAX_WEIGHT,
+	{ "weight", OPTION_NUMBER, BACKEND(weight), "N", .high = MAX_WEIGHT, .tag = 1,
 	  .help = "the number of slots it holds; 0 drains it (default 1)" },
-	{ "shed", OPTION_NUMBER, BACKEND(shed), "PERCENT", .high = 100,
+	{ "shed", OPTION_NUMBER, BACKEND(shed), "PERCENT", .high = 100, .tag = 2,
 	  .help = "the share of its flows that go to other backends (default 0)" },
-	{ "state", OPTION_NAME, BACKEND(state), .names = state_names,
+	{ "state", OPTION_NAME, BACKEND(state), .names = state_names, .tag = 3,
 	  .help = "whether it takes flows (default up)" },
-	{ "backup", OPTION_BOOL, BACKEND(backup),
+	{ "backup", OPTION_BOOL, BACKEND(backup), .tag = 4,
 	  .help = "use it only when no ordinary backend is available" },
 	{},
 };
 
 const struct setting check_settings[] = {
-	{ "type", OPTION_NAME, CHECK(type), .names = check_names },
-	{ "via", OPTION_NAME, CHECK(via), .names = via_names },
-	{ "port", OPTION_NUMBER, CHECK(port), .high = UINT16_MAX },
-	{ "interval", OPTION_DURATION, CHECK(interval), .low = 10, .high = HOUR },
-	{ "timeout", OPTION_DURATION, CHECK(timeout), .low = 10, .high = HOUR },
-	{ "jitter", OPTION_DURATION, CHECK(jitter), .high = HOUR },
-	{ "rise", OPTION_NUMBER, CHECK(rise), .low = 1, .high = 100 },
-	{ "fall", OPTION_NUMBER, CHECK(fall), .low = 1, .high = 100 },
-	{ "slow-start", OPTION_DURATION, CHECK(slow_start), .high = HOUR },
-	{ "path", OPTION_TEXT, CHECK(path) },
-	{ "host", OPTION_TEXT, CHECK(host) },
-	{ "status", OPTION_NUMBER, CHECK(status), .high = 599 },
-	{ "send", OPTION_TEXT, CHECK(send) },
-	{ "expect", OPTION_TEXT, CHECK(expect) },
-	{ "verify", OPTION_BOOL, CHECK(verify) },
-	{ "ca-file", OPTION_TEXT, CHECK(ca_file) },
+	{ "type", OPTION_NAME, CHECK(type), .names = check_names, .tag = 1 },
+	{ "via", OPTION_NAME, CHECK(via), .names = via_names, .tag = 2 },
+	{ "port", OPTION_NUMBER, CHECK(port), .high = UINT16_MAX, .tag = 3 },
+	{ "interval", OPTION_DURATION, CHECK(interval), .low = 10, .high = HOUR, .tag = 4 },
+	{ "timeout", OPTION_DURATION, CHECK(timeout), .low = 10, .high = HOUR, .tag = 5 },
+	{ "jitter", OPTION_DURATION, CHECK(jitter), .high = HOUR, .tag = 6 },
+	{ "rise", OPTION_NUMBER, CHECK(rise), .low = 1, .high = 100, .tag = 7 },
+	{ "fall", OPTION_NUMBER, CHECK(fall), .low = 1, .high = 100, .tag = 8 },
+	{ "slow-start", OPTION_DURATION, CHECK(slow_start), .high = HOUR, .tag = 9 },
+	{ "path", OPTION_TEXT, CHECK(path), .tag = 10 },
+	{ "host", OPTION_TEXT, CHECK(host), .tag = 11 },
+	{ "status", OPTION_NUMBER, CHECK(status), .high = 599, .tag = 12 },
+	{ "send", OPTION_TEXT, CHECK(send), .tag = 13 },
+	{ "expect", OPTION_TEXT, CHECK(expect), .tag = 14 },
+	{ "verify", OPTION_BOOL, CHECK(verify), .tag = 15 },
+	{ "ca-file", OPTION_TEXT, CHECK(ca_file), .tag = 16 },
 	{},
 };
 
 const struct setting discover_settings[] = {
-	{ "label", OPTION_TEXT, FIELD(discover, label) },
-	{ "socket", OPTION_TEXT, FIELD(discover, socket) },
-	{ "network", OPTION_TEXT, FIELD(discover, network) },
-	{ "port", OPTION_NUMBER, FIELD(discover, port), .high = UINT16_MAX },
+	{ "label", OPTION_TEXT, FIELD(discover, label), .tag = 1 },
+	{ "socket", OPTION_TEXT, FIELD(discover, socket), .tag = 2 },
+	{ "network", OPTION_TEXT, FIELD(discover, network), .tag = 3 },
+	{ "port", OPTION_NUMBER, FIELD(discover, port), .high = UINT16_MAX, .tag = 4 },
 	{},
 };
 
@@ -111,7 +111,7 @@ const struct setting limit_settings[] = {
 	{ "max-slots", OPTION_NUMBER, LIMIT(slots), "N", .low = 1, .high = MAX_SLOTS,
 	  .help = "room for slots, over all services (default 131072, or two a backend)" },
 	{ "max-flows", OPTION_NUMBER, LIMIT(flows), "N", .low = 1, .high = 200000000,
-	  .help = "room for tracked flows, at 16 bytes each (default 2000000)" },
+	  .help = "room for tracked flows, taken with the first such service (default 2000000)" },
 	{ "max-nat-flows", OPTION_NUMBER, LIMIT(nat_flows), "N", .low = 1, .high = 1 << 23,
 	  .help = "room for NAT flows, taken with the first NAT service (default 131072)" },
 	{},
@@ -161,8 +161,10 @@ uint64_t setting_number(const struct setting *setting, const void *options)
 	}
 }
 
-static void store_number(const struct setting *setting, void *field, uint64_t number)
+void setting_set_number(const struct setting *setting, void *options, uint64_t number)
 {
+	void *field = (char *)options + setting->offset;
+
 	switch (setting->size) {
 	case sizeof(uint8_t):
 		*(uint8_t *)field = number;
@@ -242,7 +244,7 @@ int setting_parse(const struct setting *setting, const char *value, void *option
 	}
 	if (result < 0)
 		return fail_in("%s", setting->name);
-	store_number(setting, field, number);
+	setting_set_number(setting, options, number);
 	return 0;
 }
 
@@ -277,40 +279,4 @@ bool settings_differ(const struct setting *table, const void *a, const void *b)
 		if (setting_differs(setting, a, b))
 			return true;
 	return false;
-}
-
-size_t settings_pack(const struct setting *table, const void *options, const void *defaults,
-		     char *to)
-{
-	size_t size = 0;
-
-	if (!options)
-		return 0;
-	for_each_setting(setting, table) {
-		struct text value;
-
-		if (!setting_differs(setting, options, defaults))
-			continue;
-		value = setting_text(setting, options);
-		if (to)
-			stpcpy(stpcpy(to + size, setting->name) + 1, value.s);
-		size += strlen(setting->name) + strlen(value.s) + 2;
-	}
-	return size;
-}
-
-void *settings_unpack(const struct setting *table, const void *defaults, size_t size,
-		      const char *packed, size_t packed_size)
-{
-	void *options = packed_size ? duplicate(defaults, 1, size) : NULL;
-
-	for (const char *name = packed; name < packed + packed_size;) {
-		const struct setting *setting = setting_find(table, name);
-		const char *value = name + strlen(name) + 1;
-
-		if (setting)
-			setting_parse(setting, value, options);
-		name = value + strlen(value) + 1;
-	}
-	return options;
 }

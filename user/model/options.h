@@ -26,6 +26,7 @@ struct setting {
 	const char *help;
 	const char *const *names;
 	uint64_t low, high;
+	uint8_t tag; /* its number in the maps, which is never changed or reused; see pack.h */
 };
 
 /* Each table ends with a row that has no name. */
@@ -47,18 +48,9 @@ const struct setting *setting_find(const struct setting *table, const char *name
 int setting_parse(const struct setting *setting, const char *value, void *options);
 struct text setting_text(const struct setting *setting, const void *options);
 uint64_t setting_number(const struct setting *setting, const void *options);
+void setting_set_number(const struct setting *setting, void *options, uint64_t number);
 bool setting_differs(const struct setting *setting, const void *a, const void *b);
 bool settings_differ(const struct setting *table, const void *a, const void *b);
-
-/*
- * As "name\0value\0" for each setting that is not the default; nothing if @options is NULL.
- * Returns the size, and @to may be NULL.
- */
-size_t settings_pack(const struct setting *table, const void *options, const void *defaults,
-		     char *to);
-/* Returns new options of @size bytes, or NULL if @packed_size is 0. */
-void *settings_unpack(const struct setting *table, const void *defaults, size_t size,
-		      const char *packed, size_t packed_size);
 
 extern const struct pchlb_limits default_limits;
 

@@ -63,6 +63,15 @@ struct plan plan_between(const struct services *before, struct services *after)
 	return plan;
 }
 
+struct plan plan_adding(struct services *services)
+{
+	struct plan plan = {};
+
+	for_each(service, services->items, services->count)
+		*append(plan.changes, plan.count) = (struct change){ NULL, service };
+	return plan;
+}
+
 void plan_free(struct plan *plan)
 {
 	free(plan->changes);

@@ -139,6 +139,12 @@ int service_check(const struct service *service)
 	return 0;
 }
 
+bool service_uses_flow_table(const struct service *service)
+{
+	return service->options.flows == PCHLB_FLOWS_TRACK &&
+	       !pchlb_mode_is_nat(service->options.mode);
+}
+
 uint32_t service_idle(const struct service *service)
 {
 	switch ((enum pchlb_proto)service->key.proto) {

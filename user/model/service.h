@@ -10,7 +10,7 @@
 
 #define MAX_WEIGHT 65535
 #define MAX_SERVICES 100000
-#define MAX_BACKENDS (1U << 20)
+#define MAX_BACKENDS PCHLB_MAX_BACKENDS
 #define MAX_SLOTS (1U << 22)
 
 #define MAX_REMEMBER (30 * DAY)
@@ -22,7 +22,7 @@ enum backend_state {
 	STATE_DOWN,
 };
 
-/* These options, the health and struct mark are stored as they are, as part of the map layout. */
+/* Neither these options nor the health have padding, so that memcmp() compares two. */
 struct backend_options {
 	uint32_t weight;
 	uint8_t shed; /* percent */
@@ -51,11 +51,15 @@ struct service_options {
 	uint8_t when_empty;
 };
 
-/* What the kernel layer knows of a backend. Zero until it is stored. */
+/* How the maps know a backend. Zero until it is stored. */
 struct handle {
 	uint32_t id;
 	uint32_t member; /* as in struct pchlb_backend */
-	struct pchlb_traffic base; /* what the id's counters showed when it got this owner */
+};
+
+/* Packets and bytes, indexed by enum pchlb_direction. */
+struct traffic {
+	struct pchlb_traffic of[PCHLB_DIRECTIONS];
 };
 
 struct backend {
@@ -64,6 +68,7 @@ struct backend {
 	struct backend_health health;
 	struct handle handle;
 	union pchlb_addr source; /* our own address towards it */
+	struct traffic traffic; /* only in a struct view */
 };
 
 #define HOLE UINT32_MAX
@@ -85,7 +90,8 @@ struct mark {
 struct service {
 	struct service_key key;
 	struct service_options options;
-	struct pchlb_traffic traffic; /* that its former backends took */
+	struct traffic
+		traffic; /* of its former backends; in a struct view, of the present ones too */
 	struct check *check; /* NULL if there is none */
 	struct discover *discover; /* the same */
 	struct backend *backends; /* sorted by address, and grown by append() */
@@ -112,6 +118,8 @@ int service_sort(struct service *service);
 struct backend *service_backend(const struct service *service, const struct endpoint *at);
 int service_check_backend(const struct service *service, const struct backend *backend);
 int service_check(const struct service *service);
+/* The NAT modes have their translations instead. */
+bool service_uses_flow_table(const struct service *service);
 /* In milliseconds. */
 uint32_t service_idle(const struct service *service);
 uint64_t service_weight(const struct service *service);

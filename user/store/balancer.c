@@ -3,7 +3,10 @@
 #include <sys/random.h>
 #include <time.h>
 
+#include "abi/layout1.h"
 #include "balancer.h"
+#include "held.h"
+#include "layout1.h"
 #include "model/service.h"
 #include "sys/lock.h"
 
@@ -16,6 +19,8 @@ struct identity {
 	uint32_t map_id;
 	uint32_t layout;
 	bool set_up;
+	uint64_t secret; /* the same in all generations of one balancer */
+	uint32_t generation;
 };
 
 static int identify(const struct attachment *attachment, struct identity *identity)
@@ -31,6 +36,8 @@ static int identify(const struct attachment *attachment, struct identity *identi
 	identity->map_id = maps_find(&maps, PCHLB_STATE_MAP)->info.id;
 	identity->layout = state->layout;
 	identity->set_up = state->hz;
+	identity->secret = state->secret;
+	identity->generation = state->layout == PCHLB_LAYOUT ? state->generation : 0;
 	unmap_memory(&maps, PCHLB_STATE_MAP, state);
 	return 0;
 }
@@ -45,31 +52,58 @@ int balancer_owns(const struct balancer *balancer, const struct attachment *atta
 	       identity.map_id == maps_find(&balancer->maps, PCHLB_STATE_MAP)->info.id;
 }
 
-/* Each use of "ip link" loads new maps. The balancer is the copy that has been set up. */
-static int pick(struct balancer *balancer, const struct attachment **picked)
+static bool is_known_layout(uint32_t layout)
 {
-	const struct survey *survey = &balancer->survey;
-	struct identity best = {};
+	return layout == PCHLB_LAYOUT || layout == PCHLB1_LAYOUT;
+}
 
-	for_each(attachment, survey->items, survey->count) {
+/*
+ * Each use of "ip link" loads new maps, and the balancer is the copy that has been set up. A
+ * command that was killed while it moved the balancer to new maps leaves two generations of it. The
+ * newer one counts, even if only a punt handler or an egress program has it so far.
+ */
+static bool is_better(const struct attachment *attachment, const struct identity *identity,
+		      const struct identity *best)
+{
+	if (best->set_up)
+		return identity->secret == best->secret && identity->generation > best->generation;
+	return attachment->role == ROLE_BALANCER && (identity->set_up || !best->map_id);
+}
+
+/* Looks at the programs that have @role, and updates *picked and @best. */
+static int pick_among(struct balancer *balancer, enum role role, const struct attachment **picked,
+		      struct identity *best)
+{
+	for_each(attachment, balancer->survey.items, balancer->survey.count) {
 		struct identity identity;
 
-		if (attachment->role != ROLE_BALANCER)
+		if (attachment->role != role)
 			continue;
 		if (identify(attachment, &identity))
 			return -1;
-		balancer->other_layout = identity.layout != PCHLB_LAYOUT;
+		balancer->other_layout = role == ROLE_BALANCER && !is_known_layout(identity.layout);
 		if (balancer->other_layout)
 			return fail(
-				"the balancer on %s has map layout %u, and this pchlb knows "
-				"only layout %u; use the release that attached it or a later one, or start "
+				"the balancer on %s has map layout %u, and this pchlb knows only up to "
+				"layout %u; use the release that attached it or a later one, or start "
 				"afresh with 'pchlb detach'",
 				attachment->link->name, identity.layout, PCHLB_LAYOUT);
-		if (!*picked || identity.set_up > best.set_up) {
+		if (is_better(attachment, &identity, best)) {
 			*picked = attachment;
-			best = identity;
+			*best = identity;
 		}
 	}
+	return 0;
+}
+
+static int pick(struct balancer *balancer, const struct attachment **picked)
+{
+	static const enum role roles[] = { ROLE_BALANCER, ROLE_PUNT_HANDLER, ROLE_EGRESS };
+	struct identity best = {};
+
+	for_each(role, roles, ARRAY_SIZE(roles))
+		if (pick_among(balancer, *role, picked, &best))
+			return -1;
 	return 0;
 }
 
@@ -78,9 +112,49 @@ static int map_all(struct balancer *balancer)
 	bool writable = balancer->access == WRITE;
 
 	balancer->state = map_memory(&balancer->maps, PCHLB_STATE_MAP, writable);
+	if (!balancer->state)
+		return -1;
+	if (balancer->state->layout == PCHLB1_LAYOUT)
+		return layout1_convert(balancer);
 	balancer->arena = map_memory(&balancer->maps, MAP_ARENA, writable);
-	balancer->backends = (struct pchlb_backend *)balancer->arena;
-	return balancer->state && balancer->arena ? 0 : -1;
+	balancer->backends = map_memory(&balancer->maps, MAP_BACKENDS, writable);
+	return balancer->arena && balancer->backends ? 0 : -1;
+}
+
+static int open_through(struct balancer *balancer, const struct attachment *attachment)
+{
+	if (maps_of_program(&balancer->maps, attachment->program))
+		return -1;
+	return map_all(balancer);
+}
+
+int balancer_find_predecessor(struct balancer *old, const struct balancer *balancer)
+{
+	old->access = WRITE;
+	for_each(attachment, balancer->survey.items, balancer->survey.count) {
+		struct identity identity;
+
+		if (attachment->role == ROLE_AGENT)
+			continue;
+		if (identify(attachment, &identity))
+			return -1;
+		if (identity.secret == balancer->state->secret &&
+		    identity.generation + 1 == balancer->state->generation)
+			return open_through(old, attachment);
+	}
+	return 0;
+}
+
+void balancer_swap(struct balancer *a, struct balancer *b)
+{
+	struct balancer was_a = *a, was_b = *b;
+
+	*a = was_b;
+	*b = was_a;
+	a->lock = was_a.lock;
+	a->survey = was_a.survey;
+	b->lock = was_b.lock;
+	b->survey = was_b.survey;
 }
 
 int balancer_find(struct balancer *balancer, enum access access)
@@ -93,11 +167,7 @@ int balancer_find(struct balancer *balancer, enum access access)
 	balancer->lock = lock_namespace(access == WRITE);
 	if (balancer->lock < 0 || survey_take(&balancer->survey) || pick(balancer, &attachment))
 		return -1;
-	if (!attachment)
-		return 0;
-	if (maps_of_program(&balancer->maps, attachment->program))
-		return -1;
-	return map_all(balancer);
+	return attachment ? open_through(balancer, attachment) : 0;
 }
 
 int balancer_open(struct balancer *balancer, enum access access)
@@ -120,8 +190,11 @@ void balancer_unlock(struct balancer *balancer)
 
 void balancer_close(struct balancer *balancer)
 {
+	if (balancer->layout1_state)
+		layout1_free(balancer);
 	unmap_memory(&balancer->maps, PCHLB_STATE_MAP, balancer->state);
 	unmap_memory(&balancer->maps, MAP_ARENA, balancer->arena);
+	unmap_memory(&balancer->maps, MAP_BACKENDS, balancer->backends);
 	maps_close(&balancer->maps);
 	survey_free(&balancer->survey);
 	close_fd(&balancer->lock);
@@ -146,35 +219,25 @@ int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits
 {
 	uint32_t lines = PCHLB_ARENA_LINES(limits->services, limits->backends, limits->slots);
 	const struct pchlb_bounds bounds = PCHLB_BOUNDS(lines, limits->backends);
+	/* The kernel learns the size of a holder's maps from a sample, which is freed at once. */
+	int flows __cleanup(close_fd) = held_make(HELD_FLOWS, limits);
+	int nats __cleanup(close_fd) = held_make(HELD_NATS, limits);
+	int hints __cleanup(close_fd) = held_make(HELD_NAT_HINTS, limits);
 	const struct map_size sizes[] = {
 		{ MAP_ARENA, 1, lines * sizeof(union pchlb_line) },
 		{ PCHLB_BOUNDS_MAP, 1, sizeof(bounds), &bounds },
-		{ MAP_TRAFFIC, PCHLB_CHUNKS(limits->backends) },
-		{ MAP_FLOWS, PCHLB_FLOW_LINES(limits->flows) },
+		{ MAP_BACKENDS, PCHLB_IDS(limits->backends) },
+		{ MAP_TRACKED, .inner_like = flows },
+		{ MAP_NATS, .inner_like = nats },
+		{ MAP_NAT_HINTS, .inner_like = hints },
 		{},
 	};
 
-	if (maps_create(&balancer->maps, sizes) || map_all(balancer))
+	if (flows < 0 || nats < 0 || hints < 0 || maps_create(&balancer->maps, sizes) ||
+	    map_all(balancer))
 		return -1;
 	balancer->state->limits = *limits;
 	return balancer_set_up(balancer);
-}
-
-int balancer_create_like(struct balancer *balancer, const struct balancer *old,
-			 const struct pchlb_limits *limits)
-{
-	static const char *const own[] = {
-		PCHLB_STATE_MAP, PCHLB_BOUNDS_MAP, MAP_ARENA, MAP_TRAFFIC, MAP_FLOWS, MAP_SYNS, NULL
-	};
-
-	balancer->access = WRITE;
-	if (maps_share_except(&balancer->maps, &old->maps, own) ||
-	    balancer_create(balancer, limits))
-		return -1;
-	*balancer->state = *old->state;
-	balancer->state->limits = *limits;
-	balancer->state->root = balancer->state->used[0] = balancer->state->used[1] = 0;
-	return 0;
 }
 
 int balancer_set_up(struct balancer *balancer)

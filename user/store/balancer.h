@@ -10,14 +10,19 @@
 #include "sys/object.h"
 
 #define MAP_ARENA "pchlb_arena"
-#define MAP_TRAFFIC "pchlb_traffic"
-#define MAP_FLOWS "pchlb_flows"
+#define MAP_BACKENDS "pchlb_backends"
 #define MAP_SYNS "pchlb_syns"
-#define MAP_NAT "pchlb_nat"
-#define MAP_NAT_INDEX "pchlb_nat_index"
 #define MAP_STATS "pchlb_stats"
 #define MAP_LINKS "pchlb_links"
 #define MAP_TRACE "pchlb_trace"
+
+/* These hold other maps, which are made on demand. */
+#define MAP_COUNTERS "pchlb_counters"
+#define MAP_TRACKED "pchlb_tracked"
+#define MAP_CLIENTS6 "pchlb_clients6"
+#define MAP_NATS "pchlb_nats"
+#define MAP_NAT_LINKS "pchlb_nat_links"
+#define MAP_NAT_HINTS "pchlb_nat_hints"
 
 enum access {
 	READ,
@@ -33,6 +38,12 @@ struct balancer {
 	struct pchlb_state *state; /* NULL if there is no balancer */
 	union pchlb_line *arena;
 	struct pchlb_backend *backends;
+	/*
+	 * The live state of a balancer that release 0.1 has set up, or NULL. The three above are
+	 * then a copy in today's layout, to be read but not written until reconcile() has migrated
+	 * it.
+	 */
+	struct pchlb_state *layout1_state;
 };
 
 /* Declares a balancer that is closed at the end of its scope. */
@@ -46,17 +57,39 @@ int balancer_open(struct balancer *balancer, enum access access);
 void balancer_unlock(struct balancer *balancer);
 void balancer_close(struct balancer *balancer);
 
-/* Makes the maps of a new balancer. They last only if a program is attached before closing. */
+/*
+ * Makes the maps of a new balancer, but for those that it has been given already. They last only if
+ * a program is attached before closing.
+ */
 int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits);
-/* The same, sharing with @old the maps that neither depend on the limits nor hold ids. */
-int balancer_create_like(struct balancer *balancer, const struct balancer *old,
-			 const struct pchlb_limits *limits);
+/* Opens the generation before @balancer if one of its programs is attached, or else leaves @old. */
+int balancer_find_predecessor(struct balancer *old, const struct balancer *balancer);
+/* Exchanges the maps of the two. Each keeps its lock and its survey. */
+void balancer_swap(struct balancer *a, struct balancer *b);
 /* Readies a balancer for its first service. */
 int balancer_set_up(struct balancer *balancer);
 
 static inline uint32_t balancer_ids(const struct balancer *balancer)
 {
 	return PCHLB_IDS(balancer->state->limits.backends);
+}
+
+static inline struct pchlb_target *balancer_targets(const struct balancer *balancer)
+{
+	return (struct pchlb_target *)&balancer->arena[PCHLB_TARGETS_LINE];
+}
+
+static inline union pchlb_addr *balancer_addresses(const struct balancer *balancer)
+{
+	uint32_t line = PCHLB_ADDRESSES_LINE(balancer->state->limits.backends);
+
+	return (union pchlb_addr *)&balancer->arena[line];
+}
+
+/* The state that the attached programs read, which has the trace's fields in either layout. */
+static inline struct pchlb_state *balancer_live_state(const struct balancer *balancer)
+{
+	return balancer->layout1_state ? balancer->layout1_state : balancer->state;
 }
 
 struct interfaces balancer_interfaces(const struct balancer *balancer);

@@ -1,26 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "block.h"
 #include "model/marks.h"
-#include "model/options.h"
+#include "model/pack.h"
 
 /*
- * The user's part of a block: this, the backends, the owners of both kinds of slot, the marks
- * that are in force, and the check and the discovery as text.
+ * The user's part of a block starts with this. Then come the backends' ids, the owners of both
+ * kinds of slot, and the marks that are in force. Last are lists of settings as pack.h describes
+ * them: the service's, its check's, its discovery's, and each backend's options and health.
  */
 struct stored_service {
-	struct service_options options;
-	struct pchlb_traffic traffic;
+	struct traffic traffic;
 	uint32_t backends;
 	uint32_t slots[2];
 	uint32_t marks;
-	uint32_t check_size, discover_size;
-};
-
-struct stored_backend {
-	struct pchlb_traffic base;
-	struct backend_options options;
-	struct backend_health health;
-	uint32_t id;
 };
 
 struct stored_mark {
@@ -28,30 +20,30 @@ struct stored_mark {
 	struct mark mark;
 };
 
-_Static_assert(sizeof(struct stored_service) <= 192 && sizeof(struct stored_backend) <= 36,
-	       "PCHLB_HALF_LINES allows for these sizes");
+#define HEALTH(field) offsetof(struct backend_health, field), sizeof(uint8_t)
 
-static uint32_t lines_for(size_t bytes)
-{
-	return DIV_ROUND_UP(bytes, sizeof(union pchlb_line));
-}
+static const struct setting health_settings[] = {
+	{ "failing", OPTION_BOOL, HEALTH(failing), .tag = 1 },
+	{ "ramp", OPTION_NUMBER, HEALTH(ramp), .tag = 2 },
+	{ "by-command", OPTION_BOOL, HEALTH(by_command), .tag = 3 },
+	{},
+};
 
 static struct stored_service *stored_service(const union pchlb_line *block)
 {
 	return (struct stored_service *)&block[block[1].extra.user];
 }
 
-static struct stored_backend *stored_backends(const union pchlb_line *block)
+static uint32_t *stored_ids(const union pchlb_line *block)
 {
-	return (struct stored_backend *)(stored_service(block) + 1);
+	return (uint32_t *)(stored_service(block) + 1);
 }
 
 static uint32_t *stored_owners(const union pchlb_line *block, bool backup)
 {
 	const struct stored_service *stored = stored_service(block);
 
-	return (uint32_t *)(stored_backends(block) + stored->backends) +
-	       (backup ? stored->slots[false] : 0);
+	return stored_ids(block) + stored->backends + (backup ? stored->slots[false] : 0);
 }
 
 static struct stored_mark *stored_marks(const union pchlb_line *block)
@@ -60,19 +52,38 @@ static struct stored_mark *stored_marks(const union pchlb_line *block)
 				      stored_service(block)->slots[true]);
 }
 
-static char *stored_check(const union pchlb_line *block)
+static uint8_t *stored_settings(const union pchlb_line *block)
 {
-	return (char *)(stored_marks(block) + stored_service(block)->marks);
+	return (uint8_t *)(stored_marks(block) + stored_service(block)->marks);
 }
 
-static size_t pack_check(const struct service *service, char *to)
+static struct packed pack_all(const struct service *service)
 {
-	return settings_pack(check_settings, service->check, &no_check, to);
+	const struct service plain_service = service_default();
+	const struct backend plain = backend_default();
+	struct packed packed = {};
+
+	settings_pack(&packed, service_settings, &service->options, &plain_service.options);
+	settings_pack(&packed, check_settings, check_of(service), &no_check);
+	settings_pack(&packed, discover_settings, discover_of(service), &no_discover);
+	for_each(backend, service->backends, service->backend_count) {
+		settings_pack(&packed, backend_settings, &backend->options, &plain.options);
+		settings_pack(&packed, health_settings, &backend->health, &plain.health);
+	}
+	return packed;
 }
 
-static size_t pack_discover(const struct service *service, char *to)
+/* Returns new options of @size bytes, or NULL if they are all at their defaults. */
+static void *unpack_optional(const uint8_t **at, const struct setting *table, const void *defaults,
+			     size_t size)
 {
-	return settings_pack(discover_settings, service->discover, &no_discover, to);
+	void *options = duplicate(defaults, 1, size);
+
+	settings_unpack(at, table, options);
+	if (memcmp(options, defaults, size) != 0)
+		return options;
+	free(options);
+	return NULL;
 }
 
 static uint32_t count_marks(const struct service *service)
@@ -96,10 +107,13 @@ static uint32_t member_span(const struct service *service)
 static void encode_members(union pchlb_line *block, const struct service *service,
 			   const struct clock *clock)
 {
-	uint32_t *words = (uint32_t *)&block[pchlb_after_table(&block->service)];
+	uint32_t *words = (uint32_t *)&block[block[1].extra.members];
 
 	/* One more, because the tick of a flow's last packet was already under way. */
 	block->service.idle = ms_to_ticks(clock->hz, service_idle(service)) + 1;
+	if (clock->ticks)
+		block->service.settled_at =
+			clock->ticks + ms_to_ticks(clock->hz, PCHLB_HALF_OPEN_SECONDS * SECOND) + 1;
 	for_each(backend, service->backends, service->backend_count)
 		if (backend_is_alive(backend) || block->service.pool == PCHLB_POOL_ANY)
 			words[backend->handle.member & PCHLB_ID_MASK] =
@@ -114,7 +128,7 @@ static uint32_t id_of(const struct service *service, uint32_t backend)
 static void encode_marks(union pchlb_line *block, const struct service *service,
 			 const struct clock *clock)
 {
-	uint32_t *words = (uint32_t *)&block[pchlb_after_table(&block->service)];
+	uint32_t *words = (uint32_t *)&block[block[1].extra.members];
 	struct stored_mark *stored = stored_marks(block);
 
 	for (uint32_t slot = 0; slot < service->mark_count; slot++) {
@@ -141,12 +155,12 @@ static void encode_header(union pchlb_line *block, const struct service *service
 		.port_min = service->key.port_min,
 		.port_max = service->key.port_max,
 		.proto = service->key.proto,
-		.mode = options->mode,
+		.tunnel = pchlb_mode_tunnel(options->mode),
+		.translation = pchlb_mode_translation(options->mode),
 		.flows = options->flows,
 		.hash = options->hash,
 		.salt = table->salt,
 		.slots = table->select.slots,
-		.fallbacks = table->select.fallbacks,
 		.mask = table->select.mask,
 		.flow_salt = pchlb_flow_salt(&service->key.vip, service->key.proto),
 		.pool = table->pool,
@@ -155,26 +169,13 @@ static void encode_header(union pchlb_line *block, const struct service *service
 	for (int v4 = false; v4 <= true; v4++) {
 		const struct prefix *source = &options->source[v4];
 
+		block->service.overhead[v4] = pchlb_overhead(options->mode, options->flows, v4);
 		if (!source->bits)
 			continue;
 		block->service.source_prefixes |= 1 << v4;
 		block[1].extra.source[v4] = source->addr;
 		block[1].extra.source_mask[v4] = (1ULL << min(128 - source->bits, 32)) - 1;
 	}
-}
-
-static void encode_fast_path(struct pchlb_service *header, const struct service *service)
-{
-	bool v4;
-
-	if (header->pool != PCHLB_POOL_ORDINARY || pchlb_mode_is_nat(header->mode))
-		return;
-	v4 = pchlb_addr_is_v4(&service->backends->at.addr);
-	for_each(backend, service->backends, service->backend_count)
-		if (pchlb_addr_is_v4(&backend->at.addr) != v4)
-			return;
-	header->fast_path = PCHLB_FAST_PATH(header->mode, v4);
-	header->overhead = pchlb_overhead(header->mode, header->flows, v4);
 }
 
 static void encode_table(uint32_t *words, const struct service *service,
@@ -190,23 +191,18 @@ static void encode_table(uint32_t *words, const struct service *service,
 		words[i] = table->words[i];
 }
 
-static void encode_user(union pchlb_line *block, const struct service *service)
+static void encode_user(union pchlb_line *block, const struct service *service,
+			const struct packed *settings)
 {
-	struct stored_backend *stored = stored_backends(block);
-
 	*stored_service(block) = (struct stored_service){
-		.options = service->options,
 		.traffic = service->traffic,
 		.backends = service->backend_count,
 		.slots = { service->slots[false].count, service->slots[true].count },
 		.marks = count_marks(service),
-		.check_size = pack_check(service, NULL),
-		.discover_size = pack_discover(service, NULL),
 	};
-	pack_discover(service, stored_check(block) + pack_check(service, stored_check(block)));
-	for_each(backend, service->backends, service->backend_count)
-		*stored++ = (struct stored_backend){ backend->handle.base, backend->options,
-						     backend->health, backend->handle.id };
+	memcpy(stored_settings(block), settings->bytes, settings->size);
+	for (uint32_t i = 0; i < service->backend_count; i++)
+		stored_ids(block)[i] = id_of(service, i);
 	for (int backup = false; backup <= true; backup++)
 		for (uint32_t i = 0; i < service->slots[backup].count; i++)
 			stored_owners(block, backup)[i] = service->slots[backup].owners[i];
@@ -215,8 +211,10 @@ static void encode_user(union pchlb_line *block, const struct service *service)
 struct block block_encode(const struct service *service, const struct clock *clock)
 {
 	struct table table __cleanup(table_free) = table_build(service);
+	struct packed settings __cleanup(packed_free) = pack_all(service);
 	bool tracks = service->options.flows == PCHLB_FLOWS_TRACK;
 	struct pchlb_service_extra extra = {
+		.fallbacks = table.select.fallbacks,
 		.span = tracks ? member_span(service) : marks_span(service, &table),
 		.when_empty = service->options.when_empty,
 		.max_hops = pchlb_max_hops(service->backend_count &&
@@ -224,50 +222,58 @@ struct block block_encode(const struct service *service, const struct clock *clo
 	};
 	union pchlb_line *block;
 
-	extra.user = PCHLB_HEADER_LINES +
-		     lines_for(sizeof(uint32_t) * (table.select.slots + table.select.fallbacks)) +
-		     lines_for(sizeof(uint32_t) * extra.span * (tracks ? 1 : PCHLB_MARK_WORDS));
-	extra.lines =
-		extra.user + lines_for(sizeof(struct stored_service) +
-				       sizeof(struct stored_backend) * service->backend_count +
-				       sizeof(uint32_t) * service_slot_count(service) +
-				       sizeof(struct stored_mark) * count_marks(service) +
-				       pack_check(service, NULL) + pack_discover(service, NULL));
+	extra.members =
+		PCHLB_HEADER_LINES +
+		PCHLB_LINES(sizeof(uint32_t) * (table.select.slots + table.select.fallbacks));
+	extra.user = extra.members +
+		     PCHLB_LINES(sizeof(uint32_t) * extra.span * (tracks ? 1 : PCHLB_MARK_WORDS));
+	extra.lines = extra.user + PCHLB_LINES(sizeof(struct stored_service) +
+					       sizeof(uint32_t) * (service->backend_count +
+								   service_slot_count(service)) +
+					       sizeof(struct stored_mark) * count_marks(service) +
+					       settings.size);
 	block = allocate(extra.lines, sizeof(*block));
 	block[1].extra = extra;
 	encode_header(block, service, &table);
-	encode_fast_path(&block->service, service);
 	encode_table((uint32_t *)&block[PCHLB_HEADER_LINES], service, &table.select);
-	encode_user(block, service);
-	(tracks ? encode_members : encode_marks)(block, service, clock);
+	encode_user(block, service, &settings);
+	if (tracks)
+		encode_members(block, service, clock);
+	else
+		encode_marks(block, service, clock);
 	return (struct block){ block, extra.lines };
+}
+
+static struct backend decode_backend(const struct balancer *balancer, uint32_t id,
+				     const uint8_t **settings)
+{
+	const struct pchlb_backend *record = &balancer->backends[id];
+	struct backend backend = backend_default();
+
+	backend.at =
+		(struct endpoint){ balancer_addresses(balancer)[id], __be16_to_cpu(record->port) };
+	backend.handle = (struct handle){ id, record->member };
+	backend.source = record->source;
+	settings_unpack(settings, backend_settings, &backend.options);
+	settings_unpack(settings, health_settings, &backend.health);
+	return backend;
 }
 
 struct service block_decode(const struct balancer *balancer, const union pchlb_line *block)
 {
 	const struct stored_service *stored = stored_service(block);
-	struct service service = {
-		.key = block_key(block),
-		.options = stored->options,
-		.traffic = stored->traffic,
-		.check = settings_unpack(check_settings, &no_check, sizeof(no_check),
-					 stored_check(block), stored->check_size),
-		.discover = settings_unpack(discover_settings, &no_discover, sizeof(no_discover),
-					    stored_check(block) + stored->check_size,
-					    stored->discover_size),
-	};
+	const uint8_t *settings = stored_settings(block);
+	struct service service = service_default();
 
-	for_each(backend, stored_backends(block), stored->backends) {
-		const struct pchlb_backend *record = &balancer->backends[backend->id];
-
-		*append(service.backends, service.backend_count) = (struct backend){
-			.at = { record->addr, __be16_to_cpu(record->port) },
-			.options = backend->options,
-			.health = backend->health,
-			.handle = { backend->id, record->member, backend->base },
-			.source = record->source,
-		};
-	}
+	service.key = block_key(block);
+	service.traffic = stored->traffic;
+	settings_unpack(&settings, service_settings, &service.options);
+	service.check = unpack_optional(&settings, check_settings, &no_check, sizeof(no_check));
+	service.discover =
+		unpack_optional(&settings, discover_settings, &no_discover, sizeof(no_discover));
+	for_each(id, stored_ids(block), stored->backends)
+		*append(service.backends, service.backend_count) =
+			decode_backend(balancer, *id, &settings);
 	for (int backup = false; backup <= true; backup++)
 		service.slots[backup] = (struct slots){
 			duplicate(stored_owners(block, backup), stored->slots[backup],
@@ -299,12 +305,12 @@ void block_add_usage(const union pchlb_line *block, struct usage *usage)
 	usage->services++;
 	usage->backends += stored->backends;
 	usage->slots += stored->slots[false] + stored->slots[true];
-	if (stored->options.flows == PCHLB_FLOWS_SECOND_CHANCE)
+	if (block->service.flows == PCHLB_FLOWS_SECOND_CHANCE)
 		usage->markable += stored->slots[false] + stored->slots[true];
 }
 
 void block_collect_ids(const union pchlb_line *block, uint64_t *bitmap)
 {
-	for_each(backend, stored_backends(block), stored_service(block)->backends)
-		bitmap[backend->id / 64] |= 1ULL << backend->id % 64;
+	for_each(id, stored_ids(block), stored_service(block)->backends)
+		bitmap_set(bitmap, *id);
 }

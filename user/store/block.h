@@ -18,7 +18,7 @@ struct block {
 	uint32_t count;
 };
 
-/* The backends must have their ids. */
+/* The backends must have their ids. The clock's ticks may be 0 for a service with no past. */
 struct block block_encode(const struct service *service, const struct clock *clock);
 struct service block_decode(const struct balancer *balancer, const union pchlb_line *block);
 

@@ -1,35 +1,161 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <bpf/bpf.h>
+
+#include "abi/layout1.h"
 #include "counters.h"
+
+#define CHUNKS_AT_ONCE 128
 
 #define DROP(id, name, meaning) [PCHLB_##id] = { name, meaning, true },
 #define EVENT(id, name, meaning) [PCHLB_##id] = { name, meaning, false },
 
 const struct reason reasons[PCHLB_REASON_COUNT] = { PCHLB_REASONS(DROP, EVENT) };
 
-struct traffic_reader traffic_reader(const struct balancer *balancer)
+void traffic_reader_free(struct traffic_reader *reader)
 {
-	return (struct traffic_reader){ maps_fd(&balancer->maps, MAP_TRAFFIC), UINT32_MAX };
+	for_each(chunk, reader->chunks, ARRAY_SIZE(reader->chunks))
+		free(*chunk);
 }
 
-int traffic_read(struct traffic_reader *reader, const struct handle *handle,
-		 struct pchlb_traffic *traffic)
+static int add_counts(int fd, enum pchlb_direction direction, struct traffic *sums)
 {
-	const struct pchlb_traffic *total = &reader->chunk.ids[handle->id % PCHLB_CHUNK_IDS];
-	uint32_t index = handle->id / PCHLB_CHUNK_IDS;
+	size_t cpus;
+	struct pchlb_counts *all __free = map_read_per_cpu(fd, direction, sizeof(*all), &cpus);
 
-	if (index != reader->index &&
-	    map_sum(reader->fd, index, &reader->chunk, sizeof(reader->chunk)))
-		return -1;
-	reader->index = index;
-	*traffic = (struct pchlb_traffic){ total->packets - handle->base.packets,
-					   total->bytes - handle->base.bytes };
+	for_each(counts, all, cpus) {
+		for (uint32_t i = 0; i < PCHLB_CHUNK_IDS; i++) {
+			struct pchlb_traffic *sum = &sums[i].of[direction];
+
+			sum->packets +=
+				pchlb_whole_count(counts->high[i].packets, counts->low[i].packets);
+			sum->bytes +=
+				pchlb_whole_count(counts->high[i].bytes, counts->low[i].bytes);
+		}
+	}
+	return all ? 0 : -1;
+}
+
+static int read_chunk(const struct balancer *balancer, uint32_t chunk, struct traffic *sums)
+{
+	int fd __cleanup(close_fd) = -1;
+	uint32_t id;
+
+	if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, MAP_COUNTERS), &chunk, &id))
+		fd = bpf_map_get_fd_by_id(id);
+	if (fd < 0)
+		return fail_system("cannot open the counters");
+	for (int direction = 0; direction < PCHLB_DIRECTIONS; direction++)
+		if (add_counts(fd, direction, sums))
+			return -1;
 	return 0;
 }
 
-void traffic_add(struct pchlb_traffic *sum, const struct pchlb_traffic *traffic)
+static int read_layout1_chunk(const struct balancer *balancer, uint32_t chunk, struct traffic *sums)
 {
-	sum->packets += traffic->packets;
-	sum->bytes += traffic->bytes;
+	int fd = maps_fd(&balancer->maps, PCHLB1_TRAFFIC_MAP);
+	uint32_t first = chunk * PCHLB_CHUNK_IDS;
+
+	for (uint32_t i = 0; i < PCHLB_CHUNK_IDS && first + i < balancer_ids(balancer);
+	     i += PCHLB1_CHUNK_IDS) {
+		struct pchlb_traffic old[PCHLB1_CHUNK_IDS];
+
+		if (map_sum(fd, (first + i) / PCHLB1_CHUNK_IDS, old, sizeof(old)))
+			return -1;
+		for (uint32_t j = 0; j < PCHLB1_CHUNK_IDS; j++)
+			sums[i + j].of[PCHLB_FROM_CLIENT] = old[j];
+	}
+	return 0;
+}
+
+/* What the id's counters show, over all backends that have had the id. NULL on failure. */
+static const struct traffic *totals_of(struct traffic_reader *reader, uint32_t id)
+{
+	const struct balancer *balancer = reader->balancer;
+	uint32_t chunk = id / PCHLB_CHUNK_IDS;
+
+	if (!reader->chunks[chunk]) {
+		struct traffic *sums = allocate(PCHLB_CHUNK_IDS, sizeof(*sums));
+
+		if (balancer->layout1_state ? read_layout1_chunk(balancer, chunk, sums) :
+					      read_chunk(balancer, chunk, sums)) {
+			free(sums);
+			return NULL;
+		}
+		reader->chunks[chunk] = sums;
+	}
+	return &reader->chunks[chunk][id % PCHLB_CHUNK_IDS];
+}
+
+int traffic_read(struct traffic_reader *reader, uint32_t id, struct traffic *traffic)
+{
+	const struct pchlb_traffic *base = reader->balancer->backends[id].base;
+	const struct traffic *totals = totals_of(reader, id);
+
+	if (!totals)
+		return -1;
+	for (int i = 0; i < PCHLB_DIRECTIONS; i++)
+		traffic->of[i] = (struct pchlb_traffic){ totals->of[i].packets - base[i].packets,
+							 totals->of[i].bytes - base[i].bytes };
+	return 0;
+}
+
+/* A counter cannot be zeroed without a race with its neighbours, so note where it stands. */
+int traffic_restart(struct traffic_reader *reader, uint32_t id)
+{
+	const struct traffic *totals = totals_of(reader, id);
+
+	if (!totals)
+		return -1;
+	memcpy(reader->balancer->backends[id].base, totals->of, sizeof(totals->of));
+	return 0;
+}
+
+void traffic_add(struct traffic *sum, const struct traffic *traffic)
+{
+	for (int i = 0; i < PCHLB_DIRECTIONS; i++) {
+		sum->of[i].packets += traffic->of[i].packets;
+		sum->of[i].bytes += traffic->of[i].bytes;
+	}
+}
+
+uint32_t counters_room(const struct balancer *balancer)
+{
+	return min(balancer->state->chunks * PCHLB_CHUNK_IDS, balancer_ids(balancer));
+}
+
+/* Each update of a holder waits for an RCU grace period, but from Linux 6.8 on, a batch waits once.
+ */
+static int add_chunks(struct balancer *balancer, uint32_t count)
+{
+	uint32_t keys[CHUNKS_AT_ONCE], made = 0;
+	int fds[CHUNKS_AT_ONCE], result = 0;
+	__u32 updated = count;
+
+	for (; made < count && !result; made++) {
+		keys[made] = balancer->state->chunks + made;
+		fds[made] =
+			bpf_map_create(BPF_MAP_TYPE_PERCPU_ARRAY, "pchlb_chunk", sizeof(uint32_t),
+				       sizeof(struct pchlb_counts), PCHLB_DIRECTIONS, NULL);
+		result = min(fds[made], 0);
+	}
+	if (result ||
+	    bpf_map_update_batch(maps_fd(&balancer->maps, MAP_COUNTERS), keys, fds, &updated, NULL))
+		result = fail_system("cannot make counters for more backends");
+	else
+		balancer->state->chunks += count;
+	for_each(fd, fds, made)
+		close_fd(fd);
+	return result;
+}
+
+int counters_provide(struct balancer *balancer, uint32_t ids)
+{
+	uint32_t chunks = DIV_ROUND_UP(min(ids, balancer_ids(balancer)), PCHLB_CHUNK_IDS);
+
+	while (balancer->state->chunks < chunks)
+		if (add_chunks(balancer, min(chunks - balancer->state->chunks, CHUNKS_AT_ONCE)))
+			return -1;
+	return 0;
 }
 
 int stats_read(const struct maps *maps, struct pchlb_stats *stats)

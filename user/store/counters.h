@@ -6,18 +6,26 @@
 #include "balancer.h"
 #include "model/service.h"
 
-/* Ids that follow each other cost one system call between them. */
+/* Reads each chunk of counters once, when an id in it is first asked for. */
 struct traffic_reader {
-	int fd;
-	uint32_t index;
-	struct pchlb_chunk chunk;
+	const struct balancer *balancer;
+	struct traffic *chunks[PCHLB_MAX_CHUNKS];
 };
 
-struct traffic_reader traffic_reader(const struct balancer *balancer);
-/* What a backend has been sent since it was added. */
-int traffic_read(struct traffic_reader *reader, const struct handle *handle,
-		 struct pchlb_traffic *traffic);
-void traffic_add(struct pchlb_traffic *sum, const struct pchlb_traffic *traffic);
+#define TRAFFIC_READER(name, balancer) \
+	struct traffic_reader name __cleanup(traffic_reader_free) = { balancer }
+
+void traffic_reader_free(struct traffic_reader *reader);
+/* What the backend with this id has been sent, and has replied, since it was added. */
+int traffic_read(struct traffic_reader *reader, uint32_t id, struct traffic *traffic);
+/* Makes what the id's counters show now count as nothing. */
+int traffic_restart(struct traffic_reader *reader, uint32_t id);
+void traffic_add(struct traffic *sum, const struct traffic *traffic);
+
+/* How many ids have counters. */
+uint32_t counters_room(const struct balancer *balancer);
+/* Adds chunks until that is at least @ids, or all that the balancer has. */
+int counters_provide(struct balancer *balancer, uint32_t ids);
 
 struct reason {
 	const char *name;

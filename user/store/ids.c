@@ -1,57 +1,97 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "counters.h"
 #include "directory.h"
+#include "flows.h"
 #include "ids.h"
 #include "model/slots.h"
 
 struct ids {
+	struct balancer *balancer;
 	uint64_t *taken;
-	uint32_t count;
 	uint32_t next; /* none below it is free; 0 is never used */
-	struct traffic_reader reader;
+	struct traffic_reader *reader;
 };
 
 static uint64_t *bitmap_of(const struct balancer *balancer)
 {
-	return (uint64_t *)&balancer->arena[balancer_ids(balancer)];
+	return (uint64_t *)&balancer->arena[PCHLB_BITMAP_LINE(balancer->state->limits.backends)];
 }
 
-static bool is_taken(const struct ids *ids, uint32_t id)
+static uint32_t count_taken(const uint64_t *bitmap, uint32_t ids)
 {
-	return ids->taken[id / 64] >> id % 64 & 1;
+	uint32_t count = 0;
+
+	for_each(word, bitmap, DIV_ROUND_UP(ids, 64))
+		count += __builtin_popcountll(*word);
+	return count;
 }
 
-static bool has_free(const struct ids *ids, size_t wanted)
+/* Frees the ids of the backends that are gone. */
+static int collect(struct ids *ids)
 {
-	for (uint32_t id = 1; wanted && id < ids->count; id++)
-		wanted -= !is_taken(ids, id);
-	return !wanted;
-}
-
-static int collect(const struct balancer *balancer, struct ids *ids)
-{
-	struct entries entries __cleanup(entries_free) = directory_list(balancer);
-	size_t words = DIV_ROUND_UP(ids->count, 64);
+	struct entries entries __cleanup(entries_free) = directory_list(ids->balancer);
+	size_t words = DIV_ROUND_UP(balancer_ids(ids->balancer), 64);
 	uint64_t *live __free = allocate(words, sizeof(*live));
 
 	for_each(entry, entries.items, entries.count)
 		block_collect_ids(entry->block, live);
-	if (wait_for_packets())
+	if (!memcmp(ids->taken, live, words * sizeof(*live)))
+		return 0;
+	if (wait_for_packets() || flows_expire_except(ids->balancer, live))
 		return -1;
 	memcpy(ids->taken, live, words * sizeof(*live));
 	return 0;
 }
 
-static int take(struct ids *ids, struct handle *handle)
+/* The counters grow only if collecting frees too few ids, so backends that come and go add none. */
+static int make_room(struct ids *ids, size_t wanted)
 {
-	while (ids->next < ids->count && is_taken(ids, ids->next))
-		ids->next++;
-	if (ids->next == ids->count)
+	uint32_t room = counters_room(ids->balancer);
+	size_t needed;
+
+	if (1 + count_taken(ids->taken, room) + wanted <= room)
+		return 0;
+	if (collect(ids))
+		return -1;
+	needed = 1 + count_taken(ids->taken, room) + wanted;
+	if (needed > balancer_ids(ids->balancer))
 		return fail("the balancer has run out of ids");
-	ids->taken[ids->next / 64] |= 1ULL << ids->next % 64;
-	/* Zeroing a counter would race with its neighbours, so note where it stands. */
-	*handle = (struct handle){ ids->next };
-	return traffic_read(&ids->reader, handle, &handle->base);
+	/* With a quarter to spare, so that the next change does not have to collect again. */
+	return counters_provide(ids->balancer, needed + needed / 4);
+}
+
+void ids_adopt(struct balancer *balancer, const struct backend *backend)
+{
+	const union pchlb_addr *addr = &backend->at.addr;
+	uint32_t id = backend->handle.id;
+
+	bitmap_set(bitmap_of(balancer), id);
+	balancer_addresses(balancer)[id] = *addr;
+	balancer_targets(balancer)[id] =
+		(struct pchlb_target){ .v4 = pchlb_addr_is_v4(addr) ? addr->words[3] : 0 };
+	balancer->backends[id] = (struct pchlb_backend){
+		.source = backend->source,
+		.member = backend->handle.member,
+		.port = __cpu_to_be16(backend->at.port),
+	};
+}
+
+int ids_expire_free(const struct balancer *balancer)
+{
+	return flows_expire_except(balancer, bitmap_of(balancer));
+}
+
+/* make_room() has seen to it that an id is free. */
+static int take(struct ids *ids, struct backend *backend, uint32_t position)
+{
+	uint32_t generation;
+
+	while (bitmap_has(ids->taken, ids->next))
+		ids->next++;
+	generation = (ids->balancer->backends[ids->next].member | PCHLB_ID_MASK) + 1;
+	backend->handle = (struct handle){ ids->next, generation | position };
+	ids_adopt(ids->balancer, backend);
+	return traffic_restart(ids->reader, ids->next);
 }
 
 static size_t count_wanted(const struct plan *plan)
@@ -67,7 +107,7 @@ static size_t count_wanted(const struct plan *plan)
 	return wanted;
 }
 
-static int assign(struct balancer *balancer, struct ids *ids, struct service *service)
+static int assign(struct ids *ids, struct service *service)
 {
 	/* As many positions as there are backends hold a free one for each newcomer. */
 	bool *held __free = allocate(service->backend_count, sizeof(*held));
@@ -78,23 +118,12 @@ static int assign(struct balancer *balancer, struct ids *ids, struct service *se
 		    (backend->handle.member & PCHLB_ID_MASK) < service->backend_count)
 			held[backend->handle.member & PCHLB_ID_MASK] = true;
 	for_each(backend, service->backends, service->backend_count) {
-		struct pchlb_backend *record;
-
 		if (backend->handle.id)
 			continue;
-		if (take(ids, &backend->handle))
-			return -1;
 		while (held[position])
 			position++;
-		record = &balancer->backends[backend->handle.id];
-		/* The next generation, so that flows of the id's last owner are not this one's. */
-		backend->handle.member = ((record->member | PCHLB_ID_MASK) + 1) | position++;
-		*record = (struct pchlb_backend){
-			.member = backend->handle.member,
-			.addr = backend->at.addr,
-			.source = backend->source,
-			.port = __cpu_to_be16(backend->at.port),
-		};
+		if (take(ids, backend, position++))
+			return -1;
 	}
 	return 0;
 }
@@ -104,12 +133,12 @@ static int keep_traffic_of_removed(struct ids *ids, const struct service *before
 				   struct service *after)
 {
 	uint32_t *positions __free = match_backends(before, after);
-	struct pchlb_traffic total = before->traffic, traffic;
+	struct traffic total = before->traffic, traffic;
 
 	for (uint32_t i = 0; i < before->backend_count; i++) {
 		if (positions[i] != HOLE)
 			continue;
-		if (traffic_read(&ids->reader, &before->backends[i].handle, &traffic))
+		if (traffic_read(ids->reader, before->backends[i].handle.id, &traffic))
 			return -1;
 		traffic_add(&total, &traffic);
 	}
@@ -117,27 +146,16 @@ static int keep_traffic_of_removed(struct ids *ids, const struct service *before
 	return 0;
 }
 
-void ids_copy(struct balancer *to, const struct balancer *from)
-{
-	uint32_t count = min(balancer_ids(to), balancer_ids(from));
-
-	memcpy(bitmap_of(to), bitmap_of(from), DIV_ROUND_UP(count, 64) * sizeof(uint64_t));
-	memcpy(to->backends, from->backends, count * sizeof(*to->backends));
-}
-
 int ids_assign(struct balancer *balancer, const struct plan *plan)
 {
-	struct ids ids = {
-		.taken = bitmap_of(balancer),
-		.count = balancer_ids(balancer),
-		.next = 1,
-		.reader = traffic_reader(balancer),
-	};
+	TRAFFIC_READER(reader, balancer);
+	struct ids ids = { balancer, bitmap_of(balancer), .next = 1, .reader = &reader };
+	size_t wanted = count_wanted(plan);
 
-	if (!has_free(&ids, count_wanted(plan)) && collect(balancer, &ids))
+	if (wanted && make_room(&ids, wanted))
 		return -1;
 	for_each(change, plan->changes, plan->count) {
-		if (change->after && assign(balancer, &ids, change->after))
+		if (change->after && assign(&ids, change->after))
 			return -1;
 		if (change->after && change->before &&
 		    keep_traffic_of_removed(&ids, change->before, change->after))

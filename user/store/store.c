@@ -2,6 +2,7 @@
 #include <inttypes.h>
 
 #include "directory.h"
+#include "held.h"
 #include "ids.h"
 #include "store.h"
 
@@ -175,7 +176,7 @@ static struct half half_of(struct balancer *balancer, bool current)
 {
 	struct pchlb_state *state = balancer->state;
 	const struct pchlb_limits *limits = &state->limits;
-	uint32_t head = PCHLB_HEAD_LINES(limits->backends);
+	uint32_t head = PCHLB_HALVES_LINE(limits->backends);
 	uint32_t size = PCHLB_HALF_LINES(limits->services, limits->backends, limits->slots);
 	bool second = ((uint32_t)state->root >= head + size) == current;
 
@@ -253,23 +254,30 @@ static int commit_in_root(struct balancer *balancer, const struct plan *plan,
 	return 0;
 }
 
-int store_commit(struct balancer *balancer, const struct plan *plan)
+/* Whether packets may have been sent by an earlier form of the service. */
+static bool has_past(const struct balancer *balancer, const struct change *change)
+{
+	return change->before || change->after->mark_count || balancer->state->moving;
+}
+
+/* Writes and publishes the blocks. All backends have their ids. */
+static int write_plan(struct balancer *balancer, const struct plan *plan)
 {
 	struct block *blocks __free = allocate(plan->count, sizeof(*blocks));
-	struct clock clock = { .hz = balancer->state->hz };
-	bool marked = false;
+	const struct clock no_past = { .hz = balancer->state->hz };
+	struct clock clock;
 	int result = 0;
 
-	if (!plan->count)
-		return 0;
-	for_each(change, plan->changes, plan->count)
-		marked |= change->after && change->after->mark_count;
-	if ((marked && clock_read(balancer, &clock)) || ids_assign(balancer, plan))
+	if (clock_read(balancer, &clock))
 		return -1;
 	balancer->state->changes++;
-	for (size_t i = 0; i < plan->count; i++)
-		if (plan->changes[i].after)
-			blocks[i] = block_encode(plan->changes[i].after, &clock);
+	for (size_t i = 0; i < plan->count; i++) {
+		const struct change *change = &plan->changes[i];
+
+		if (change->after)
+			blocks[i] = block_encode(change->after,
+						 has_past(balancer, change) ? &clock : &no_past);
+	}
 	if (plan->count > 1 || !commit_in_bucket(balancer, plan->changes, blocks))
 		result = commit_in_root(balancer, plan, blocks);
 	for_each(block, blocks, plan->count)
@@ -277,12 +285,32 @@ int store_commit(struct balancer *balancer, const struct plan *plan)
 	return result;
 }
 
+int store_commit(struct balancer *balancer, const struct plan *plan)
+{
+	if (!plan->count)
+		return 0;
+	if (held_provide(balancer, plan) || ids_assign(balancer, plan))
+		return -1;
+	return write_plan(balancer, plan);
+}
+
+int store_write_all(struct balancer *balancer, struct services *services)
+{
+	struct plan plan __cleanup(plan_free) = plan_adding(services);
+
+	return plan.count ? write_plan(balancer, &plan) : 0;
+}
+
 void store_sources(struct balancer *balancer, const struct service *service)
 {
 	for_each(backend, service->backends, service->backend_count) {
 		union pchlb_addr *source = &balancer->backends[backend->handle.id].source;
 
-		if (!pchlb_addr_equal(source, &backend->source))
-			*source = backend->source;
+		if (pchlb_addr_equal(source, &backend->source))
+			continue;
+		*source = backend->source;
+		/* The source is part of the next hop, so the next packet must look that up again.
+		 */
+		WRITE_ONCE(balancer_targets(balancer)[backend->handle.id].route.both, 0);
 	}
 }

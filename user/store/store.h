@@ -25,6 +25,8 @@ void usage_add(struct usage *usage, const struct service *service);
 
 /* Carries out a plan that store_check() has passed. One store to memory publishes all of it. */
 int store_commit(struct balancer *balancer, const struct plan *plan);
+/* Fills an empty arena with services whose backends have their ids. It makes no maps. */
+int store_write_all(struct balancer *balancer, struct services *services);
 /* Updates the source addresses of a stored service's backends. */
 void store_sources(struct balancer *balancer, const struct service *service);
 

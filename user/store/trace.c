@@ -19,7 +19,7 @@ struct session {
 
 void trace_evict(struct balancer *balancer)
 {
-	WRITE_ONCE(balancer->state->trace_until, EVICTED);
+	WRITE_ONCE(balancer_live_state(balancer)->trace_until, EVICTED);
 }
 
 static int renew(struct session *session)
@@ -66,7 +66,8 @@ static int take_lease(struct session *session, const struct pchlb_trace_filter *
 int trace_run(struct balancer *balancer, const struct pchlb_trace_filter *filter, uint64_t deadline,
 	      trace_fn on_event, void *data)
 {
-	struct session session = { balancer->state, .on_event = on_event, .data = data };
+	struct session session = { balancer_live_state(balancer), .on_event = on_event,
+				   .data = data };
 
 	session.ring =
 		ring_buffer__new(maps_fd(&balancer->maps, MAP_TRACE), on_sample, &session, NULL);

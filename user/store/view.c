@@ -3,13 +3,13 @@
 
 static int read_traffic(const struct balancer *balancer, struct services *services)
 {
-	struct traffic_reader reader = traffic_reader(balancer);
+	TRAFFIC_READER(reader, balancer);
 
 	for_each(service, services->items, services->count) {
 		for_each(backend, service->backends, service->backend_count) {
-			if (traffic_read(&reader, &backend->handle, &backend->handle.base))
+			if (traffic_read(&reader, backend->handle.id, &backend->traffic))
 				return -1;
-			traffic_add(&service->traffic, traffic_of(backend));
+			traffic_add(&service->traffic, &backend->traffic);
 		}
 	}
 	return 0;

@@ -8,7 +8,7 @@
 
 struct view {
 	struct interfaces interfaces;
-	struct services services; /* each with all its traffic, and see traffic_of() */
+	struct services services; /* with their traffic, and that of each backend */
 	struct pchlb_stats stats;
 	struct pchlb_limits limits;
 	struct usage usage;
@@ -19,11 +19,5 @@ struct view {
 /* Of one service, or of all if @key is NULL. */
 int view_read(struct view *view, const struct balancer *balancer, const struct service_key *key);
 void view_free(struct view *view);
-
-/* In a view, a backend's traffic has replaced the base of its handle. */
-static inline const struct pchlb_traffic *traffic_of(const struct backend *backend)
-{
-	return &backend->handle.base;
-}
 
 #endif

@@ -3,6 +3,8 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/file.h>
+#include <sys/socket.h>
+#include <sys/un.h>
 #include <unistd.h>
 
 #include "lock.h"
@@ -34,4 +36,33 @@ int lock_namespace(bool exclusive)
 		close_fd(&fd);
 	}
 	return fd;
+}
+
+static int daemon_socket = -1;
+
+/* An abstract socket's name belongs to the network namespace, and goes with its process. */
+static int bind_daemon_name(void)
+{
+	struct sockaddr_un name = { AF_UNIX, "\0pchlb-run" };
+	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+
+	if (fd >= 0 && bind(fd, (struct sockaddr *)&name, sizeof(name)))
+		close_fd(&fd);
+	return fd;
+}
+
+int claim_daemon_name(void)
+{
+	daemon_socket = bind_daemon_name();
+	if (daemon_socket < 0)
+		return fail(
+			"another 'pchlb run' has this network namespace; send it SIGHUP, or stop it");
+	return 0;
+}
+
+bool another_daemon_runs(void)
+{
+	int fd __cleanup(close_fd) = bind_daemon_name();
+
+	return fd < 0 && daemon_socket < 0;
 }

@@ -11,4 +11,9 @@
  */
 int lock_namespace(bool exclusive);
 
+/* Makes this process the namespace's one daemon, for as long as it lives. */
+int claim_daemon_name(void);
+/* Whether some other process has done that. */
+bool another_daemon_runs(void);
+
 #endif

@@ -1,23 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <bpf/bpf.h>
-#include <errno.h>
 #include <fcntl.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include "maps.h"
 
+int map_open(struct map *map, int fd)
+{
+	__u32 len = sizeof(map->info);
+
+	*map = (struct map){ .fd = fd };
+	if (fd >= 0 && !bpf_obj_get_info_by_fd(fd, &map->info, &len))
+		return 0;
+	set_system_failure("cannot open a map");
+	close_fd(&map->fd);
+	return -1;
+}
+
 int maps_add(struct maps *maps, int fd)
 {
-	struct map map = { .fd = fd };
-	__u32 len = sizeof(map.info);
-
-	if (fd < 0 || maps->count == MAX_MAPS || bpf_obj_get_info_by_fd(fd, &map.info, &len)) {
-		set_system_failure("cannot open a map");
+	if (maps->count == MAX_MAPS) {
 		close_fd(&fd);
-		return -1;
+		return fail("the programs have more than %d maps", MAX_MAPS);
 	}
-	maps->items[maps->count++] = map;
+	if (map_open(&maps->items[maps->count], fd))
+		return -1;
+	maps->count++;
 	return 0;
 }
 
@@ -56,14 +65,6 @@ int maps_share(struct maps *maps, const struct maps *from, const char *name)
 	return maps_add(maps, fcntl(maps_fd(from, name), F_DUPFD_CLOEXEC, 0));
 }
 
-int maps_share_except(struct maps *maps, const struct maps *from, const char *const *names)
-{
-	for_each(map, from->items, from->count)
-		if (parse_name(map->info.name, names) < 0 && maps_share(maps, from, map->info.name))
-			return -1;
-	return 0;
-}
-
 void maps_close(struct maps *maps)
 {
 	for_each(program, maps->programs, maps->program_count)
@@ -75,23 +76,29 @@ void maps_close(struct maps *maps)
 	maps->program_count = 0;
 }
 
-static size_t map_bytes(const struct map *map)
+size_t map_bytes(const struct map *map)
 {
 	return (size_t)map->info.max_entries * map->info.value_size;
+}
+
+void *map_into_memory(const struct map *map, bool writable)
+{
+	void *memory = mmap(NULL, map_bytes(map), PROT_READ | (writable ? PROT_WRITE : 0),
+			    MAP_SHARED, map->fd, 0);
+
+	if (memory != MAP_FAILED)
+		return memory;
+	set_system_failure("cannot map %s", map->info.name);
+	return NULL;
 }
 
 void *map_memory(const struct maps *maps, const char *name, bool writable)
 {
 	const struct map *map = maps_find(maps, name);
-	void *memory = MAP_FAILED;
 
-	errno = ENOENT;
 	if (map)
-		memory = mmap(NULL, map_bytes(map), PROT_READ | (writable ? PROT_WRITE : 0),
-			      MAP_SHARED, map->fd, 0);
-	if (memory != MAP_FAILED)
-		return memory;
-	set_system_failure("cannot map %s", name);
+		return map_into_memory(map, writable);
+	set_failure("there is no map %s", name);
 	return NULL;
 }
 
@@ -101,14 +108,27 @@ void unmap_memory(const struct maps *maps, const char *name, void *memory)
 		munmap(memory, map_bytes(maps_find(maps, name)));
 }
 
+void *map_read_per_cpu(int fd, uint32_t key, size_t size, size_t *cpus)
+{
+	void *values;
+
+	*cpus = max(libbpf_num_possible_cpus(), 0);
+	values = allocate(*cpus, size);
+	if (*cpus && !bpf_map_lookup_elem(fd, &key, values))
+		return values;
+	set_system_failure("cannot read the counters");
+	free(values);
+	return NULL;
+}
+
 int map_sum(int fd, uint32_t key, void *sum, size_t size)
 {
-	size_t cpus = max(libbpf_num_possible_cpus(), 0), words = size / sizeof(uint64_t);
-	uint64_t *values __free = allocate(cpus, size);
+	size_t cpus, words = size / sizeof(uint64_t);
+	uint64_t *values __free = map_read_per_cpu(fd, key, size, &cpus);
 
 	memset(sum, 0, size);
-	if (!cpus || bpf_map_lookup_elem(fd, &key, values))
-		return fail_system("cannot read the counters");
+	if (!values)
+		return -1;
 	for (size_t i = 0; i < cpus * words; i++)
 		((uint64_t *)sum)[i % words] += values[i];
 	return 0;

@@ -44,19 +44,25 @@ static bool holds_literals(const struct bpf_map *map)
 	       strcmp(bpf_map__name(map), PCHLB_BOUNDS_MAP) != 0;
 }
 
+static int set_size(struct bpf_map *map, const struct map_size *size)
+{
+	/* Not through bpf_map__inner_map(), whose result crashes the setters of libbpf 1.1. */
+	if (bpf_map__type(map) == BPF_MAP_TYPE_ARRAY_OF_MAPS)
+		return bpf_map__set_inner_map_fd(map, size->inner_like);
+	bpf_map__set_max_entries(map, size->entries);
+	if (size->value)
+		return bpf_map__set_initial_value(map, size->value, size->value_size);
+	return size->value_size ? bpf_map__set_value_size(map, size->value_size) : 0;
+}
+
 static int share_maps(struct bpf_object *object, const struct maps *maps,
 		      const struct map_size *sizes)
 {
 	struct bpf_map *map;
 
-	for (; sizes && sizes->name; sizes++) {
-		map = bpf_object__find_map_by_name(object, sizes->name);
-		bpf_map__set_max_entries(map, sizes->entries);
-		if (sizes->value ?
-			    bpf_map__set_initial_value(map, sizes->value, sizes->value_size) :
-			    sizes->value_size && bpf_map__set_value_size(map, sizes->value_size))
+	for (; sizes && sizes->name; sizes++)
+		if (set_size(bpf_object__find_map_by_name(object, sizes->name), sizes))
 			return fail_system("cannot size the map %s", sizes->name);
-	}
 	bpf_object__for_each_map(map, object) {
 		int fd = maps_fd(maps, bpf_map__name(map));
 
@@ -123,7 +129,7 @@ static int open_and_load(enum role role, const char *name, struct maps *maps,
 	return fd;
 }
 
-int program_load(enum role role, enum hook hook, struct maps *maps, const struct map_size *sizes)
+int program_load(enum role role, enum hook hook, struct maps *maps)
 {
 	const char *name = program_name(role, hook);
 	int fd;
@@ -131,7 +137,7 @@ int program_load(enum role role, enum hook hook, struct maps *maps, const struct
 	for_each(program, maps->programs, maps->program_count)
 		if (!strcmp(program->name, name))
 			return program->fd;
-	fd = open_and_load(role, name, maps, sizes);
+	fd = open_and_load(role, name, maps, NULL);
 	if (fd >= 0)
 		*append(maps->programs, maps->program_count) = (struct loaded){ name, fd };
 	return fd;

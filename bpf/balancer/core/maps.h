@@ -8,25 +8,32 @@
 #include "select.h"
 
 /* Mappable arrays start on a page boundary, which also aligns their elements to cache lines. */
-#define SHARED_ARRAY(name, element, count)           \
-	struct {                                     \
-		__uint(type, BPF_MAP_TYPE_ARRAY);    \
-		__uint(map_flags, BPF_F_MMAPABLE);   \
-		__uint(max_entries, count);          \
-		__uint(key_size, sizeof(__u32));     \
-		__uint(value_size, sizeof(element)); \
-	} name SEC(".maps") __weak
+#define SHARED_ARRAY(element, count, flags)                  \
+	struct {                                             \
+		__uint(type, BPF_MAP_TYPE_ARRAY);            \
+		__uint(map_flags, BPF_F_MMAPABLE | (flags)); \
+		__uint(max_entries, count);                  \
+		__uint(key_size, sizeof(__u32));             \
+		__uint(value_size, sizeof(element));         \
+	}
 
-SHARED_ARRAY(pchlb_arena, union pchlb_line[PCHLB_DEFAULT_ARENA_LINES], 1);
-SHARED_ARRAY(pchlb_flows, struct pchlb_flow_line, PCHLB_FLOW_LINES(PCHLB_DEFAULT_FLOWS));
-SHARED_ARRAY(pchlb_syns, struct pchlb_syn_line, PCHLB_SYN_LINES);
+/*
+ * A holder is an array of maps that starts empty. The command that first needs such a map makes it
+ * and puts it there, so memory follows use and no program has to be loaded again.
+ */
+#define HOLDER(count, ...)                                \
+	struct {                                          \
+		__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS); \
+		__uint(max_entries, count);               \
+		__type(key, __u32);                       \
+		__array(values, __VA_ARGS__);             \
+	}
 
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, PCHLB_CHUNKS(PCHLB_DEFAULT_BACKENDS));
-	__type(key, __u32);
-	__type(value, struct pchlb_chunk);
-} pchlb_traffic SEC(".maps") __weak;
+SHARED_ARRAY(union pchlb_line[PCHLB_DEFAULT_ARENA_LINES], 1, 0) pchlb_arena SEC(".maps") __weak;
+SHARED_ARRAY(struct pchlb_backend, PCHLB_IDS(PCHLB_DEFAULT_BACKENDS), 0)
+pchlb_backends SEC(".maps") __weak;
+
+SHARED_ARRAY(struct pchlb_next_hop, PCHLB_NEXT_HOPS, 0) pchlb_next_hops SEC(".maps") __weak;
 
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
@@ -57,10 +64,23 @@ struct {
 extern struct pchlb_state state SEC(PCHLB_STATE_MAP);
 extern const struct pchlb_bounds bounds SEC(PCHLB_BOUNDS_MAP);
 
-/* The verifier turns an array lookup into a bounds check and an addition. */
+/* The verifier turns a lookup in an array into a bounds check and an addition. */
 static __always_inline void *array_at(void *map, __u32 index)
 {
 	return bpf_map_lookup_elem(map, &index);
+}
+
+/* The one map in a holder, or NULL. */
+static __always_inline void *held_map(void *holder)
+{
+	return bpf_map_lookup_elem(holder, &bounds.zero);
+}
+
+static __always_inline void *held_array_at(void *holder, __u32 index)
+{
+	void *map = held_map(holder);
+
+	return likely(map) ? array_at(map, index) : NULL;
 }
 
 /*
@@ -71,14 +91,14 @@ static void *(*const constant_lookup)(const void *map, const void *key)
 	__attribute__((const)) = (void *)BPF_FUNC_map_lookup_elem;
 
 /*
- * Element @index of the arena, taken as an array of @count elements of @size bytes, or NULL.
+ * Element @index of an array of @count elements of @size bytes at @line of the arena, or NULL.
  *
  * A packet follows a chain of indexes, from the directory to its backend. A map lookup for each
  * would store the index on the stack and load it again. So the arena is a map with one huge
  * element, and a link of the chain costs a comparison and an addition. @count must be a constant to
  * the verifier, which is why it comes from the read-only map of bounds.
  */
-static __always_inline void *arena_at(__u64 index, __u32 count, __u32 size)
+static __always_inline void *arena_at(__u32 line, __u64 index, __u32 count, __u32 size)
 {
 	void *arena = constant_lookup(&pchlb_arena, &bounds.zero);
 
@@ -90,19 +110,20 @@ static __always_inline void *arena_at(__u64 index, __u32 count, __u32 size)
 	if (unlikely(!arena) || unlikely(index >= count))
 		return NULL;
 	barrier_var(index);
-	arena += index * size;
+	arena += line * sizeof(union pchlb_line) + index * size;
 	__builtin_assume(arena);
 	return arena;
 }
 
 static __always_inline union pchlb_line *line_at(__u32 line)
 {
-	return arena_at(line, bounds.lines, sizeof(union pchlb_line));
+	return arena_at(0, line, bounds.lines, sizeof(union pchlb_line));
 }
 
 PCHLB_INLINE __u32 pchlb_word(pchlb_words words, __u32 index)
 {
-	const __u32 *word = arena_at(words * PCHLB_LINE_WORDS + index, bounds.words, sizeof(*word));
+	const __u32 *word =
+		arena_at(0, words * PCHLB_LINE_WORDS + index, bounds.words, sizeof(*word));
 
 	return word ? *word : 0;
 }
@@ -118,10 +139,12 @@ static __always_inline const struct pchlb_service_extra *extra_at(__u32 line)
 	return (const void *)line_at(line + 1);
 }
 
-static __always_inline struct pchlb_table service_table(const struct pchlb_service *service)
+/* A first probe needs no fallbacks, and so no @extra. */
+static __always_inline struct pchlb_table service_table(const struct pchlb_service *service,
+							const struct pchlb_service_extra *extra)
 {
 	return (struct pchlb_table){ service->line + PCHLB_HEADER_LINES, service->slots,
-				     service->fallbacks, service->mask };
+				     extra ? extra->fallbacks : 0, service->mask };
 }
 
 static __always_inline __u64 flow_key(const struct packet *pkt, const struct pchlb_service *service)
@@ -140,19 +163,24 @@ static __always_inline __u32 seconds_to_ticks(__u32 seconds)
 	return seconds * state.hz >> PCHLB_TICK_SHIFT;
 }
 
-static __always_inline struct pchlb_backend *backend_at(__u32 id)
+static __always_inline struct pchlb_next_hop *next_hop_at(__u32 number)
 {
-	return arena_at(id, bounds.ids, sizeof(struct pchlb_backend));
+	return array_at(&pchlb_next_hops, number);
 }
 
-static __always_inline void count_traffic(__u32 id, __u32 packets, __u32 bytes)
+static __always_inline struct pchlb_target *target_at(__u32 id)
 {
-	struct pchlb_chunk *chunk = array_at(&pchlb_traffic, id / PCHLB_CHUNK_IDS);
+	return arena_at(PCHLB_TARGETS_LINE, id, bounds.ids, sizeof(struct pchlb_target));
+}
 
-	if (chunk) {
-		chunk->ids[id % PCHLB_CHUNK_IDS].packets += packets;
-		chunk->ids[id % PCHLB_CHUNK_IDS].bytes += bytes;
-	}
+static __always_inline const union pchlb_addr *address_at(__u32 id)
+{
+	return arena_at(bounds.addresses_line, id, bounds.ids, sizeof(union pchlb_addr));
+}
+
+static __always_inline const struct pchlb_backend *backend_at(__u32 id)
+{
+	return array_at(&pchlb_backends, id);
 }
 
 #endif

@@ -24,7 +24,8 @@ PCHLB_GLOBAL int punt(void)
 
 static __always_inline bool punts_are_recent(void)
 {
-	return bpf_jiffies64() < state.punt_until;
+	/* An XDP program of the generation before notes its punts in the old state. */
+	return bpf_jiffies64() < state.punt_until || state.moving;
 }
 
 #endif

@@ -4,7 +4,7 @@
 #define PCHLB_BPF_FORWARD_FORWARD_H
 
 #include "balancer/core/route.h"
-#include "balancer/core/trace.h"
+#include "balancer/core/traffic.h"
 #include "translate.h"
 #include "tunnel.h"
 
@@ -26,21 +26,24 @@ static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *
 	if (pkt->flags & PACKET_ICMP_ERROR)
 		count(PCHLB_ICMP_RELAYED);
 	if (unlikely(service->pool != PCHLB_POOL_ORDINARY) && pkt->choice.probes)
-		count(service->pool == PCHLB_POOL_BACKUP ? PCHLB_BACKUP : PCHLB_WHEN_EMPTY_ANY);
+		count_inline(service->pool == PCHLB_POOL_BACKUP ? PCHLB_BACKUP :
+								  PCHLB_WHEN_EMPTY_ANY);
 	if (unlikely(pkt->choice.probes > PCHLB_PROBES))
 		count(PCHLB_FALLBACK);
 	if (unlikely(pkt->hops))
 		count(PCHLB_HOPS_LISTED);
-	count_traffic(pkt->choice.backend, segments, bytes);
+	count_traffic(pkt->choice.backend,
+		      pkt->flags & PACKET_REPLY ? PCHLB_FROM_BACKEND : PCHLB_FROM_CLIENT, segments,
+		      bytes);
 }
 
 /* A switch may flood another balancer's dsr frame to us. Forwarding it would double it. */
-static __always_inline bool already_forwarded(hook_ctx *ctx, const struct pchlb_route *route)
+static __always_inline bool already_forwarded(hook_ctx *ctx, const struct pchlb_next_hop *hop)
 {
 	const __u16 *to = hook_header(ctx, 0, ETH_ALEN);
-	const __u16 *hop = (const __u16 *)route->macs;
+	const __u16 *mac = (const __u16 *)hop->macs;
 
-	return to && to[2] == hop[2] && to[1] == hop[1] && to[0] == hop[0] && route->ifindex;
+	return to && to[2] == mac[2] && to[1] == mac[1] && to[0] == mac[0] && hop->ifindex;
 }
 
 static __always_inline enum route_use route_use(const struct packet *pkt,
@@ -48,77 +51,105 @@ static __always_inline enum route_use route_use(const struct packet *pkt,
 {
 	if (pkt->flags & PACKET_REPLY)
 		return ROUTE_TO_CLIENT;
-	return pchlb_mode_is_on_link(service->mode) ? ROUTE_ON_LINK : ROUTE_TO_BACKEND;
+	return pchlb_is_on_link(service->tunnel, service->translation) ? ROUTE_ON_LINK :
+									 ROUTE_TO_BACKEND;
 }
 
 static __always_inline __u32 overhead_to(const struct pchlb_service *service,
-					 const struct pchlb_backend *backend)
+					 const struct pchlb_target *target)
 {
-	return pchlb_overhead(service->mode, service->flows, pchlb_addr_is_v4(&backend->addr));
+	return target->v4 ? service->overhead[true] : service->overhead[false];
 }
 
-static __always_inline bool hook_reaches(hook_ctx *ctx, const struct pchlb_backend *backend)
+static __always_inline bool hook_reaches(hook_ctx *ctx, const struct pchlb_next_hop *hop)
 {
 	if (HOOK_IS_TC)
 		return true;
-	if (unlikely(backend->flags & PCHLB_BACKEND_PUNT))
+	if (unlikely(hop->flags & PCHLB_NEXT_HOP_PUNT))
 		return false;
-	return likely(backend->route.ifindex == hook_ifindex(ctx)) ||
-	       backend->flags & PCHLB_BACKEND_REDIRECT;
+	return likely(hop->ifindex == hook_ifindex(ctx)) || hop->flags & PCHLB_NEXT_HOP_REDIRECT;
 }
 
-/* Gives the packet the headers that it leaves with. */
+/* Whether this hook can send the packet to @hop, once it has grown by up to @overhead bytes. */
+static __always_inline enum pchlb_reason check_next_hop(hook_ctx *ctx, struct packet *pkt,
+							const struct pchlb_service *service,
+							const struct pchlb_next_hop *hop,
+							__u32 overhead)
+{
+	if (route_use(pkt, service) == ROUTE_ON_LINK && unlikely(already_forwarded(ctx, hop)))
+		return NOT_OURS;
+	if (unlikely(wire_len(ctx, pkt) + overhead > hop->mtu)) {
+		pkt->mtu = hop->mtu - overhead;
+		return PCHLB_TOO_BIG;
+	}
+	return likely(hook_reaches(ctx, hop)) ? PCHLB_OK : PCHLB_ASSISTED;
+}
+
+/* @v4 is the family of the outermost IP header. @backend is needed only for a tunnel. */
 static __always_inline enum pchlb_reason rewrite_as(hook_ctx *ctx, const struct packet *pkt,
 						    const struct pchlb_service *service,
-						    const struct pchlb_backend *backend,
-						    enum pchlb_tunnel tunnel, bool v4, __u16 vlan)
+						    const struct pchlb_next_hop *hop,
+						    const union pchlb_addr *backend,
+						    enum pchlb_tunnel tunnel, bool v4)
 {
 	__u32 outer_len = tunnel_len(pkt, service, tunnel, v4);
-	__u32 link = hook_reframe(ctx, pkt->l3, vlan, outer_len, tunnel_flags(tunnel, v4));
+	__u32 link = hook_reframe(ctx, pkt->l3, hop->vlan, outer_len, tunnel_flags(tunnel, v4));
 
-	if (unlikely(!link) || unlikely(!write_link(ctx, link, backend->route.macs, vlan, v4)))
+	if (unlikely(!link) || unlikely(!write_link(ctx, link, hop->macs, hop->vlan, v4)))
 		return PCHLB_NO_ROOM;
-	return outer_len ? write_tunnel(ctx, link, pkt, service, backend, tunnel, v4) : PCHLB_OK;
+	return outer_len ? write_tunnel(ctx, link, pkt, service, hop, backend, tunnel, v4) :
+			   PCHLB_OK;
 }
 
-/* Each tunnel and family gets its own copy of rewrite_as(), which shrinks to a few stores. */
+static __always_inline enum pchlb_reason rewrite_link(hook_ctx *ctx, const struct packet *pkt,
+						      const struct pchlb_next_hop *hop)
+{
+	return rewrite_as(ctx, pkt, NULL, hop, NULL, PCHLB_TUNNEL_NONE, pkt->v4);
+}
+
+static __always_inline enum pchlb_reason encapsulate(hook_ctx *ctx, const struct packet *pkt,
+						     const struct pchlb_service *service,
+						     const struct pchlb_next_hop *hop, __be32 v4,
+						     enum pchlb_tunnel tunnel)
+{
+	const union pchlb_addr *v6;
+	union pchlb_addr backend;
+
+	if (likely(v4)) {
+		pchlb_addr_set_v4(&backend, v4);
+		return rewrite_as(ctx, pkt, service, hop, &backend, tunnel, true);
+	}
+	v6 = address_at(pkt->choice.backend);
+	return v6 ? rewrite_as(ctx, pkt, service, hop, v6, tunnel, false) : PCHLB_INTERNAL;
+}
+
+/*
+ * Gives the packet the headers that it leaves with. @v4 is as in struct pchlb_target. Each tunnel
+ * and family gets its own copy of rewrite_as(), which shrinks to a few stores.
+ */
 static __always_inline enum pchlb_reason rewrite(hook_ctx *ctx, const struct packet *pkt,
 						 const struct pchlb_service *service,
-						 const struct pchlb_backend *backend, __u16 vlan)
+						 const struct pchlb_next_hop *hop, __be32 v4)
 {
-	bool v4 = pchlb_addr_is_v4(&backend->addr);
-
-	switch (pchlb_mode_tunnel(service->mode)) {
+	switch ((enum pchlb_tunnel)service->tunnel) {
 	case PCHLB_TUNNEL_NONE:
-		return rewrite_as(ctx, pkt, service, backend, PCHLB_TUNNEL_NONE, pkt->v4, vlan);
+		return rewrite_link(ctx, pkt, hop);
 	case PCHLB_TUNNEL_IPIP:
-		if (v4)
-			return rewrite_as(ctx, pkt, service, backend, PCHLB_TUNNEL_IPIP, true,
-					  vlan);
-		return rewrite_as(ctx, pkt, service, backend, PCHLB_TUNNEL_IPIP, false, vlan);
+		return encapsulate(ctx, pkt, service, hop, v4, PCHLB_TUNNEL_IPIP);
 	case PCHLB_TUNNEL_GUE:
-		if (v4)
-			return rewrite_as(ctx, pkt, service, backend, PCHLB_TUNNEL_GUE, true, vlan);
-		return rewrite_as(ctx, pkt, service, backend, PCHLB_TUNNEL_GUE, false, vlan);
+		return encapsulate(ctx, pkt, service, hop, v4, PCHLB_TUNNEL_GUE);
 	}
 	return PCHLB_INTERNAL;
 }
 
-/* Whether this hook can send the packet by the backend's route, which must have been looked up. */
-static __always_inline enum pchlb_reason check_route(hook_ctx *ctx, struct packet *pkt,
-						     const struct pchlb_service *service,
-						     const struct pchlb_backend *backend)
+/* @reason is what rewriting returned. The frame is no longer as it came, so it cannot pass. */
+static __always_inline int transmit(hook_ctx *ctx, const struct pchlb_next_hop *hop,
+				    enum pchlb_reason reason)
 {
-	__u32 overhead = overhead_to(service, backend);
-
-	if (route_use(pkt, service) == ROUTE_ON_LINK &&
-	    unlikely(already_forwarded(ctx, &backend->route)))
-		return NOT_OURS;
-	if (unlikely(wire_len(ctx, pkt) + overhead > backend->route.mtu)) {
-		pkt->mtu = backend->route.mtu - overhead;
-		return PCHLB_TOO_BIG;
-	}
-	return likely(hook_reaches(ctx, backend)) ? PCHLB_OK : PCHLB_ASSISTED;
+	if (likely(!reason))
+		return hook_send(ctx, hop->ifindex, hop->vlan);
+	count(reason);
+	return HOOK_DROP;
 }
 
 #endif

@@ -9,24 +9,25 @@
 #include "lib/skb.h"
 
 /* The kernel holds the packet while it resolves the next hop, and revalidates a stale one. */
-PCHLB_GLOBAL int HOOKED(send_via_neighbour)(hook_ctx *ctx, const struct pchlb_backend *backend)
+PCHLB_GLOBAL int HOOKED(send_via_neighbour)(hook_ctx *ctx, const struct pchlb_next_hop *hop)
 {
-	struct bpf_fib_lookup fib = {};
-	struct bpf_redir_neigh hop;
-	long result;
+	struct bpf_redir_neigh neighbour = {};
 
-	if (!backend)
+	if (!hop)
 		return HOOK_DROP;
-	result = HOOKED(fib_lookup)(ctx, &fib, &backend->addr, 1);
-	if (!fib_has_route(result)) {
-		count(PCHLB_NO_ROUTE);
-		return HOOK_DROP;
+	if (pchlb_addr_is_v4(&hop->neighbour)) {
+		neighbour.nh_family = AF_INET;
+		neighbour.ipv4_nh = hop->neighbour.words[3];
+	} else {
+		neighbour.nh_family = AF_INET6;
+		memcpy(neighbour.ipv6_nh, hop->neighbour.words, sizeof(neighbour.ipv6_nh));
 	}
-	if (result == BPF_FIB_LKUP_RET_NO_NEIGH)
-		count(PCHLB_UNRESOLVED);
-	hop.nh_family = fib.family;
-	memcpy(hop.ipv6_nh, fib.ipv6_dst, sizeof(hop.ipv6_nh));
-	return (int)bpf_redirect_neigh(fib.ifindex, &hop, sizeof(hop), 0);
+	return (int)bpf_redirect_neigh(hop->route_ifindex, &neighbour, sizeof(neighbour), 0);
+}
+
+static __always_inline const __u8 *own_mac(const struct pchlb_next_hop *hop)
+{
+	return (const __u8 *)hop->macs + ETH_ALEN;
 }
 
 struct arp_request {
@@ -54,14 +55,13 @@ struct solicitation {
 #define ND_OPTION_EXPERIMENTAL 253
 
 static __always_inline bool write_arp_request(hook_ctx *ctx, struct ethhdr *eth,
-					      const struct bpf_fib_lookup *hop,
-					      const union pchlb_addr *source)
+					      const struct pchlb_next_hop *hop)
 {
 	struct arp_request arp = { { 0, 1, 8, 0, ETH_ALEN, 4, 0, 1 },
-				   .sender = source->words[3],
-				   .target = hop->ipv4_dst };
+				   .sender = hop->source.words[3],
+				   .target = hop->neighbour.words[3] };
 
-	memcpy(arp.sender_mac, hop->smac, ETH_ALEN);
+	memcpy(arp.sender_mac, own_mac(hop), ETH_ALEN);
 	memset(eth->h_dest, 0xff, ETH_ALEN);
 	eth->h_proto = bpf_htons(ETH_P_ARP);
 	return skb_write(ctx, ETH_HLEN, &arp, sizeof(arp));
@@ -69,23 +69,22 @@ static __always_inline bool write_arp_request(hook_ctx *ctx, struct ethhdr *eth,
 
 /* RFC 4861, 4.3, to the target's solicited-node group. */
 static __always_inline bool write_solicitation(hook_ctx *ctx, struct ethhdr *eth,
-					       const struct bpf_fib_lookup *hop,
-					       const union pchlb_addr *source)
+					       const struct pchlb_next_hop *hop)
 {
 	struct solicitation ns = { .icmp.type = ICMP6_SOLICITATION,
 				   .option = { 1, 1 },
 				   .padding_option = { ND_OPTION_EXPERIMENTAL, 1 + REMAINS / 8 } };
 	struct ip_fields ip = {
-		.src = *source,
+		.src = hop->source,
 		.dst.words = { bpf_htonl(0xff020000), 0, bpf_htonl(1),
-			       hop->ipv6_dst[3] | bpf_htonl(0xff000000) },
+			       hop->neighbour.words[3] | bpf_htonl(0xff000000) },
 		.payload_len = sizeof(ns) + REMAINS,
 		.proto = IPPROTO_ICMPV6,
 		.ttl = 255,
 	};
 
-	memcpy(ns.target, hop->ipv6_dst, sizeof(ns.target));
-	memcpy(ns.sender_mac, hop->smac, ETH_ALEN);
+	memcpy(ns.target, hop->neighbour.words, sizeof(ns.target));
+	memcpy(ns.sender_mac, own_mac(hop), ETH_ALEN);
 	ns.icmp.check = csum_fold(csum_pseudo(&ip.src, &ip.dst, false, ip.proto, ip.payload_len) +
 				  csum_buffer(&ns, sizeof(ns)));
 	eth->h_dest[0] = eth->h_dest[1] = 0x33;
@@ -95,19 +94,18 @@ static __always_inline bool write_solicitation(hook_ctx *ctx, struct ethhdr *eth
 	       skb_write(ctx, ETH_HLEN + sizeof(struct ipv6hdr), &ns, sizeof(ns));
 }
 
-PCHLB_GLOBAL int HOOKED(send_request)(hook_ctx *ctx, const struct bpf_fib_lookup *hop,
-				      const union pchlb_addr *source)
+PCHLB_GLOBAL int HOOKED(send_request)(hook_ctx *ctx, const struct pchlb_next_hop *hop)
 {
 	struct ethhdr eth;
 
-	if (!hop || !source)
+	if (!hop)
 		return HOOK_DROP;
-	memcpy(eth.h_source, hop->smac, ETH_ALEN);
-	if (!(hop->family == AF_INET ? write_arp_request(ctx, &eth, hop, source) :
-				       write_solicitation(ctx, &eth, hop, source)) ||
+	memcpy(eth.h_source, own_mac(hop), ETH_ALEN);
+	if (!(pchlb_addr_is_v4(&hop->neighbour) ? write_arp_request(ctx, &eth, hop) :
+						  write_solicitation(ctx, &eth, hop)) ||
 	    !skb_write(ctx, 0, &eth, sizeof(eth)))
 		return HOOK_DROP;
-	return (int)bpf_redirect(hop->ifindex, 0);
+	return (int)bpf_redirect(hop->route_ifindex, 0);
 }
 
 PCHLB_GLOBAL bool HOOKED(make_room_for_request)(hook_ctx *ctx, const struct packet *pkt)
@@ -119,37 +117,26 @@ PCHLB_GLOBAL bool HOOKED(make_room_for_request)(hook_ctx *ctx, const struct pack
 	       hook_reframe(ctx, ETH_HLEN, 0, REQUEST_ROOM, 0);
 }
 
-PCHLB_GLOBAL int HOOKED(solicit_next_hop)(hook_ctx *ctx, const struct packet *pkt,
-					  const struct pchlb_backend *backend)
-{
-	struct bpf_fib_lookup hop = {};
-
-	if (!backend ||
-	    HOOKED(fib_lookup)(ctx, &hop, &backend->addr, 1) != BPF_FIB_LKUP_RET_SUCCESS ||
-	    (hop.family == AF_INET) != pchlb_addr_is_v4(&backend->source) ||
-	    !limit_allows(LIMIT_SOLICITATIONS, true) || !skb_requeue_copy(ctx))
-		return HOOK_PASS;
-	if (!HOOKED(make_room_for_request)(ctx, pkt))
-		return HOOK_DROP;
-	return HOOKED(send_request)(ctx, &hop, &backend->source);
-}
-
 /*
  * The kernel takes up to a minute to notice that a neighbour has another MAC address, unless that
  * neighbour speaks. So ask it: a program cannot make a packet, but it can send a copy of this one
  * round again and turn the original into the question. Returns HOOK_PASS if it did nothing.
  */
-static __always_inline int solicit(hook_ctx *ctx, const struct packet *pkt)
+static __always_inline int solicit(hook_ctx *ctx, const struct packet *pkt,
+				   const struct pchlb_next_hop *hop)
 {
-	const struct pchlb_backend *backend = backend_at(pkt->choice.backend);
-
-	if (!backend || !packet_is_plain(pkt) || pkt->l4 != pkt->l3 + ip_header_len(pkt->v4) ||
+	if (!packet_is_plain(pkt) || pkt->l4 != pkt->l3 + ip_header_len(pkt->v4) ||
 	    pkt->flags & PACKET_ICMP_ERROR || hook_is_local(ctx))
 		return HOOK_PASS;
 	/* Never speak for an address that has since gone to another host. */
-	if (!pchlb_addr_is_set(&backend->source) || !HOOKED(host_keeps)(ctx, &backend->source))
+	if (!pchlb_addr_is_set(&hop->source) || !HOOKED(host_keeps)(ctx, &hop->source) ||
+	    pchlb_addr_is_v4(&hop->neighbour) != pchlb_addr_is_v4(&hop->source))
 		return HOOK_PASS;
-	return HOOKED(solicit_next_hop)(ctx, pkt, backend);
+	if (!limit_allows(LIMIT_SOLICITATIONS, true) || !skb_requeue_copy(ctx))
+		return HOOK_PASS;
+	if (!HOOKED(make_room_for_request)(ctx, pkt))
+		return HOOK_DROP;
+	return HOOKED(send_request)(ctx, hop);
 }
 
 #endif

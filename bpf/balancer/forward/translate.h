@@ -100,10 +100,17 @@ PCHLB_GLOBAL bool HOOKED(translate_error)(hook_ctx *ctx, const struct packet *pk
 						  pkt->v4 ? 0 : addrs, change, false);
 }
 
-PCHLB_GLOBAL bool HOOKED(translate_flow)(hook_ctx *ctx, const struct packet *pkt)
+/* Generic XDP cannot tell a checksum that a device is yet to finish from a finished one. */
+static __always_inline bool hook_translates(const struct packet *pkt)
 {
-	const struct pchlb_tuple *other = pkt ? other_tuple(pkt) : NULL;
-	long addrs = other ? replace_addrs(ctx, pkt->l3, pkt->v4, &other->dst, &other->src) : -1;
+	return HOOK_IS_TC || !(state.generic_xdp || pkt->flags & PACKET_ICMP_ERROR);
+}
+
+/* Makes the packet the reverse of @other. */
+static __always_inline bool translate_flow(hook_ctx *ctx, const struct packet *pkt,
+					   const struct pchlb_tuple *other)
+{
+	long addrs = replace_addrs(ctx, pkt->l3, pkt->v4, &other->dst, &other->src);
 	long ports;
 
 	if (addrs < 0)
@@ -120,6 +127,13 @@ PCHLB_GLOBAL bool HOOKED(translate_flow)(hook_ctx *ctx, const struct packet *pkt
 						  pchlb_checksum_is_optional(pkt->proto));
 }
 
+PCHLB_GLOBAL bool HOOKED(translate_step)(hook_ctx *ctx, const struct packet *pkt)
+{
+	const struct pchlb_tuple *other = pkt ? other_tuple(pkt) : NULL;
+
+	return other && translate_flow(ctx, pkt, other);
+}
+
 static __always_inline __u32 sum_payload(hook_ctx *ctx, const struct packet *pkt)
 {
 	return HOOKED(sum_bytes)(ctx, pkt->l4, pkt->l3 + pkt->len - pkt->l4);
@@ -131,7 +145,7 @@ static __always_inline bool translate(hook_ctx *ctx, const struct packet *pkt)
 	__u32 before;
 
 	if (!HOOK_IS_TC || likely(!(pkt->flags & PACKET_ICMP_ERROR)))
-		return HOOKED(translate_flow)(ctx, pkt);
+		return HOOKED(translate_step)(ctx, pkt);
 	before = sum_payload(ctx, pkt);
 	return HOOKED(translate_quote)(ctx, pkt) &&
 	       HOOKED(translate_error)(ctx, pkt,

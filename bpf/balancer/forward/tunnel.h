@@ -47,14 +47,14 @@ static __always_inline __u64 tunnel_flags(enum pchlb_tunnel tunnel, bool v4)
 
 /* With a source prefix, flows differ in the outer addresses, which is all that RSS sees of IPIP. */
 static __always_inline bool tunnel_source(const struct pchlb_service *service,
-					  const struct pchlb_backend *backend, __u32 entropy,
+					  const struct pchlb_next_hop *hop, __u32 entropy,
 					  struct ip_fields *outer)
 {
 	const struct pchlb_service_extra *extra;
 	int family = outer->v4 ? 1 : 0;
 
 	if (!(service->source_prefixes & 1 << family)) {
-		outer->src = backend->source;
+		outer->src = hop->source;
 		return outer->v4 ? outer->src.words[3] : pchlb_addr_is_set(&outer->src);
 	}
 	extra = extra_at(service->line);
@@ -87,14 +87,13 @@ static __always_inline bool write_gue(hook_ctx *ctx, __u32 off, struct ip_fields
 	return !private || write_hops(ctx, off + sizeof(*header), pkt->hops, outer->v4);
 }
 
-static __always_inline enum pchlb_reason write_tunnel(hook_ctx *ctx, __u32 off,
-						      const struct packet *pkt,
-						      const struct pchlb_service *service,
-						      const struct pchlb_backend *backend,
-						      enum pchlb_tunnel tunnel, bool v4)
+static __always_inline enum pchlb_reason
+write_tunnel(hook_ctx *ctx, __u32 off, const struct packet *pkt,
+	     const struct pchlb_service *service, const struct pchlb_next_hop *hop,
+	     const union pchlb_addr *backend, enum pchlb_tunnel tunnel, bool v4)
 {
 	struct ip_fields outer = {
-		.dst = backend->addr,
+		.dst = *backend,
 		.payload_len = pkt->len,
 		.flow_label = pkt->entropy,
 		.proto = pkt->v4 ? IPPROTO_IPIP : IPPROTO_IPV6,
@@ -103,7 +102,7 @@ static __always_inline enum pchlb_reason write_tunnel(hook_ctx *ctx, __u32 off,
 		.v4 = v4,
 	};
 
-	if (!tunnel_source(service, backend, pkt->entropy, &outer))
+	if (!tunnel_source(service, hop, pkt->entropy, &outer))
 		return PCHLB_NO_SOURCE;
 	if (tunnel == PCHLB_TUNNEL_GUE &&
 	    !write_gue(ctx, off + ip_header_len(v4), &outer, pkt, service))

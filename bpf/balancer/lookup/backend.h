@@ -6,20 +6,41 @@
 #include "second_chance.h"
 #include "track.h"
 
+/* A global function returns one number, so the three fields of the choice are packed into it. */
+PCHLB_GLOBAL __u64 later_probes(__u32 line, __u64 key, __u32 slot)
+{
+	const struct pchlb_service_extra *extra = extra_at(line);
+	const struct pchlb_service *service = service_at(line);
+	struct pchlb_choice choice;
+	struct pchlb_table table;
+
+	if (!service || !extra)
+		return 0;
+	table = service_table(service, extra);
+	choice = pchlb_later_probes(&table, key, slot);
+	return (__u64)choice.slot << 32 | choice.probes << PCHLB_ID_BITS | choice.backend;
+}
+
+/* pchlb_select(), for a table that may be empty. */
 static __always_inline void choose_by_hash(struct packet *pkt, const struct pchlb_service *service,
 					   __u64 key)
 {
-	struct pchlb_table table = service_table(service);
+	struct pchlb_table table = service_table(service, NULL);
+	__u64 later;
 
-	if (likely(table.slots))
-		pchlb_select(&table, key, &pkt->choice);
+	if (unlikely(!table.slots) || likely(pchlb_first_probe(&table, key, &pkt->choice)))
+		return;
+	later = later_probes(service->line, key, pkt->choice.slot);
+	pkt->choice = (struct pchlb_choice){ .backend = later & PCHLB_ID_MASK,
+					     .slot = later >> 32,
+					     .probes = (__u32)later >> PCHLB_ID_BITS };
 }
 
 /* The NAT modes have their translations instead, and a flow cannot be named without its ports. */
 static __always_inline bool is_tracked(const struct packet *pkt,
 				       const struct pchlb_service *service)
 {
-	return service->flows == PCHLB_FLOWS_TRACK && !pchlb_mode_is_nat(service->mode) &&
+	return service->flows == PCHLB_FLOWS_TRACK && !service->translation &&
 	       !(pkt->flags & PACKET_NO_PORTS);
 }
 
@@ -30,19 +51,24 @@ static __always_inline bool is_tracked(const struct packet *pkt,
 static __always_inline enum pchlb_reason choose_backend(struct packet *pkt,
 							const struct pchlb_service *service)
 {
+	bool tracked = is_tracked(pkt, service);
+	struct flow_id flow = tracked ? flow_id_of(pkt, service) : (struct flow_id){};
+	struct pchlb_flow_line *home = NULL;
 	__u64 key = flow_key(pkt, service);
 
 	/* The slot depends on the key's lower half, so the upper half varies at each backend. */
 	pkt->entropy = key >> 32;
-	if (is_tracked(pkt, service)) {
-		struct flow_id flow = flow_id_of(pkt, service);
-
-		pkt->flow_status = lookup_flow(pkt, service, &flow);
-		if (pkt->choice.backend)
-			return PCHLB_OK;
+	if (tracked && !packet_opens(pkt)) {
+		/* The flow's line is seldom in the cache. It is on its way while the hash is
+		 * computed. */
+		home = home_line(&flow);
+		if (likely(home))
+			prefetch(home);
 	}
 	choose_by_hash(pkt, service, key);
-	if (unlikely(needs_hops(pkt, service)))
+	if (tracked)
+		pkt->flow_status = lookup_flow(pkt, service, &flow, home);
+	else if (unlikely(needs_hops(pkt, service)))
 		return NEEDS_HOPS;
 	return likely(pkt->choice.backend) ? PCHLB_OK : PCHLB_NO_BACKEND;
 }

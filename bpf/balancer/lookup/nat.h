@@ -10,32 +10,29 @@
 #define PCHLB_BPF_LOOKUP_NAT_H
 
 #include "abi/nat.h"
-#include "balancer/core/route.h"
+#include "lib/fib.h"
 #include "lib/socket.h"
 #include "track.h"
 
 #define NAT_CLAIM_TRIES 64
 #define NAT_PORT_TRIES 128
 
-/* The command gives these their size along with the first NAT service. */
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(map_flags, BPF_F_MMAPABLE);
-	__uint(max_entries, 1);
-	__uint(key_size, sizeof(__u32));
-	__uint(value_size, sizeof(struct pchlb_nat));
-} pchlb_nat SEC(".maps") __weak;
-
-struct {
+struct index_map {
 	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(max_entries, 1);
-	__type(key, struct pchlb_tuple);
-	__type(value, __u32); /* the translation's number, above the direction */
-} pchlb_nat_index SEC(".maps") __weak;
+	__uint(max_entries, 1); /* a hash table in a holder may have any size */
+	__uint(key_size, sizeof(struct pchlb_tuple));
+	__uint(value_size, sizeof(__u32)); /* a link */
+};
+
+HOLDER(1, SHARED_ARRAY(struct pchlb_nat, PCHLB_DEFAULT_NAT_FLOWS, 0))
+pchlb_nats SEC(".maps") __weak;
+HOLDER(1, struct index_map) pchlb_nat_links SEC(".maps") __weak;
+HOLDER(1, SHARED_ARRAY(struct pchlb_nat_hints, PCHLB_DEFAULT_NAT_FLOWS, 0))
+pchlb_nat_hints SEC(".maps") __weak;
 
 static __always_inline struct pchlb_nat *nat_at(__u32 number)
 {
-	return array_at(&pchlb_nat, number);
+	return held_array_at(&pchlb_nats, number);
 }
 
 static __always_inline struct pchlb_tuple *tuple_of(struct pchlb_nat *nat, bool reply)
@@ -62,13 +59,14 @@ static __always_inline bool tuple_equal(const struct pchlb_tuple *a, const struc
 /* Takes a translation's keys out of the index, unless another has them by now. */
 PCHLB_GLOBAL int nat_unlink(__u32 number)
 {
+	void *index = held_map(&pchlb_nat_links);
 	struct pchlb_nat *nat = nat_at(number);
 
-	for (int reply = false; nat && reply <= true; reply++) {
-		const __u32 *link = bpf_map_lookup_elem(&pchlb_nat_index, &nat->tuples[reply]);
+	for (int reply = false; index && nat && reply <= true; reply++) {
+		const __u32 *link = bpf_map_lookup_elem(index, &nat->tuples[reply]);
 
 		if (link && *link >> 1 == number)
-			bpf_map_delete_elem(&pchlb_nat_index, &nat->tuples[reply]);
+			bpf_map_delete_elem(index, &nat->tuples[reply]);
 	}
 	return 0;
 }
@@ -106,53 +104,115 @@ static __always_inline void nat_observe(struct pchlb_nat *nat, const struct pack
 		nat->lease.both = lease.both;
 }
 
-/* Whether the client's packet needs a new translation in place of this one. */
-static __always_inline bool nat_is_outdated(const struct pchlb_nat *nat, const struct packet *pkt)
+static __always_inline bool is_tuple_of(const struct pchlb_tuple *tuple, const struct packet *pkt)
 {
-	const struct pchlb_service *service = service_at(pkt->service);
-
-	if (!service || (packet_opens(pkt) && flow_state(nat->lease.owner) == PCHLB_FLOW_CLOSING))
-		return true;
-	if (owner_is_alive(service, nat->lease.owner))
-		return false;
-	count(PCHLB_FLOW_MOVED);
-	return true;
+	return tuple->ports.both == pkt->ports.both && tuple->proto == pkt->proto &&
+	       pchlb_addr_equal(&tuple->src, &pkt->src) && pchlb_addr_equal(&tuple->dst, &pkt->dst);
 }
 
-/* Gives the packet its translation, if there is one. pkt->service is 0 unless that uses NAT. */
-PCHLB_GLOBAL enum pchlb_reason nat_find(struct packet *pkt)
+/* The translation that @link names, if it has not expired and has the packet's tuple. */
+static __always_inline struct pchlb_nat *follow_link(const struct packet *pkt, __u32 link)
 {
-	struct pchlb_tuple tuple;
-	struct pchlb_nat *nat;
-	const __u32 *found;
-	__u32 link;
+	struct pchlb_nat *nat = nat_at(link >> 1);
 
-	if (!pkt)
-		return PCHLB_INTERNAL;
+	if (unlikely(!nat))
+		return NULL;
+	keep_null_check(nat);
+	if (unlikely(!is_tuple_of(tuple_of(nat, link & 1), pkt)))
+		return NULL;
+	return likely(nat->lease.expires > ticks()) ? nat : NULL;
+}
+
+/* A collision costs only a lookup in the index, so this hash can be a cheap one. */
+static __always_inline __u64 hint_hash(const struct packet *pkt)
+{
+	__u64 hash = state.secret ^ ((__u64)pkt->proto << 32 | pkt->ports.both);
+
+	if (pkt->v4)
+		return pch_stir(hash * PCH_GOLDEN ^
+				((__u64)pkt->src.words[3] << 32 | pkt->dst.words[3]));
+	hash = (hash * PCH_GOLDEN ^ pkt->src.halves[0]) * PCH_GOLDEN ^ pkt->dst.halves[0];
+	return pch_stir(pch_mix(hash ^ pkt->src.halves[1]) ^ pkt->dst.halves[1]);
+}
+
+static __always_inline struct pchlb_nat_hints *hint_bucket(__u64 hash)
+{
+	return held_array_at(&pchlb_nat_hints, (hash >> 32) * state.nat_size >> 32);
+}
+
+/* The newest link under the packet's hash, or -1. */
+static __always_inline int find_hint(const struct packet *pkt)
+{
+	__u64 hash = hint_hash(pkt);
+	const struct pchlb_nat_hints *bucket = hint_bucket(hash);
+
+	for (int i = 0; bucket && i < PCHLB_BUCKET_HINTS; i++) {
+		__u32 hint = bucket->hints[i];
+
+		if (likely(!((hint ^ (__u32)hash) >> PCHLB_LINK_BITS)))
+			return (int)(hint % (1U << PCHLB_LINK_BITS));
+	}
+	return -1;
+}
+
+PCHLB_GLOBAL int add_hint(const struct packet *pkt, __u32 link)
+{
+	struct pchlb_nat_hints *bucket;
+	__u64 hash;
+
+	if (!pkt || find_hint(pkt) == (int)link)
+		return 0;
+	hash = hint_hash(pkt);
+	bucket = hint_bucket(hash);
+	if (!bucket)
+		return 0;
+	for (int i = PCHLB_BUCKET_HINTS - 1; i > 0; i--)
+		bucket->hints[i] = bucket->hints[i - 1];
+	bucket->hints[0] = (__u32)hash >> PCHLB_LINK_BITS << PCHLB_LINK_BITS | link;
+	return 0;
+}
+
+/* The link that the index has for the packet, or -1. */
+PCHLB_GLOBAL int find_link(const struct packet *pkt)
+{
+	void *index = held_map(&pchlb_nat_links);
+	struct pchlb_tuple tuple;
+	const __u32 *link;
+
+	if (!index || !pkt)
+		return -1;
 	set_tuple(&tuple, &pkt->src, &pkt->dst, pkt->ports, pkt->proto);
-	found = bpf_map_lookup_elem(&pchlb_nat_index, &tuple);
-	if (!found)
-		return PCHLB_OK;
-	link = *found;
-	nat = nat_at(link >> 1);
-	if (!nat || !tuple_equal(tuple_of(nat, link & 1), &tuple) || nat->lease.expires <= ticks())
-		return PCHLB_OK;
+	link = bpf_map_lookup_elem(index, &tuple);
+	return link ? (int)*link : -1;
+}
+
+/*
+ * Gives the packet the translation at @link, which follow_link() has returned, unless a client's
+ * packet needs a new one. @service is what the packet is addressed to, or the empty line.
+ */
+static __always_inline bool use_translation(struct packet *pkt, const struct pchlb_service *service,
+					    struct pchlb_nat *nat, __u32 link)
+{
 	if (link & 1) {
 		pkt->flags |= PACKET_REPLY;
 		pkt->service = 0;
-	} else if (!pkt->service) {
-		return PCHLB_OK;
-	} else if (nat_is_outdated(nat, pkt)) {
+	} else if (unlikely(!service->translation)) {
+		return false;
+	} else if (unlikely(packet_opens(pkt)) &&
+		   flow_state(nat->lease.owner) == PCHLB_FLOW_CLOSING) {
 		nat->lease.expires = 0;
-		return PCHLB_OK;
-	} else {
-		pkt->choice.backend = nat->lease.owner & PCHLB_ID_MASK;
+		return false;
+	} else if (unlikely(!owner_is_alive(service, nat->lease.owner))) {
+		count(PCHLB_FLOW_MOVED);
+		nat->lease.expires = 0;
+		return false;
 	}
+	pkt->choice.backend = nat->lease.owner & PCHLB_ID_MASK;
 	pkt->flags |= PACKET_NAT;
 	pkt->nat = link >> 1;
 	if (!(pkt->flags & (PACKET_ICMP_ERROR | PACKET_LATER_FRAGMENT)))
 		nat_observe(nat, pkt, link & 1);
-	return link & 1 && nat->local ? FOR_THIS_HOST : PCHLB_OK;
+	return true;
 }
 
 /* The first tries take only what has expired. The later ones take all but an established flow. */
@@ -189,12 +249,13 @@ PCHLB_GLOBAL bool nat_link(__u32 number, bool reply, bool may_evict)
 	struct pchlb_nat *nat = nat_at(number), *holder;
 	__u32 link = number << 1 | (reply ? 1 : 0);
 	const struct pchlb_tuple *tuple;
+	void *index = held_map(&pchlb_nat_links);
 	const __u32 *held;
 
-	if (!nat)
+	if (!index || !nat)
 		return false;
 	tuple = tuple_of(nat, reply);
-	held = bpf_map_lookup_elem(&pchlb_nat_index, tuple);
+	held = bpf_map_lookup_elem(index, tuple);
 	if (held) {
 		holder = nat_at(*held >> 1);
 		if (holder && holder != nat && tuple_equal(tuple_of(holder, *held & 1), tuple)) {
@@ -202,9 +263,9 @@ PCHLB_GLOBAL bool nat_link(__u32 number, bool reply, bool may_evict)
 				return false;
 			holder->lease.expires = 0;
 		}
-		bpf_map_delete_elem(&pchlb_nat_index, tuple);
+		bpf_map_delete_elem(index, tuple);
 	}
-	return !bpf_map_update_elem(&pchlb_nat_index, tuple, &link, BPF_NOEXIST);
+	return !bpf_map_update_elem(index, tuple, &link, BPF_NOEXIST);
 }
 
 /* Whether a socket of this host would get the packets of @tuple. */
@@ -276,12 +337,13 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *
 						  const struct pchlb_service *service, bool snat)
 {
 	const struct pchlb_backend *backend = pkt ? backend_at(pkt->choice.backend) : NULL;
+	const union pchlb_addr *address = pkt ? address_at(pkt->choice.backend) : NULL;
 	union pchlb_lease lease = { .expires =
 					    ticks() + seconds_to_ticks(PCHLB_HALF_OPEN_SECONDS) };
 	struct pchlb_nat *nat;
 	int number = -1;
 
-	if (!service || !backend)
+	if (!service || !backend || !address)
 		return PCHLB_INTERNAL;
 	if (snat && !pchlb_addr_is_set(&backend->source))
 		return PCHLB_NO_SOURCE;
@@ -293,15 +355,16 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *
 		return PCHLB_NAT_FULL;
 
 	set_tuple(tuple_of(nat, false), &pkt->src, &pkt->dst, pkt->ports, pkt->proto);
-	set_tuple(tuple_of(nat, true), &backend->addr, snat ? &backend->source : &pkt->src,
+	set_tuple(tuple_of(nat, true), address, snat ? &backend->source : &pkt->src,
 		  (union pchlb_ports){ .source = backend->port ?: pkt->ports.dest,
 				       .dest = pkt->ports.source },
 		  pkt->proto);
 	nat->idle = service->idle;
 	nat->seen[PCHLB_FROM_CLIENT] = nat->seen[PCHLB_FROM_BACKEND] = 0;
 	nat->local = hook_is_local(ctx);
-	nat->client.addr = pkt->src;
-	nat->client.route = (struct pchlb_route){};
+	nat->client = pkt->src;
+	nat->route.both = 0;
+	memset(nat->spare, 0, sizeof(nat->spare));
 	nat_observe(nat, pkt, false);
 	pkt->flags |= PACKET_NAT;
 	pkt->nat = number;
@@ -324,7 +387,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_find_port)(hook_ctx *ctx, __u32 number
 static __always_inline enum pchlb_reason nat_open(hook_ctx *ctx, struct packet *pkt,
 						  const struct pchlb_service *service)
 {
-	const struct pchlb_backend *backend = backend_at(pkt->choice.backend);
+	const union pchlb_addr *backend = address_at(pkt->choice.backend);
 	enum pchlb_reason reason;
 	bool snat;
 
@@ -334,8 +397,8 @@ static __always_inline enum pchlb_reason nat_open(hook_ctx *ctx, struct packet *
 		return PCHLB_NO_SERVICE;
 	if (pkt->flags & PACKET_LATER_FRAGMENT)
 		return PCHLB_ORPHAN_FRAGMENT;
-	snat = pchlb_mode_translation(service->mode) == PCHLB_TRANSLATE_BOTH ||
-	       HOOKED(is_hairpin)(ctx, &pkt->src, &backend->addr);
+	snat = service->translation == PCHLB_TRANSLATE_BOTH ||
+	       HOOKED(is_hairpin)(ctx, &pkt->src, backend);
 	reason = HOOKED(nat_create)(ctx, pkt, service, snat);
 	return reason ? reason : HOOKED(nat_find_port)(ctx, pkt->nat, snat);
 }

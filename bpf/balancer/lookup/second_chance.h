@@ -28,9 +28,8 @@ PCHLB_GLOBAL enum pchlb_reason list_hops(struct packet *pkt, const struct pchlb_
 	if (!pkt || !extra || !walk)
 		return PCHLB_INTERNAL;
 	connected = pchlb_has_handshake(pkt->proto);
-	table = service_table(service);
-	history = (struct pchlb_history){ service->line + pchlb_after_table(service), extra->span,
-					  ticks() };
+	table = service_table(service, extra);
+	history = (struct pchlb_history){ service->line + extra->members, extra->span, ticks() };
 	walk->key = flow_key(pkt, service);
 	walk->max_hops = extra->max_hops - !connected;
 	walk->backends[0] = pkt->choice.backend;
@@ -60,18 +59,18 @@ static __always_inline bool needs_hops(const struct packet *pkt,
 PCHLB_GLOBAL bool HOOKED(write_hop)(hook_ctx *ctx, __u32 off, __u32 index, bool v4)
 {
 	const struct pchlb_walk *walk = array_at(&pchlb_walks, 0);
-	const struct pchlb_backend *backend =
-		walk ? backend_at(walk->backends[(index + 1) % ARRAY_SIZE(walk->backends)]) : NULL;
+	const union pchlb_addr *backend =
+		walk ? address_at(walk->backends[(index + 1) % ARRAY_SIZE(walk->backends)]) : NULL;
 	/* Even after the last IPv4 hop there is so much, as a packet follows. */
 	union pchlb_addr *hop = hook_header(ctx, off + pchlb_hops_len(index, v4), sizeof(*hop));
 
 	if (!backend || !hop)
 		return false;
 	if (v4) {
-		hop->words[0] = backend->addr.words[3];
+		hop->words[0] = backend->words[3];
 		hook_wrote(ctx, off + pchlb_hops_len(index, true), sizeof(__be32));
 	} else {
-		*hop = backend->addr;
+		*hop = *backend;
 		hook_wrote(ctx, off + pchlb_hops_len(index, false), sizeof(*hop));
 	}
 	return true;

@@ -13,6 +13,12 @@
 #include "lib/parse.h"
 #include "lib/stats.h"
 
+HOLDER(1, SHARED_ARRAY(struct pchlb_flow_line, PCHLB_FLOW_LINES(PCHLB_DEFAULT_FLOWS), 0))
+pchlb_tracked SEC(".maps") __weak;
+/* With this flag the map may have any size, and in return a lookup is a call. */
+HOLDER(1, SHARED_ARRAY(union pchlb_addr, 1, BPF_F_INNER_MAP)) pchlb_clients6 SEC(".maps") __weak;
+SHARED_ARRAY(struct pchlb_syn_line, PCHLB_SYN_LINES, 0) pchlb_syns SEC(".maps") __weak;
+
 struct flow_id {
 	__u64 tag;
 	__u64 hash;
@@ -28,7 +34,7 @@ enum flow_status {
 
 static __always_inline struct pchlb_flow *flow_at(__u32 number)
 {
-	struct pchlb_flow_line *line = array_at(&pchlb_flows, number / PCHLB_LINE_FLOWS);
+	struct pchlb_flow_line *line = held_array_at(&pchlb_tracked, number / PCHLB_LINE_FLOWS);
 
 	if (!line)
 		return NULL;
@@ -53,7 +59,7 @@ static __always_inline bool owner_is_alive(const struct pchlb_service *service, 
 	position = backend->member & PCHLB_ID_MASK;
 	return pchlb_owner(owner & PCHLB_ID_MASK, backend->member) == (owner & PCHLB_OWNER_MASK) &&
 	       position < extra->span &&
-	       pchlb_word(service->line + pchlb_after_table(service), position) ==
+	       pchlb_word(service->line + extra->members, position) ==
 		       (PCHLB_MEMBER_ALIVE | (owner & PCHLB_ID_MASK));
 }
 
@@ -65,13 +71,17 @@ static __always_inline struct pchlb_syn_line *syn_line(const struct flow_id *flo
 static __always_inline struct pchlb_syn *syn_of(struct pchlb_syn_line *line,
 						const struct flow_id *flow)
 {
-	for (int i = 0; i < PCHLB_LINE_SYNS; i++)
-		if (unlikely(line->syns[i].flow == flow->hash >> 32))
-			return &line->syns[i];
-	return NULL;
+	__u64 name = flow->hash >> 32, index = 0;
+	struct pchlb_syn *syn;
+
+	/* Racing CPUs may write one handshake twice. Then the last copy counts. */
+	for (__u64 i = 1; i < PCHLB_LINE_SYNS; i++)
+		index ^= (index ^ i) & mask_if_equal(line->syns[i].flow, name);
+	syn = &line->syns[below(index, PCHLB_LINE_SYNS)];
+	return syn->flow == name ? syn : NULL;
 }
 
-/* The flow's own number, or a free one, or else any. */
+/* The flow's own entry, or a free one, or else any. */
 static __always_inline struct pchlb_syn *syn_victim(struct pchlb_syn_line *line,
 						    const struct flow_id *flow)
 {
@@ -132,16 +142,31 @@ PCHLB_GLOBAL int find_entry(__u64 tag, __u32 home)
 	return -1;
 }
 
-static __always_inline struct pchlb_flow *find_flow(const struct flow_id *flow)
+static __always_inline __u32 flow_home(const struct flow_id *flow)
 {
-	__u32 home = pchlb_flow_home(flow->hash, state.limits.flows);
-	struct pchlb_flow_line *line = array_at(&pchlb_flows, home / PCHLB_LINE_FLOWS);
-	__u32 now = ticks();
+	return pchlb_flow_home(flow->hash, state.limits.flows);
+}
 
-	for (int i = 0; line && i < PCHLB_LINE_FLOWS; i++)
-		if (line->flows[i].tag == flow->tag && likely(line->flows[i].lease.expires > now))
-			return &line->flows[i];
-	return flow_at(find_entry(flow->tag, home));
+static __always_inline struct pchlb_flow_line *home_line(const struct flow_id *flow)
+{
+	return held_array_at(&pchlb_tracked, flow_home(flow) / PCHLB_LINE_FLOWS);
+}
+
+/* Which entry of the line has the flow is a coin toss, so it is found without branches. */
+static __always_inline struct pchlb_flow *find_flow(struct pchlb_flow_line *home,
+						    const struct flow_id *flow)
+{
+	struct pchlb_flow *entry;
+	__u64 index = 0;
+
+	if (unlikely(!home))
+		return NULL;
+	for (__u64 i = 1; i < PCHLB_LINE_FLOWS; i++)
+		index |= i & mask_if_equal(home->flows[i].tag, flow->tag);
+	entry = &home->flows[below(index, PCHLB_LINE_FLOWS)];
+	if (likely(entry->tag == flow->tag) && likely(entry->lease.expires > ticks()))
+		return entry;
+	return flow_at(find_entry(flow->tag, flow_home(flow)));
 }
 
 /* How long the entry would be missed: not at all if it has expired, for ever if established. */
@@ -164,27 +189,31 @@ PCHLB_GLOBAL __u64 better_victim(__u64 best, __u32 home, __u32 distance)
 	return min(best, rank);
 }
 
+/* Returns the number of the entry, or -1. */
 PCHLB_GLOBAL int insert_flow(__u64 tag, __u32 home, __u64 lease)
 {
-	struct pchlb_flow *entry = flow_at(find_entry(tag, home));
+	int number = find_entry(tag, home);
+	struct pchlb_flow *entry = flow_at(number);
 	__u64 best = ~0ULL, old;
 
 	if (entry) {
 		entry->lease.both = lease;
-		return 0;
+		return number;
 	}
 	for (__u32 i = 0; i < PCHLB_BUCKET_FLOWS && best >> 32; i++)
 		best = better_victim(best, home, i);
-	home ^= best % PCHLB_BUCKET_FLOWS;
-	entry = flow_at(home);
+	number = (int)(home ^ best % PCHLB_BUCKET_FLOWS);
+	entry = flow_at(number);
 	if (!entry)
-		return 0;
+		return -1;
 	old = READ_ONCE(entry->lease.both);
-	if (eviction_cost(home) == ~0U ||
-	    __sync_val_compare_and_swap(&entry->lease.both, old, lease) != old)
-		return count(PCHLB_FLOW_TABLE_FULL);
+	if (eviction_cost(number) == ~0U ||
+	    __sync_val_compare_and_swap(&entry->lease.both, old, lease) != old) {
+		count(PCHLB_FLOW_TABLE_FULL);
+		return -1;
+	}
 	entry->tag = tag;
-	return 0;
+	return number;
 }
 
 static __always_inline struct flow_id flow_id_of(const struct packet *pkt,
@@ -208,27 +237,62 @@ static __always_inline void renew(struct pchlb_flow *entry, union pchlb_lease ol
 		entry->lease.both = new.both;
 }
 
-/* Sets the backend of a flow that is known. */
-static __always_inline enum flow_status
-lookup_flow(struct packet *pkt, const struct pchlb_service *service, const struct flow_id *flow)
+/*
+ * Whether the entry is that of an open connection which is where the hash puts it. Nearly all are,
+ * and for them two lookups can be spared:
+ *
+ * - The backend is alive, or the hash would not choose it. Its id is not one that has changed
+ * hands, because the command expires an id's flows before it uses the id again.
+ * - No handshake matters. If a new connection has taken these ports, its SYN went by the same hash
+ * to the same backend, unless the service has changed since.
+ */
+static __always_inline bool follows_the_hash(union pchlb_lease lease, const struct packet *pkt,
+					     const struct pchlb_service *service)
 {
-	struct pchlb_syn *syn = find_syn(pkt, flow);
-	struct pchlb_flow *entry = NULL;
-	union pchlb_lease lease;
+	__u32 id = lease.owner & PCHLB_ID_MASK, difference = id ^ pkt->choice.backend;
 
-	if (!syn && !packet_opens(pkt))
-		entry = find_flow(flow);
-	if (!syn && !entry)
-		return FLOW_UNKNOWN;
-	lease.both = syn ? READ_ONCE(syn->lease.both) : READ_ONCE(entry->lease.both);
-	if (unlikely(!owner_is_alive(service, lease.owner)))
-		return FLOW_ORPHANED;
-	pkt->choice.backend = lease.owner & PCHLB_ID_MASK;
+	/* Or clang would go on with the entry's id, and all later steps would wait for the cache
+	 * miss. */
+	barrier_var(difference);
+	return !difference && flow_state(lease.owner) == PCHLB_FLOW_ESTABLISHED &&
+	       !(pkt->tcp_flags & (TCP_FIN | TCP_RST)) && service->settled_at <= ticks();
+}
+
+/* pkt->choice has the hash's choice. For a flow that is known, the flow's backend replaces that. */
+static __always_inline enum flow_status lookup_flow(struct packet *pkt,
+						    const struct pchlb_service *service,
+						    const struct flow_id *flow,
+						    struct pchlb_flow_line *home)
+{
+	struct pchlb_flow *entry = packet_opens(pkt) ? NULL : find_flow(home, flow);
+	union pchlb_lease lease = { .both = entry ? READ_ONCE(entry->lease.both) : 0 };
+	__u32 backend = pkt->choice.backend;
+	struct pchlb_syn *syn = NULL;
+
+	if (unlikely(!entry) || unlikely(!follows_the_hash(lease, pkt, service))) {
+		syn = find_syn(pkt, flow);
+		if (syn)
+			lease.both = READ_ONCE(syn->lease.both);
+		else if (!entry)
+			return FLOW_UNKNOWN;
+		if (!owner_is_alive(service, lease.owner))
+			return FLOW_ORPHANED;
+		backend = lease.owner & PCHLB_ID_MASK;
+	}
+	pkt->choice = (struct pchlb_choice){ .backend = backend };
 	if (syn)
 		return packet_opens(pkt) ? FLOW_KNOWN : FLOW_COMPLETES_HANDSHAKE;
 	if (!(pkt->flags & PACKET_ICMP_ERROR))
 		renew(entry, lease, pkt, service);
 	return FLOW_KNOWN;
+}
+
+static __always_inline void record_client(int number, const struct packet *pkt)
+{
+	union pchlb_addr *client = pkt->v4 ? NULL : held_array_at(&pchlb_clients6, number);
+
+	if (client)
+		*client = pkt->src;
 }
 
 /* Notes the backend of a flow that the flow table lacks, once its packet is sure to go there. */
@@ -248,11 +312,10 @@ static __always_inline void record_flow(const struct packet *pkt,
 	owner = pchlb_owner(pkt->choice.backend, backend->member);
 	if (!packet_opens(pkt)) {
 		bool completes = status == FLOW_COMPLETES_HANDSHAKE;
+		union pchlb_lease lease = lease_for(
+			pkt, service, owner, completes ? PCHLB_FLOW_ESTABLISHED : PCHLB_FLOW_NEW);
 
-		insert_flow(flow->tag, pchlb_flow_home(flow->hash, state.limits.flows),
-			    lease_for(pkt, service, owner,
-				      completes ? PCHLB_FLOW_ESTABLISHED : PCHLB_FLOW_NEW)
-				    .both);
+		record_client(insert_flow(flow->tag, flow_home(flow), lease.both), pkt);
 		syn = completes ? syn_of(line, flow) : NULL;
 		if (syn)
 			*syn = (struct pchlb_syn){};

@@ -5,9 +5,9 @@
 
 #include "answer.h"
 #include "balancer/core/punt.h"
-#include "balancer/core/route.h"
-#include "balancer/core/trace.h"
+#include "balancer/forward/forward.h"
 #include "balancer/forward/split.h"
+#include "balancer/forward/trace.h"
 #include "balancer/forward/translate.h"
 
 static __always_inline int drop(hook_ctx *ctx, const struct packet *pkt, enum pchlb_reason reason)
@@ -49,6 +49,25 @@ static __always_inline int answer_ping(hook_ctx *ctx, const struct packet *pkt)
 	return HOOK_IS_TC ? HOOKED(send_echo_reply)(ctx, pkt) : punt();
 }
 
+PCHLB_GLOBAL int HOOKED(count_step)(hook_ctx *ctx, const struct packet *pkt)
+{
+	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
+
+	if (service)
+		count_forwarded(ctx, pkt, service);
+	return 0;
+}
+
+/* A reply through NAT, for a client on this host. */
+static __always_inline int deliver_reply(hook_ctx *ctx, const struct packet *pkt)
+{
+	trace(ctx, pkt, PCHLB_OK);
+	if (!translate(ctx, pkt))
+		return drop(ctx, pkt, PCHLB_NO_ROOM);
+	HOOKED(count_step)(ctx, pkt);
+	return skb_deliver_locally();
+}
+
 static __always_inline int conclude(hook_ctx *ctx, const struct packet *pkt,
 				    enum pchlb_reason reason)
 {
@@ -66,7 +85,7 @@ static __always_inline int conclude(hook_ctx *ctx, const struct packet *pkt,
 	case FOR_THIS_HOST:
 		if (!HOOK_IS_TC)
 			return punt();
-		return translate(ctx, pkt) ? skb_deliver_locally() : drop(ctx, pkt, PCHLB_NO_ROOM);
+		return deliver_reply(ctx, pkt);
 	case PCHLB_TOO_BIG:
 		return too_big(ctx, pkt);
 	case PCHLB_PING_ANSWERED:

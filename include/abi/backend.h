@@ -1,0 +1,117 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/*
+ * What is stored for each backend of each service. Part of the map layout.
+ *
+ * A backend has an id for as long as it is in its service, and several arrays are indexed by that.
+ * They are apart so that the usual packet touches few bytes: an 8-byte target and 8 bytes of
+ * counters. What backends have in common, which is mostly the way to them, is in the table of next
+ * hops.
+ */
+#ifndef PCHLB_ABI_BACKEND_H
+#define PCHLB_ABI_BACKEND_H
+
+#include "flow.h"
+
+/* The result of a route lookup, which the datapath caches for about a second. */
+union pchlb_route {
+	struct {
+		__u16 next_hop; /* its number; 0 before the first lookup */
+		__u16 renewed; /* the low bits of the tick of the lookup */
+	};
+	__u32 both; /* for writing the two at once */
+};
+
+struct pchlb_target {
+	__be32 v4; /* the backend's address; or 0, and then it is in the array of addresses */
+	union pchlb_route route;
+};
+
+/*
+ * A way out of this host, shared by all routes that lead to it. The datapath alone writes these,
+ * from the kernel's routes and neighbours. CPUs do so without a lock. They write equal values,
+ * except just as a neighbour's MAC address changes, when a torn read may cost a packet.
+ */
+struct pchlb_next_hop {
+	/* These four are the key. */
+	union pchlb_addr neighbour; /* the router, or the destination itself */
+	union pchlb_addr source; /* our own address towards it, or all zeros */
+	__u32 route_ifindex; /* the interface that the route names */
+	__u16 mtu;
+
+	__u16 vlan; /* a tag to add on @ifindex, or 0 */
+	__u32 macs[3]; /* destination and source, as in an Ethernet header */
+	__u32 ifindex; /* the interface to transmit on, which may be the port under a VLAN */
+	__u32 used; /* the tick of the last lookup that led here; 0 in an entry never used */
+	__u8 flags;
+	__u8 confirmed; /* when the kernel last checked the neighbour, in wrapping seconds */
+};
+
+_Static_assert(sizeof(struct pchlb_next_hop) == 64, "a next hop is a cache line");
+
+#define PCHLB_NEXT_HOPS 32768
+
+#define PCHLB_NEXT_HOP_REDIRECT 1 /* XDP can transmit on its interface from another one */
+#define PCHLB_NEXT_HOP_PUNT 2 /* XDP cannot transmit there at all */
+#define PCHLB_NEXT_HOP_CONFIRM 4 /* XDP asks the punt handler to have the neighbour checked */
+
+/* How XDP transmits on behalf of an interface that a route names. */
+struct pchlb_link {
+	__u32 ifindex;
+	__u16 vlan;
+	__u16 flags; /* for its next hops */
+};
+
+enum pchlb_direction {
+	PCHLB_FROM_CLIENT,
+	PCHLB_FROM_BACKEND, /* only the NAT modes see these packets */
+	PCHLB_DIRECTIONS,
+};
+
+struct pchlb_traffic {
+	__u64 packets;
+	__u64 bytes; /* of IP packets, before any tunnel */
+};
+
+/* What the usual packet does not need. */
+struct pchlb_backend {
+	union pchlb_addr source; /* our own address towards it, or all zeros */
+	__u32 member; /* its position among the members, under the generation of its id */
+	__be16 port;
+	/* What the id's counters showed when this backend got the id. Only user space reads it. */
+	struct pchlb_traffic base[PCHLB_DIRECTIONS];
+	__u64 spare; /* zero; it makes this one cache line */
+};
+
+PCHLB_INLINE __u32 pchlb_owner(__u32 id, __u32 member)
+{
+	return (member & ~PCHLB_ID_MASK & PCHLB_OWNER_MASK) | id;
+}
+
+/*
+ * The counters are per CPU, in chunks that the command adds as more ids come into use.
+ *
+ * A count has 64 bits, but a packet adds only to its low 32. Whenever those pass a multiple of
+ * 2^30, the matching word in @high rises by one. The two words overlap by two bits, so a reader
+ * gets the exact count even if it sees one of them before such a step and the other after it.
+ */
+#define PCHLB_CHUNK_IDS 1024
+#define PCHLB_HIGH_SHIFT 30
+
+struct pchlb_count {
+	__u32 packets, bytes;
+};
+
+/* A chunk has one of these for each direction. */
+struct pchlb_counts {
+	struct pchlb_count low[PCHLB_CHUNK_IDS];
+	struct pchlb_count high[PCHLB_CHUNK_IDS];
+};
+
+PCHLB_INLINE __u64 pchlb_whole_count(__u32 high, __u32 low)
+{
+	__u64 rough = (__u64)high << PCHLB_HIGH_SHIFT;
+
+	return rough + (__s32)(low - (__u32)rough);
+}
+
+#endif

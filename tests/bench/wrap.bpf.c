@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+/* The limit to compare with: it wraps every packet in IPIP for one backend, and decides nothing. */
+#include "lib/hook_xdp.h"
+#include "lib/headers.h"
+
+SEC("xdp")
+int wrap(struct xdp_md *ctx)
+{
+	const struct iphdr *inner = hook_header(ctx, ETH_HLEN, sizeof(*inner));
+	struct ip_fields outer = { .proto = IPPROTO_IPIP, .ttl = DEFAULT_TTL, .v4 = true };
+	const __u32 macs[3] = { bpf_htonl(0x02000000), bpf_htonl(0x00010200), bpf_htonl(2) };
+
+	if (!inner)
+		return XDP_ABORTED;
+	outer.payload_len = bpf_ntohs(inner->tot_len);
+	pchlb_addr_set_v4(&outer.src, bpf_htonl(0x0a000002));
+	pchlb_addr_set_v4(&outer.dst, bpf_htonl(0x0a100001));
+	if (!hook_reframe(ctx, ETH_HLEN, 0, sizeof(*inner), 0) ||
+	    !write_link(ctx, ETH_HLEN, macs, 0, true) || !write_ip(ctx, ETH_HLEN, &outer))
+		return XDP_ABORTED;
+	return XDP_TX;
+}

@@ -1,0 +1,95 @@
+# SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+"""The large maps are made when they are first needed, under traffic."""
+import concurrent.futures
+import json
+import struct
+
+import pytest
+
+from rig import libbpf
+from rig.family import V4, V6
+from rig.maps import held_maps, maps_of, opened
+from rig.netns import OBJECT
+from rig.wire import frame, ip, mac, transport
+
+CHUNK_IDS, CPUS = 1024, libbpf.lib.libbpf_num_possible_cpus()
+
+
+def names(host):
+    return sorted(each["name"] for each in held_maps(host))
+
+
+@pytest.mark.parametrize("attach", ["command", "ip link"])
+def test_each_map_comes_with_its_first_user_and_no_packet_is_lost(stack, bare_wire, attach):
+    host, packets = bare_wire.host, [frame(ip(V4) / transport("udp", n)) for n in range(1000, 1020)]
+    if attach == "ip link":
+        host.run(f"ip link set dev eth0 xdp obj {OBJECT} sec xdp")
+    host.pchlb("attach eth0 --hook xdp")
+    program = host.link("eth0")["xdp"]["prog"]["id"]
+    assert names(host) == []
+    host.add_service(V4.service(80, "udp"), "--mode dsr --flows stateless", [V4.lan(11)])
+
+    def grow():
+        expected = ["pchlb_chunk"]
+        for command, more in (
+                ("status", []),
+                (f"service add {V4.service(1)} --mode ipip", ["pchlb_flows"]),
+                (f"service add {V6.service(1)} --mode ipip", ["pchlb_flow_addr"]),
+                (f"service add {V4.service(2)} --mode nat",
+                 ["pchlb_nat", "pchlb_nat_hint", "pchlb_nat_index"]),
+                (["backend", "add", V4.service(1), *(f"10.9.{n >> 8}.{n & 255}" for n in range(2000))],
+                 ["pchlb_chunk"] * 2)):
+            host.pchlb(command)
+            expected += more
+            assert names(host) == sorted(expected), command
+
+    growing = stack.enter_context(concurrent.futures.ThreadPoolExecutor()).submit(grow)
+    sent = 0
+    while not growing.done():
+        assert len(bare_wire.send(*packets).lan) == len(packets)
+        sent += len(packets)
+    growing.result()
+    assert host.json(f"stats {V4.service(80, 'udp')}")["services"][0]["packets"] == sent > 0
+    assert host.link("eth0")["xdp"]["prog"]["id"] == program
+
+
+def test_backends_that_come_and_go_take_no_more_counters(wire):
+    host = wire.host
+    for round in range(12):
+        host.pchlb("apply -", input=json.dumps({"version": 1, "services": [
+            {"address": V4.service(), "mode": "ipip", "flows": "stateless",
+             "backends": [f"10.{round + 1}.0.{n}" for n in range(1, 251)]}]}))
+        assert wire.send(frame(ip(V4) / transport("tcp"))).one.payload.dst.startswith(
+            f"10.{round + 1}.")
+        [service] = host.json("stats")["services"]
+        assert (service["packets"], sum(each["packets"] for each in service["backends"])) == (
+            round + 1, 1)
+    assert names(host) == ["pchlb_chunk"]
+
+
+@pytest.mark.parametrize("start", [2**30 - 1, 2**32 - 1, 2**41 - 1])
+def test_counts_go_on_past_their_low_words(wire, start):
+    host = wire.host
+    host.add_service(V4.service(), "--mode dsr --flows stateless", [V4.lan(11)])
+    counts = bytearray(16 * CHUNK_IDS)
+    struct.pack_into("2I", counts, 8, start % 2**32, start % 2**32)
+    struct.pack_into("2I", counts, 8 * CHUNK_IDS + 8, start >> 30, start >> 30)
+    [chunk] = held_maps(host)
+    with opened(chunk) as fd:
+        libbpf.update(fd, libbpf.u32(0), bytes(counts) * CPUS)
+    for sent in (1, 2):
+        assert wire.send(frame(ip(V4) / transport("tcp"))).one.dst == mac(11)
+        [service] = host.json("stats")["services"]
+        assert (service["packets"], service["bytes"]) == (CPUS * start + sent,
+                                                          CPUS * start + 40 * sent)
+
+
+def test_backends_behind_one_router_share_a_next_hop(wire):
+    backends = [f"10.9.0.{n}" for n in range(1, 41)]
+    for port in (80, 81):
+        wire.host.add_service(V4.service(port), "--mode ipip", backends)
+    out = wire.flood([frame(ip(V4) / transport("tcp", sport, port))
+                      for sport in range(1000, 1200) for port in (80, 81)])
+    assert len({data[30:34] for data in out}) == len(backends)
+    with opened(maps_of(wire.host)["pchlb_next_hops"]) as fd:
+        assert sum(any(libbpf.lookup(fd, libbpf.u32(n), 64)) for n in range(32768)) == 1

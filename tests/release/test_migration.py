@@ -1,0 +1,226 @@
+# SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+"""This build's command on a balancer that release 0.1 has set up."""
+import concurrent.futures
+import json
+import subprocess
+
+import pytest
+from scapy.layers.l2 import Ether
+
+from rig.daemon import Daemon
+from rig.docs import example, shell
+from rig.family import FAMILIES, HOOKS, V4
+from rig.kills import each_kind_of_write, kills
+from rig.lab import Lab
+from rig.maps import layouts_in_use
+from rig.netns import PCHLB, eventually
+from rig.releases import Release
+from rig.wire import SELF, frame, ip, mac, transport
+
+pytestmark = pytest.mark.slow
+
+PORTS = range(1000, 1008)
+SMALL = "--max-services 4 --max-backends 16 --max-slots 64 --max-flows 256 --max-nat-flows 4096"
+
+
+def covers(new, old):
+    """Whether JSON has all that older JSON had, and perhaps more keys."""
+    if isinstance(old, dict):
+        return all(key in new and covers(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(covers, new, old))
+    return new == old
+
+
+class Site:
+    """A tracked service whose flows no longer follow the hash, one with marks, and NAT."""
+
+    def __init__(self, wire, hook, family=V4):
+        self.wire, self.hook, self.family = wire, hook, family
+        self.host, self.old = wire.host, Release(wire.host, "0.1")
+        self.set_up()
+
+    def set_up(self):
+        family, old = self.family, self.old
+        old.pchlb(f"attach eth0 eth1 --hook {self.hook} {SMALL}")
+        old.pchlb("apply -", input=json.dumps({"version": 1, "services": [
+            {"address": family.service(80), "mode": "dsr", "backends": [family.lan(11)]},
+            {"address": family.service(81), "mode": "gue", "flows": "second-chance",
+             "backends": [family.lan(11)]},
+            {"address": family.service(82), "mode": "fullnat", "backends": [family.far(11)]}]}))
+        self.sends = 0
+        self.send("S", 0)
+        self.send()
+        for port, address in ((80, family.lan), (81, family.lan), (82, family.far)):
+            old.pchlb(f"backend add {family.service(port)} {address(12)}")
+            old.pchlb(f"backend drain {family.service(port)} {address(11)}")
+        self.next_port = 2000
+
+    def send(self, flags="A", seq=1):
+        """What comes out of the balancer, for a packet of each flow and the replies through NAT."""
+        self.sends += 1
+        out = self.wire.send(*(
+            frame(ip(self.family) / transport("tcp", sport, port, flags=flags, seq=seq))
+            for port in (80, 81, 82) for sport in PORTS))
+        assert len(out.lan) == 2 * len(out.far) == 2 * len(PORTS)
+        return sorted(out.lan + out.far + self.reply_to(out.far))
+
+    def reply_to(self, frames):
+        for sent in map(Ether, frames):
+            self.wire.links[1].send(bytes(
+                Ether(src=sent.dst, dst=mac(SELF, 1))
+                / ip(self.family, sent.payload.dst, sent.payload.src)
+                / transport("tcp", sent.dport, sent.sport, flags="A")))
+        replies = self.wire.send().lan
+        assert [Ether(data).payload.src for data in replies] == [self.family.vip] * len(frames)
+        return replies
+
+    def open_through_nat(self):
+        """A new connection, whose packets meet the programs of both interfaces."""
+        self.next_port += 1
+        [syn] = self.wire.send(frame(ip(self.family) / transport("tcp", self.next_port, 82))).far
+        assert Ether(self.reply_to([syn])[0]).dport == self.next_port
+
+    def packets(self, command):
+        return [service["packets"] for service in command.json("stats")["services"]]
+
+
+def test_reading_commands_work_at_once_and_change_nothing(bare_wire, family):
+    site = Site(bare_wire, "xdp", family)
+    host, old, service = site.host, site.old, family.service()
+    for command in ("status", "stats", "save", f"which {service} {family.join(family.client(), 7)}",
+                    f"backend down {service} {family.lan(12)} --dry-run", "upgrade --dry-run",
+                    "doctor"):
+        assert covers(host.json(command), old.json(command)), command
+    assert sorted((flow["service"], flow["client_port"], flow["backend"]) for flow in host.flows()) == (
+        sorted((flow["service"], flow["client_port"], flow["backend"])
+               for flow in old.json("flows")["flows"])) != []
+    trace = host.start([PCHLB, "trace", "--json", "--count", "1"], stdout=subprocess.PIPE,
+                       stderr=subprocess.PIPE)
+    trace.stderr.readline()
+    site.send()
+    assert json.loads(trace.communicate(timeout=10)[0])["verdict"] == "forward"
+    for wrong in (f"backend add {service} {family.lan(12)}", "upgrade --max-services 1"):
+        assert host.pchlb(wrong, check=False).returncode == 1
+    assert layouts_in_use(host) == {1}
+
+
+@pytest.mark.parametrize("change", [
+    "upgrade", "upgrade --max-flows 512", "attach eth0", "detach eth1", "announce",
+    f"service add {V4.service(83)} --mode dsr"])
+def test_each_kind_of_change_migrates(bare_wire, change):
+    site = Site(bare_wire, "tc")
+    config = site.old.json("save") | {"route-table": 100}
+    site.old.pchlb("apply -", input=json.dumps(config))
+    before = site.packets(site.old)
+    site.host.pchlb(change)
+    assert layouts_in_use(site.host) == {2} and site.packets(site.host)[:3] == before
+    assert site.host.json("save")["services"][:3] == config["services"]
+    assert site.wire.send(frame(ip(V4) / transport("tcp", PORTS[0], flags="A"))).one.dst == mac(11)
+
+
+@pytest.mark.parametrize("how", [*HOOKS, "ip link"])
+def test_no_connection_breaks_and_no_packet_is_lost(stack, how, family):
+    lab = Lab(stack)
+    old = Release(lab.lb, "0.1")
+    lab.router.run("ethtool -K p2 gro on tx off")
+    if how == "ip link":
+        lab.lb.run(f"ip link set dev eth0 xdp obj {old.build}/pchlb.bpf.o sec xdp")
+    else:
+        old.pchlb(f"attach eth0 --hook {how}")
+    kinds = {80: ("ipip", "track"), 81: ("gue", "second-chance"), 82: ("fullnat", "track")}
+    for host in lab.backends.values():
+        lab.start_agent(host)
+        lab.serve(host, 81)
+        lab.servers.serve(host, family, family.lan(host.number), 82, str(host.number))
+    old.pchlb("apply -", input=json.dumps({"version": 1, "services": [
+        {"address": family.service(port, proto), "mode": mode, "flows": flows,
+         "backends": list(map(family.lan, lab.backends))}
+        for port, (mode, flows) in kinds.items() for proto in ("tcp", "udp")]}))
+    # Second chance keeps only connected UDP sockets, which these servers do not have.
+    services = [(port, proto) for port in kinds for proto in ("tcp", "udp")
+                if (port, proto) != (81, "udp")]
+    connections = [lab.connect(family, proto, port=port) for port, proto in services
+                   for _ in range(20)]
+    for port, proto in services:
+        old.pchlb(f"backend drain {family.service(port, proto)} {family.lan(11)} {family.lan(12)}")
+    owners, before = [each.backend for each in connections], old.json("status")
+    assert set(owners) == {"11", "12", "13"}
+
+    # No datagram is ever sent twice, so a lost one fails the echo.
+    rounds, newcomers = 0, []
+    upgrading = stack.enter_context(concurrent.futures.ThreadPoolExecutor()).submit(
+        lab.lb.pchlb, "upgrade")
+    over = False
+    while not over:
+        over = upgrading.done()
+        assert [each.echo(bytes(500)) for each in connections] == owners
+        newcomers += [lab.connect(family, port=port) for port in kinds]
+        rounds += 1
+    upgrading.result()
+    assert {each.echo(b"still there") for each in newcomers} == {"13"}
+    after = lab.lb.json("status")
+    assert layouts_in_use(lab.lb) == {2} and after["fingerprint"] == before["fingerprint"]
+    assert [each["packets"] for each in after["services"] if each["address"].endswith("udp")] == [
+        20 * (1 + rounds), 0, 20 * (1 + rounds)]
+    assert lab.lb.drops() == {}
+
+
+@each_kind_of_write
+@pytest.mark.parametrize("hook", ["xdp", "tc"])
+def test_killed_at_every_write(bare_wire, hook, kind, record_property):
+    site = Site(bare_wire, hook)
+    host, halfway, number = site.host, 0, 0
+    saved, expected = host.pchlb("save").stdout, site.send()
+    for number in kills(host, "upgrade", kind):
+        layouts = layouts_in_use(host)
+        assert site.send() == expected and host.pchlb("save").stdout == saved, number
+        site.open_through_nat()
+        if layouts == {1}:
+            continue
+        halfway += layouts == {1, 2}
+        host.pchlb("attach eth0")
+        assert layouts_in_use(host) == {2} and host.pchlb("save").stdout == saved, number
+        assert site.send() == expected, number
+        # The third service also has the new connections.
+        assert site.packets(host)[0] == len(PORTS) * site.sends, number
+        host.pchlb("detach")
+        site.set_up()
+        saved, expected = host.pchlb("save").stdout, site.send()
+    assert layouts_in_use(host) == {2} and site.send() == expected
+    assert number > 0 and (halfway or kind != "sendto")
+    record_property(f"kills of a migration at {hook}, at {kind}", number)
+
+
+def test_the_old_daemon_must_be_restarted(bare_wire, tmp_path):
+    site = Site(bare_wire, "tc")
+    config, expected = site.old.json("save"), site.send()
+    daemon = Daemon(site.host, tmp_path, config, command=site.old.command)
+    refused = site.host.pchlb("upgrade", check=False)
+    assert refused.returncode == 1 and "restart the daemon" in refused.stderr
+    assert layouts_in_use(site.host) == {1} and site.host.json("status")["services"]
+    daemon.stop()
+    Daemon(site.host, tmp_path, config)
+    assert layouts_in_use(site.host) == {2} and site.send() == expected
+
+
+def test_detach_needs_no_migration(bare_wire, tmp_path):
+    site = Site(bare_wire, "xdp")
+    Daemon(site.host, tmp_path, site.old.json("save"), command=site.old.command)
+    site.host.pchlb("detach")
+    assert layouts_in_use(site.host) == set()
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=str)
+def test_the_way_back(bare_wire, family, tmp_path):
+    site = Site(bare_wire, "xdp", family)
+    before = site.old.json("status")
+    site.host.pchlb("upgrade")
+    refused = site.old.pchlb("status", check=False)
+    assert refused.returncode == 1 and "layout 2" in refused.stderr
+    with_new, with_old = example("install.md", "pchlb save > last").split("# Install 0.1")
+    shell(site.host, with_new, tmp_path)
+    shell(site.host, f"PATH={site.old.build}:$PATH\n#{with_old}", tmp_path)
+    assert layouts_in_use(site.host) == {1}
+    assert site.old.json("status")["fingerprint"] == before["fingerprint"]
+    eventually(lambda: site.wire.send(frame(ip(family) / transport("tcp"))).one.dst == mac(12))

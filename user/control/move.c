@@ -1,0 +1,214 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "forwarding.h"
+#include "move.h"
+#include "store/counters.h"
+#include "store/flows.h"
+#include "store/held.h"
+#include "store/ids.h"
+#include "store/store.h"
+#include "store/trace.h"
+#include "swap.h"
+#include "sys/lock.h"
+
+/* These neither depend on the limits nor hold ids, so all generations share them. */
+static const char *const lasting_maps[] = {
+	MAP_STATS,    MAP_LINKS,	 MAP_TRACE,	"pchlb_next_hops",
+	"pchlb_mtus", "pchlb_datagrams", "pchlb_rates",
+};
+
+static uint32_t highest_id(const struct services *services)
+{
+	uint32_t highest = 0;
+
+	for_each(service, services->items, services->count)
+		for_each(backend, service->backends, service->backend_count)
+			highest = max(highest, backend->handle.id);
+	return highest;
+}
+
+/* Flows and translations name their backend by its id, so only then can their maps be shared. */
+static bool keeps_ids(const struct services *services, const struct pchlb_limits *limits)
+{
+	return highest_id(services) < PCHLB_IDS(limits->backends);
+}
+
+bool move_keeps_translations(const struct balancer *balancer, const struct services *services,
+			     const struct pchlb_limits *limits)
+{
+	return limits->nat_flows == balancer->state->nat_size && keeps_ids(services, limits);
+}
+
+static int create_successor(struct balancer *new, const struct balancer *old,
+			    const struct pchlb_limits *limits, bool same_ids)
+{
+	struct pchlb_state state = *old->state;
+
+	new->access = WRITE;
+	for_each(name, lasting_maps, ARRAY_SIZE(lasting_maps))
+		if (maps_find(&old->maps, *name) && maps_share(&new->maps, &old->maps, *name))
+			return -1;
+	if ((same_ids && maps_share(&new->maps, &old->maps, MAP_SYNS)) ||
+	    balancer_create(new, limits))
+		return -1;
+	if (!state.hz)
+		return 0; /* no command has set the old one up, so it holds nothing */
+	state.limits = *limits;
+	state.root = state.used[0] = state.used[1] = 0;
+	state.trace_until = state.nat_size = state.chunks = 0;
+	state.generation++;
+	state.moving = true;
+	*new->state = state;
+	return 0;
+}
+
+/* A table that no service uses any more is left behind. */
+static int share_tables(struct balancer *new, const struct balancer *old,
+			const struct services *services)
+{
+	const struct pchlb_limits *limits = &new->state->limits;
+	bool tracked = false, nat = false;
+
+	for_each(service, services->items, services->count) {
+		tracked |= service_uses_flow_table(service);
+		nat |= pchlb_mode_is_nat(service->options.mode);
+	}
+	if (tracked && limits->flows == old->state->limits.flows &&
+	    (held_share(new, old, HELD_FLOWS) || held_share(new, old, HELD_CLIENTS6)))
+		return -1;
+	if (nat && move_keeps_translations(old, services, limits) &&
+	    (held_share(new, old, HELD_NATS) || held_share(new, old, HELD_NAT_INDEX) ||
+	     held_share(new, old, HELD_NAT_HINTS)))
+		return -1;
+	return 0;
+}
+
+static int copy_services(struct balancer *new, const struct balancer *old,
+			 struct services *services)
+{
+	struct plan plan __cleanup(plan_free) = plan_adding(services);
+	bool same_ids = keeps_ids(services, &new->state->limits), families[2] = {};
+
+	for_each(service, services->items, services->count) {
+		for_each(backend, service->backends, service->backend_count) {
+			families[pchlb_addr_is_v4(&backend->at.addr)] = true;
+			if (same_ids)
+				ids_adopt(new, backend);
+			else
+				backend->handle = (struct handle){};
+		}
+	}
+	/* Routes are looked up afresh. The old generation may have been living on cached ones. */
+	for (int v4 = false; v4 <= true; v4++)
+		if (families[v4])
+			forwarding_ensure(new, &old->survey, v4);
+	if (same_ids && (share_tables(new, old, services) || ids_expire_free(new) ||
+			 counters_provide(new, highest_id(services) + 1)))
+		return -1;
+	return store_commit(new, &plan);
+}
+
+/* The new counters started at 0, so a base below 0 carries the old count over. */
+static int carry_traffic(struct traffic_reader *reader, uint32_t old_id, struct pchlb_backend *new)
+{
+	struct traffic traffic;
+
+	if (traffic_read(reader, old_id, &traffic))
+		return -1;
+	for (int i = 0; i < PCHLB_DIRECTIONS; i++)
+		new->base[i] =
+			(struct pchlb_traffic){ -traffic.of[i].packets, -traffic.of[i].bytes };
+	return 0;
+}
+
+/*
+ * Carries over the counts, and the flows that are not shared. It can be repeated. Both generations
+ * have the same services in the same order, since no command changes either until the move is
+ * finished.
+ */
+static int catch_up(struct balancer *new, const struct balancer *old, size_t *lost)
+{
+	struct services from __cleanup(services_free) = store_read_all(old);
+	struct services to __cleanup(services_free) = store_read_all(new);
+	uint32_t *owners __free = allocate(balancer_ids(old), sizeof(*owners));
+	TRAFFIC_READER(reader, old);
+
+	for (size_t i = 0; i < min(from.count, to.count); i++) {
+		const struct service *was = &from.items[i], *is = &to.items[i];
+
+		for (uint32_t j = 0; j < min(was->backend_count, is->backend_count); j++) {
+			const struct handle *handle = &is->backends[j].handle;
+			uint32_t old_id = was->backends[j].handle.id;
+
+			if (carry_traffic(&reader, old_id, &new->backends[handle->id]))
+				return -1;
+			owners[old_id] = pchlb_owner(handle->id, handle->member);
+		}
+	}
+	return flows_copy(old, new, owners, lost);
+}
+
+static int take_over(struct balancer *new, struct balancer *old, const struct survey *survey)
+{
+	size_t lost;
+
+	if (catch_up(new, old, &lost) || replace_programs(survey, &new->maps))
+		return -1;
+	/* Once more, for what the old programs did until their last packet. */
+	if (wait_for_packets() || catch_up(new, old, &lost))
+		warn("the new programs run, but lack the old ones' last flows and counts: %s",
+		     failure());
+	if (lost)
+		warn("%zu flows found no room in the new table, and go by the hash", lost);
+	trace_evict(old);
+	/* The punt handlers must still take what the old XDP programs punted last. */
+	new->state->punt_until = max(new->state->punt_until, balancer_live_state(old)->punt_until);
+	new->state->moving = false;
+	return 0;
+}
+
+int move_to_new_maps(struct balancer *balancer, const struct pchlb_limits *limits)
+{
+	struct services services __cleanup(services_free) = store_read_all(balancer);
+	BALANCER(new);
+
+	if (create_successor(&new, balancer, limits, keeps_ids(&services, limits)) ||
+	    copy_services(&new, balancer, &services) ||
+	    take_over(&new, balancer, &balancer->survey))
+		return -1;
+	balancer_swap(balancer, &new);
+	return survey_take(&balancer->survey);
+}
+
+static int migrate(struct balancer *balancer)
+{
+	/* It would live on, but could no longer read the maps or write what its checks find. */
+	if (another_daemon_runs())
+		return fail(
+			"the balancer has the maps of release 0.1, and that release's daemon is running; "
+			"restart the daemon, as with 'systemctl restart pchlb', and it migrates them");
+	if (move_to_new_maps(balancer, &balancer->layout1_state->limits))
+		return fail_in("%s", "cannot migrate the maps of release 0.1");
+	return 0;
+}
+
+static int finish_move(struct balancer *balancer)
+{
+	BALANCER(old);
+
+	if (balancer_find_predecessor(&old, balancer))
+		return -1;
+	if (!old.state) {
+		balancer->state->moving = false;
+		return 0;
+	}
+	if (take_over(balancer, &old, &balancer->survey))
+		return -1;
+	return survey_take(&balancer->survey);
+}
+
+int move_if_due(struct balancer *balancer)
+{
+	if (balancer->layout1_state)
+		return migrate(balancer);
+	return balancer->state->moving ? finish_move(balancer) : 0;
+}

@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <bpf/bpf.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/mman.h>
+
+#include "abi/layout1.h"
+#include "abi/nat.h"
+#include "held.h"
+
+/* The kernel takes a map into a holder only if it is like the one that the programs declare. */
+static const struct shape {
+	const char *holder, *name;
+	const char *layout1_name; /* NULL if layout 1 has no such map */
+	enum bpf_map_type type;
+	uint32_t key_size, value_size, flags;
+} shapes[] = {
+	[HELD_FLOWS] = { MAP_TRACKED, "pchlb_flows", PCHLB1_FLOWS_MAP, BPF_MAP_TYPE_ARRAY,
+			 sizeof(uint32_t), sizeof(struct pchlb_flow_line), BPF_F_MMAPABLE },
+	[HELD_CLIENTS6] = { MAP_CLIENTS6, "pchlb_flow_addr", NULL, BPF_MAP_TYPE_ARRAY,
+			    sizeof(uint32_t), sizeof(union pchlb_addr),
+			    BPF_F_MMAPABLE | BPF_F_INNER_MAP },
+	[HELD_NATS] = { MAP_NATS, "pchlb_nat", PCHLB1_NAT_MAP, BPF_MAP_TYPE_ARRAY, sizeof(uint32_t),
+			sizeof(struct pchlb_nat), BPF_F_MMAPABLE },
+	[HELD_NAT_INDEX] = { MAP_NAT_LINKS, "pchlb_nat_index", PCHLB1_NAT_INDEX_MAP,
+			     BPF_MAP_TYPE_HASH, sizeof(struct pchlb_tuple), sizeof(uint32_t) },
+	[HELD_NAT_HINTS] = { MAP_NAT_HINTS, "pchlb_nat_hint", NULL, BPF_MAP_TYPE_ARRAY,
+			     sizeof(uint32_t), sizeof(struct pchlb_nat_hints), BPF_F_MMAPABLE },
+};
+
+static uint32_t entries_of(enum held_kind kind, const struct pchlb_limits *limits)
+{
+	switch (kind) {
+	case HELD_FLOWS:
+		return PCHLB_FLOW_LINES(limits->flows);
+	case HELD_CLIENTS6:
+		return PCHLB_FLOW_ENTRIES(limits->flows);
+	case HELD_NAT_INDEX:
+		return PCHLB_DIRECTIONS * limits->nat_flows;
+	case HELD_NATS:
+	case HELD_NAT_HINTS:
+		return limits->nat_flows;
+	}
+	return 0;
+}
+
+/* Sets *fd, which is -1 if there is no such map. */
+static int find(const struct balancer *balancer, enum held_kind kind, int *fd)
+{
+	const struct shape *shape = &shapes[kind];
+	uint32_t zero = 0, id;
+
+	*fd = -1;
+	if (balancer->layout1_state) {
+		const struct map *map = shape->layout1_name ?
+						maps_find(&balancer->maps, shape->layout1_name) :
+						NULL;
+
+		/* Until its first NAT service, layout 1 has NAT maps of one element. */
+		if (!map || (kind != HELD_FLOWS && !balancer->state->nat_size))
+			return 0;
+		*fd = fcntl(map->fd, F_DUPFD_CLOEXEC, 0);
+	} else if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, shape->holder), &zero, &id)) {
+		*fd = bpf_map_get_fd_by_id(id);
+	} else if (errno == ENOENT) {
+		return 0;
+	}
+	return *fd < 0 ? fail_system("cannot open the map %s", shape->name) : 0;
+}
+
+int held_open(struct held *held, const struct balancer *balancer, enum held_kind kind,
+	      bool writable)
+{
+	struct map map;
+	int fd;
+
+	*held = (struct held){};
+	if (find(balancer, kind, &fd))
+		return -1;
+	if (fd < 0)
+		return 0;
+	if (map_open(&map, fd))
+		return -1;
+	*held = (struct held){ map_into_memory(&map, writable), map_bytes(&map), map.info.id };
+	close_fd(&map.fd);
+	return held->memory ? 0 : -1;
+}
+
+void held_close(struct held *held)
+{
+	if (held->memory)
+		munmap(held->memory, held->bytes);
+}
+
+static int put(struct balancer *balancer, enum held_kind kind, int fd)
+{
+	uint32_t zero = 0;
+
+	if (bpf_map_update_elem(maps_fd(&balancer->maps, shapes[kind].holder), &zero, &fd, BPF_ANY))
+		return fail_system("cannot give the programs the map %s", shapes[kind].name);
+	return 0;
+}
+
+int held_make(enum held_kind kind, const struct pchlb_limits *limits)
+{
+	const struct shape *shape = &shapes[kind];
+	LIBBPF_OPTS(bpf_map_create_opts, options, .map_flags = shape->flags);
+	int fd = bpf_map_create(shape->type, shape->name, shape->key_size, shape->value_size,
+				entries_of(kind, limits), &options);
+
+	return fd < 0 ? fail_system("cannot make the map %s", shape->name) : fd;
+}
+
+static int provide(struct balancer *balancer, enum held_kind kind)
+{
+	int fd __cleanup(close_fd) = -1;
+
+	if (find(balancer, kind, &fd))
+		return -1;
+	if (fd >= 0)
+		return 0;
+	fd = held_make(kind, &balancer->state->limits);
+	return fd < 0 ? -1 : put(balancer, kind, fd);
+}
+
+static int provide_for_nat(struct balancer *balancer)
+{
+	if (provide(balancer, HELD_NATS) || provide(balancer, HELD_NAT_INDEX) ||
+	    provide(balancer, HELD_NAT_HINTS))
+		return -1;
+	if (balancer->state->nat_size != balancer->state->limits.nat_flows)
+		balancer->state->nat_size = balancer->state->limits.nat_flows;
+	return 0;
+}
+
+int held_provide(struct balancer *balancer, const struct plan *plan)
+{
+	bool nat = false, tracked = false, tracked6 = false;
+
+	for_each(change, plan->changes, plan->count) {
+		const struct service *service = change->after;
+
+		if (!service)
+			continue;
+		nat |= pchlb_mode_is_nat(service->options.mode);
+		tracked |= service_uses_flow_table(service);
+		tracked6 |=
+			service_uses_flow_table(service) && !pchlb_addr_is_v4(&service->key.vip);
+	}
+	if ((tracked && provide(balancer, HELD_FLOWS)) ||
+	    (tracked6 && provide(balancer, HELD_CLIENTS6)))
+		return -1;
+	return nat ? provide_for_nat(balancer) : 0;
+}
+
+int held_share(struct balancer *to, const struct balancer *from, enum held_kind kind)
+{
+	int fd __cleanup(close_fd) = -1;
+
+	if (find(from, kind, &fd))
+		return -1;
+	return fd < 0 ? 0 : put(to, kind, fd);
+}

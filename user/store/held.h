@@ -1,0 +1,35 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* The large maps, which are made when a service first needs them and put into their holders. */
+#ifndef PCHLB_STORE_HELD_H
+#define PCHLB_STORE_HELD_H
+
+#include "balancer.h"
+#include "model/plan.h"
+
+enum held_kind {
+	HELD_FLOWS,
+	HELD_CLIENTS6,
+	HELD_NATS,
+	HELD_NAT_INDEX,
+	HELD_NAT_HINTS,
+};
+
+/* An array of one of those kinds, in memory. It has no elements if no service has needed it. */
+struct held {
+	void *memory;
+	size_t bytes;
+	uint32_t map_id;
+};
+
+int held_open(struct held *held, const struct balancer *balancer, enum held_kind kind,
+	      bool writable);
+void held_close(struct held *held);
+
+/* Returns the descriptor of a new map, or -1. */
+int held_make(enum held_kind kind, const struct pchlb_limits *limits);
+/* Makes the maps that @plan needs and the balancer lacks. */
+int held_provide(struct balancer *balancer, const struct plan *plan);
+/* Gives @to the very map that @from has, if it has one. Their limits must give it the same size. */
+int held_share(struct balancer *to, const struct balancer *from, enum held_kind kind);
+
+#endif
