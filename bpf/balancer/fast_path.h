@@ -13,15 +13,9 @@
 #include "balancer/forward/trace.h"
 #include "balancer/lookup/backend.h"
 #include "balancer/lookup/service.h"
-#include "lib/vlan.h"
 
 /* No hook has this verdict. */
 #define VERDICT_SLOW_PATH (-2)
-
-static __always_inline bool parse_usual(hook_ctx *ctx, struct packet *pkt, const bool v4)
-{
-	return likely(parse_ip(ctx, pkt, ETH_HLEN, v4)) && likely(parse_plain(ctx, pkt));
-}
 
 static __always_inline bool is_traced(const struct packet *pkt, const struct pchlb_service *service,
 				      const struct pchlb_nat *nat)
@@ -32,7 +26,7 @@ static __always_inline bool is_traced(const struct packet *pkt, const struct pch
 /* The next hop, if the packet can go there at once. */
 static __always_inline const struct pchlb_next_hop *
 usable_next_hop(hook_ctx *ctx, struct packet *pkt, const struct pchlb_service *service,
-		union pchlb_route route, __u32 overhead)
+		pchlb_route route, __u32 overhead)
 {
 	const struct pchlb_next_hop *hop = cached_next_hop(route);
 
@@ -50,7 +44,7 @@ PCHLB_GLOBAL int HOOKED(fast_track)(hook_ctx *ctx, const struct pchlb_service *s
 {
 	struct packet pkt = { .choice.backend = backend, .flow_status = status };
 
-	if (service && parse_usual(ctx, &pkt, v4))
+	if (service && (v4 ? parse_plain(ctx, &pkt, true) : parse_plain(ctx, &pkt, false)))
 		track_if_new(&pkt, service);
 	return 0;
 }
@@ -65,7 +59,7 @@ static __always_inline int translate_of_family(hook_ctx *ctx, const struct pchlb
 	bool reply;
 	int link;
 
-	if (unlikely(!parse_usual(ctx, &pkt, v4)))
+	if (unlikely(!parse_plain(ctx, &pkt, v4)))
 		return VERDICT_SLOW_PATH;
 	link = find_hint(&pkt);
 	nat = follow_link(&pkt, link);
@@ -96,14 +90,18 @@ PCHLB_GLOBAL int HOOKED(fast_translate)(hook_ctx *ctx, __u32 service_line, bool 
 		    translate_of_family(ctx, service, false);
 }
 
-/* For dsr and the tunnels. */
+/* For dsr and the tunnels. A service that tracks flows gets its own copy. */
 static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
-					const struct pchlb_service *service)
+					const struct pchlb_service *service, const bool tracked)
 {
 	const struct pchlb_next_hop *hop;
 	const struct pchlb_target *target;
+	struct flow_id flow;
 
-	if (is_traced(pkt, service, NULL) || unlikely(choose_backend(pkt, service)))
+	if (tracked)
+		flow = begin_lookup(pkt, service);
+	choose_by_hash(pkt, service);
+	if (unlikely(settle_choice(pkt, service, tracked ? &flow : NULL)))
 		return VERDICT_SLOW_PATH;
 	target = target_at(pkt->choice.backend);
 	if (unlikely(!target))
@@ -111,59 +109,40 @@ static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
 	hop = usable_next_hop(ctx, pkt, service, target->route, overhead_to(service, target));
 	if (unlikely(!hop))
 		return VERDICT_SLOW_PATH;
-	if (unlikely(pkt->flow_status != FLOW_KNOWN))
+	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN))
 		HOOKED(fast_track)(ctx, service, pkt->choice.backend, pkt->flow_status, pkt->v4);
 	count_forwarded(ctx, pkt, service);
 	return transmit(ctx, hop, rewrite(ctx, pkt, service, hop, target->v4));
 }
 
+/* Each address family gets its own copy, in which the family is a constant. */
 static __always_inline int fast_path_of_family(hook_ctx *ctx, const bool v4)
 {
 	const struct pchlb_service *service;
 	struct packet pkt = {};
+	const void *ip = parse_plain(ctx, &pkt, v4);
 
-	if (unlikely(!parse_usual(ctx, &pkt, v4)))
+	if (unlikely(!ip) || unlikely(check_ip_header(ctx, &pkt, ip)) || unlikely(!whole_arena()))
 		return VERDICT_SLOW_PATH;
 	service = find_service(&pkt);
-	if (unlikely(!service) && !state.nat_size)
-		return HOOK_PASS;
-	if (unlikely(check_network(ctx, &pkt)))
+	if (unlikely(!service))
+		return state.nat_size ? HOOKED(fast_translate)(ctx, 0, v4) : HOOK_PASS;
+	if (unlikely(!service->proto) || unlikely(service->translation))
+		return HOOKED(fast_translate)(ctx, service->line, v4);
+	if (is_traced(&pkt, service, NULL))
 		return VERDICT_SLOW_PATH;
-	if (unlikely(!service) || unlikely(!service->proto) || unlikely(service->translation))
-		return HOOKED(fast_translate)(ctx, service ? service->line : 0, v4);
-	return fast_forward(ctx, &pkt, service);
+	return is_tracked(&pkt, service) ? fast_forward(ctx, &pkt, service, true) :
+					   fast_forward(ctx, &pkt, service, false);
 }
 
-/* Each address family gets its own copy, in which the family is a constant. */
-static __always_inline int fast_path_untagged(hook_ctx *ctx)
+/* Returns the verdict, or VERDICT_SLOW_PATH. The frame has @type after its MAC addresses. */
+static __always_inline int fast_path(hook_ctx *ctx, __be16 type)
 {
-	bool v4;
-
-	if (unlikely(parse_link(ctx, &v4) != ETH_HLEN))
-		return VERDICT_SLOW_PATH;
-	return likely(v4) ? fast_path_of_family(ctx, true) : fast_path_of_family(ctx, false);
-}
-
-/*
- * At XDP a frame may have a VLAN tag in it. That comes off first, so that all headers are at
- * constant offsets, and goes back on unless the packet is sent. At tc the kernel has taken it off
- * already.
- */
-static __always_inline int fast_path(hook_ctx *ctx)
-{
-	__u32 tag;
-	int verdict;
-
-	if (HOOK_IS_TC)
-		return fast_path_untagged(ctx);
-	tag = word_after_macs(ctx);
-	if (unlikely(is_tag(tag)) && !remove_tag(ctx))
-		return VERDICT_SLOW_PATH;
-	verdict = fast_path_untagged(ctx);
-	if ((verdict == VERDICT_SLOW_PATH || verdict == HOOK_PASS) && unlikely(is_tag(tag)) &&
-	    !restore_tag(ctx, tag))
-		return HOOK_DROP;
-	return verdict;
+	if (likely(type == bpf_htons(ETH_P_IP)))
+		return fast_path_of_family(ctx, true);
+	if (type == bpf_htons(ETH_P_IPV6))
+		return fast_path_of_family(ctx, false);
+	return VERDICT_SLOW_PATH;
 }
 
 #endif

@@ -42,7 +42,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(parse_step)(hook_ctx *ctx, struct packet *
 {
 	if (!pkt || !parse_network(ctx, pkt))
 		return NOT_OURS;
-	return parse_plain(ctx, pkt) ? PCHLB_OK : NOT_PLAIN;
+	return packet_is_plain(pkt) && !parse_transport(ctx, pkt) ? PCHLB_OK : NOT_PLAIN;
 }
 
 static __always_inline enum pchlb_reason find_flow_of(hook_ctx *ctx, struct workspace *work)
@@ -116,9 +116,23 @@ static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct packet *
 	return reason ? reason : HOOKED(validate_step)(ctx, pkt);
 }
 
-PCHLB_GLOBAL enum pchlb_reason choose_step(struct packet *pkt, const struct pchlb_service *service)
+PCHLB_GLOBAL int hash_step(struct packet *pkt, const struct pchlb_service *service)
 {
-	return pkt && service ? choose_backend(pkt, service) : PCHLB_INTERNAL;
+	if (pkt && service)
+		choose_by_hash(pkt, service);
+	return 0;
+}
+
+PCHLB_GLOBAL enum pchlb_reason settle_step(struct packet *pkt, const struct pchlb_service *service)
+{
+	struct flow_id flow;
+
+	if (!pkt || !service)
+		return PCHLB_INTERNAL;
+	if (!is_tracked(pkt, service))
+		return settle_choice(pkt, service, NULL);
+	flow = begin_lookup(pkt, service);
+	return settle_choice(pkt, service, &flow);
 }
 
 PCHLB_GLOBAL int track_step(const struct packet *pkt, const struct pchlb_service *service)
@@ -146,15 +160,14 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct 
 }
 
 /* Copies the next hop of a cached route. False if the route must be looked up again. */
-PCHLB_GLOBAL bool HOOKED(cached_route_step)(const union pchlb_route *route,
-					    struct pchlb_next_hop *hop)
+PCHLB_GLOBAL bool HOOKED(cached_route_step)(const pchlb_route *route, struct pchlb_next_hop *hop)
 {
 	const struct pchlb_next_hop *cached = route ? cached_next_hop(*route) : NULL;
 
 	if (!hop)
 		return false;
 	*hop = cached ? *cached : (struct pchlb_next_hop){};
-	return cached;
+	return hop->ifindex;
 }
 
 /*
@@ -168,7 +181,7 @@ static __always_inline enum pchlb_reason find_next_hop(hook_ctx *ctx, struct wor
 {
 	const struct pchlb_backend *backend = backend_at(work->pkt.choice.backend);
 	const union pchlb_addr *to = address_at(work->pkt.choice.backend);
-	union pchlb_route *route = &target->route;
+	pchlb_route *route = &target->route;
 	enum pchlb_reason reason;
 
 	if (!backend)
@@ -252,7 +265,8 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 	if (!service)
 		return HOOK_PASS;
 	if (!reason && !pkt->choice.backend && !(pkt->flags & PACKET_NAT)) {
-		reason = choose_step(pkt, service);
+		hash_step(pkt, service);
+		reason = settle_step(pkt, service);
 		if (reason == NEEDS_HOPS)
 			reason = list_hops(pkt, service);
 		if (!reason && service->translation)

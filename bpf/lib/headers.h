@@ -55,44 +55,43 @@ static __always_inline void fill_ipv6(struct ipv6hdr *ip, const struct ip_fields
 	*(union pchlb_addr *)&ip->daddr = fields->dst;
 }
 
-static __always_inline bool write_ip(hook_ctx *ctx, __u32 off, const struct ip_fields *fields)
+/* @ip is at offset @off of the frame. */
+static __always_inline void fill_ip(hook_ctx *ctx, void *ip, __u32 off,
+				    const struct ip_fields *fields)
 {
-	void *ip;
-
 	if (fields->v4) {
-		ip = hook_header(ctx, off, sizeof(struct iphdr));
-		if (!ip)
-			return false;
 		fill_ipv4(ip, fields); /* sums to zero, so the hook need not be told */
 	} else {
-		ip = hook_header(ctx, off, sizeof(struct ipv6hdr));
-		if (!ip)
-			return false;
 		fill_ipv6(ip, fields);
 		hook_wrote(ctx, off, sizeof(struct ipv6hdr));
 	}
-	return true;
 }
 
-/* Writes a link header of @len bytes, which has room for a tag if it is longer than Ethernet's. */
-static __always_inline bool write_link(hook_ctx *ctx, __u32 len, const __u32 macs[3], __u16 vlan,
-				       bool v4)
+static __always_inline bool write_ip(hook_ctx *ctx, __u32 off, const struct ip_fields *fields)
 {
-	struct ethhdr *eth = hook_header(ctx, 0, sizeof(*eth) + sizeof(struct vlan_hdr));
+	void *ip = fields->v4 ? hook_header(ctx, off, sizeof(struct iphdr)) :
+				hook_header(ctx, off, sizeof(struct ipv6hdr));
 
-	if (!eth)
-		return false;
-	for (int i = 0; i < 3; i++)
-		((__u32 *)eth)[i] = macs[i];
-	if (len == sizeof(*eth)) {
-		/* The structure is packed, so its own field would be written byte by byte. */
-		((__be16 *)eth)[ETH_ALEN] = ip_ethertype(v4);
-	} else {
-		eth->h_proto = bpf_htons(ETH_P_8021Q);
-		*(struct vlan_hdr *)(eth + 1) =
-			(struct vlan_hdr){ bpf_htons(vlan), ip_ethertype(v4) };
+	if (ip)
+		fill_ip(ctx, ip, off, fields);
+	return ip;
+}
+
+/* Fills in a link header of @len bytes, which has room for a tag if it is longer than Ethernet's.
+ */
+static __always_inline void fill_link(void *link, __u32 len, const __u32 macs[3], __u16 vlan,
+				      bool v4)
+{
+	/* struct ethhdr is packed, so its own fields would be written byte by byte. */
+	__be16 *type = link + 2 * ETH_ALEN;
+
+	*(__u64 *)link = *(const __u64 *)macs;
+	((__u32 *)link)[2] = macs[2];
+	if (len > ETH_HLEN) {
+		*type++ = bpf_htons(ETH_P_8021Q);
+		*type++ = bpf_htons(vlan);
 	}
-	return true;
+	*type = ip_ethertype(v4);
 }
 
 #endif

@@ -84,19 +84,22 @@ static __always_inline __u32 hook_big_len(hook_ctx *ctx, __u32 l3)
 	return ctx->gso_size ? ctx->len - l3 : 0;
 }
 
-/* The outer VLAN tag is kept beside the frame here, so the new link header is always plain. */
-static __always_inline __u32 hook_reframe(hook_ctx *ctx, __u32 l3, __u16 vlan, __u32 outer,
-					  __u64 tunnel)
+/* The outer VLAN tag is kept beside the frame here, so the link header in it is always plain. */
+static __always_inline __u32 hook_link_len(bool tagged)
+{
+	return ETH_HLEN;
+}
+
+static __always_inline bool hook_reframe(hook_ctx *ctx, __u32 l3, __u32 link, __u32 outer,
+					 __u64 tunnel)
 {
 	if (ctx->vlan_present && bpf_skb_vlan_pop(ctx))
-		return 0;
+		return false;
 	for (__u32 i = 0; i < MAX_VLAN_TAGS && ETH_HLEN + i * sizeof(struct vlan_hdr) < l3; i++)
 		if (bpf_skb_vlan_pop(ctx))
-			return 0;
-	if (outer && bpf_skb_adjust_room(ctx, (int)outer, BPF_ADJ_ROOM_MAC,
-					 tunnel | BPF_F_ADJ_ROOM_FIXED_GSO))
-		return 0;
-	return ETH_HLEN;
+			return false;
+	return !outer || !bpf_skb_adjust_room(ctx, (int)outer, BPF_ADJ_ROOM_MAC,
+					      tunnel | BPF_F_ADJ_ROOM_FIXED_GSO);
 }
 
 /* The room was zeroed, so a checksum of the whole packet from the NIC only has to grow. */

@@ -107,18 +107,22 @@ static __always_inline __u32 hook_big_len(hook_ctx *ctx, __u32 l3)
 	return 0;
 }
 
-/*
- * Replaces the @l3 bytes of link header with room for a new one and for @outer bytes of tunnel,
- * which @tunnel describes in the terms of bpf_skb_adjust_room(). Returns the new header's
- * length, or 0.
- */
-static __always_inline __u32 hook_reframe(hook_ctx *ctx, __u32 l3, __u16 vlan, __u32 outer,
-					  __u64 tunnel)
+/* The length of a link header in the frame. */
+static __always_inline __u32 hook_link_len(bool tagged)
 {
-	__u32 link = vlan ? ETH_HLEN + sizeof(struct vlan_hdr) : ETH_HLEN;
+	return tagged ? ETH_HLEN + sizeof(struct vlan_hdr) : ETH_HLEN;
+}
+
+/*
+ * Replaces the @l3 bytes of link header with room for @link bytes of a new one and for @outer bytes
+ * of tunnel, which @tunnel describes in the terms of bpf_skb_adjust_room().
+ */
+static __always_inline bool hook_reframe(hook_ctx *ctx, __u32 l3, __u32 link, __u32 outer,
+					 __u64 tunnel)
+{
 	int delta = (int)(l3 - link - outer);
 
-	return delta && bpf_xdp_adjust_head(ctx, delta) ? 0 : link;
+	return !delta || likely(!bpf_xdp_adjust_head(ctx, delta));
 }
 
 /* Tells the hook that new bytes stand where hook_reframe() made room. */

@@ -30,6 +30,7 @@
 #define IP6_OFFSET 0xfff8
 #define DEFAULT_TTL 64
 
+#define TCP_LENGTH_AT 12
 #define TCP_FLAGS_AT 13
 #define TCP_FIN 0x01
 #define TCP_SYN 0x02
@@ -125,6 +126,13 @@ static __always_inline __u32 ip_header_len(bool v4)
 	})
 
 /*
+ * Hides from clang what a variable holds and where that came from. Unlike libbpf's barrier_var(),
+ * it is not volatile, so clang may still move loads across it, and drop it if the variable is not
+ * used.
+ */
+#define opaque(variable) asm("" : "+r"(variable))
+
+/*
  * Use this between testing a map lookup's result for NULL and taking the address of a field in it.
  * Otherwise clang may add the field's offset first and test afterwards, and the verifier allows no
  * arithmetic on a pointer that may be NULL.
@@ -154,7 +162,7 @@ static __always_inline __u64 bounded(__u64 len, __u64 most)
  */
 static __always_inline __u64 below(__u64 index, __u64 count)
 {
-	barrier_var(index);
+	opaque(index);
 	return index & (count - 1);
 }
 
@@ -163,7 +171,7 @@ static __always_inline __u64 mask_if_equal(__u64 a, __u64 b)
 {
 	__u64 difference = a ^ b, less_one = difference - 1;
 
-	barrier_var(less_one); /* or clang turns this back into a comparison */
+	opaque(less_one); /* or clang turns this back into a comparison */
 	return (__s64)(less_one & ~difference) >> 63;
 }
 

@@ -14,7 +14,7 @@
 #define MAX_HEADER_BYTES 1500
 #define MAX_IPV4_OPTION_WORDS 10
 
-#define PACKET_OPTIONS 1 /* IPv4 options */
+#define PACKET_OPTIONS 1 /* IPv4 with options, or with a wrong version or header length */
 #define PACKET_MORE_FRAGMENTS 2
 #define PACKET_LATER_FRAGMENT 4 /* has no transport header */
 #define PACKET_FRAGMENT (PACKET_MORE_FRAGMENTS | PACKET_LATER_FRAGMENT)
@@ -57,67 +57,85 @@ struct packet {
 #define NOT_OURS PCHLB_REASON_COUNT /* the packet goes on to the host */
 #define FOR_THIS_HOST (PCHLB_REASON_COUNT + 1) /* a reply through NAT to a client on this host */
 #define NEEDS_HOPS (PCHLB_REASON_COUNT + 2) /* second chance must list former owners */
-#define NOT_PLAIN (PCHLB_REASON_COUNT + 3) /* parse_plain() does not take the packet */
+#define NOT_PLAIN (PCHLB_REASON_COUNT + 3) /* the flow must be found the long way */
 
 static __always_inline bool is_vlan(__be16 proto)
 {
 	return proto == bpf_htons(ETH_P_8021Q) || proto == bpf_htons(ETH_P_8021AD);
 }
 
-static __always_inline bool parse_ipv4(hook_ctx *ctx, struct packet *pkt, __u32 l3)
+/* Whether the header has no options, and is not that of a fragment. */
+static __always_inline bool ipv4_is_plain(const struct iphdr *ip)
 {
-	const struct iphdr *ip = hook_header(ctx, l3, sizeof(*ip));
+	return likely(*(const __u8 *)ip == IPV4_PLAIN_START) &&
+	       likely(!(ip->frag_off & bpf_htons(IP_MF | IP_OFFSET)));
+}
 
-	if (!ip)
-		return false;
-	pchlb_addr_set_v4(&pkt->src, ip->saddr);
-	pchlb_addr_set_v4(&pkt->dst, ip->daddr);
-	pkt->v4 = true;
-	pkt->len = bpf_ntohs(ip->tot_len);
-	pkt->proto = ip->protocol;
-	pkt->tos = ip->tos;
-	pkt->l4 = l3 + ip->ihl * 4;
-	pkt->flags = ip->frag_off & bpf_htons(IP_DF) ? 0 : PACKET_MAY_FRAGMENT;
-	if (unlikely(ip->ihl != sizeof(*ip) / 4))
+/* Reads the fixed IP header at @header, which is at offset @l3. False if it is addressed to nobody.
+ */
+static __always_inline bool read_ip(hook_ctx *ctx, struct packet *pkt, const void *header, __u32 l3,
+				    bool v4)
+{
+	const struct ipv6hdr *ip6 = header;
+	const struct iphdr *ip = header;
+
+	pkt->v4 = v4;
+	pkt->l3 = l3;
+	pkt->l4 = l3 + ip_header_len(v4);
+	if (v4) {
+		pchlb_addr_set_v4(&pkt->src, ip->saddr);
+		pchlb_addr_set_v4(&pkt->dst, ip->daddr);
+		pkt->len =
+			HOOK_IS_TC && !ip->tot_len ? hook_big_len(ctx, l3) : bpf_ntohs(ip->tot_len);
+		pkt->proto = ip->protocol;
+		pkt->tos = ip->tos;
+		pkt->flags = ip->frag_off & bpf_htons(IP_DF) ? 0 : PACKET_MAY_FRAGMENT;
+		return true;
+	}
+	pkt->src = *(const union pchlb_addr *)&ip6->saddr;
+	pkt->dst = *(const union pchlb_addr *)&ip6->daddr;
+	pkt->len = sizeof(*ip6) + bpf_ntohs(ip6->payload_len);
+	if (unlikely(!ip6->payload_len) && hook_big_len(ctx, l3))
+		pkt->len = hook_big_len(ctx, l3);
+	pkt->proto = ip6->nexthdr;
+	pkt->tos = bpf_ntohs(*(const __be16 *)ip6) >> 4;
+	pkt->flags = 0;
+	/* A mapped address on the wire must not be taken for the IPv4 address that it names. */
+	return likely(!pchlb_addr_is_v4(&pkt->dst));
+}
+
+static __always_inline void read_options_and_fragment(struct packet *pkt, const struct iphdr *ip)
+{
+	pkt->l4 = pkt->l3 + ip->ihl * 4;
+	if (*(const __u8 *)ip != IPV4_PLAIN_START)
 		pkt->flags |= PACKET_OPTIONS;
-	if (unlikely(ip->frag_off & bpf_htons(IP_MF | IP_OFFSET))) {
+	if (ip->frag_off & bpf_htons(IP_MF | IP_OFFSET)) {
 		pkt->fragment_id = ip->id;
 		pkt->flags |= ip->frag_off & bpf_htons(IP_OFFSET) ? PACKET_LATER_FRAGMENT :
 								    PACKET_MORE_FRAGMENTS;
 	}
-	if (unlikely(!pkt->len))
-		pkt->len = hook_big_len(ctx, l3);
-	return true;
 }
 
-static __always_inline bool parse_ipv6(hook_ctx *ctx, struct packet *pkt, __u32 l3)
+static __always_inline bool parse_ip_of_family(hook_ctx *ctx, struct packet *pkt, __u32 l3,
+					       const bool v4)
 {
-	const struct ipv6hdr *ip = hook_header(ctx, l3, sizeof(*ip));
+	const void *header = hook_header(ctx, l3, ip_header_len(v4));
 
-	if (!ip)
+	if (!header || !read_ip(ctx, pkt, header, l3, v4))
 		return false;
-	pkt->src = *(const union pchlb_addr *)&ip->saddr;
-	pkt->dst = *(const union pchlb_addr *)&ip->daddr;
-	pkt->v4 = false;
-	pkt->len = sizeof(*ip) + bpf_ntohs(ip->payload_len);
-	pkt->proto = ip->nexthdr;
-	pkt->tos = bpf_ntohs(*(const __be16 *)ip) >> 4;
-	pkt->l4 = l3 + sizeof(*ip);
-	pkt->flags = 0;
-	if (unlikely(!ip->payload_len))
-		pkt->len = hook_big_len(ctx, l3) ?: pkt->len;
-	/* A mapped address on the wire must not be taken for the IPv4 address that it names. */
-	return !pchlb_addr_is_v4(&pkt->dst);
+	if (v4 && unlikely(!ipv4_is_plain(header)))
+		read_options_and_fragment(pkt, header);
+	return true;
 }
 
 static __always_inline bool parse_ip(hook_ctx *ctx, struct packet *pkt, __u32 l3, bool v4)
 {
-	pkt->l3 = l3;
 	pkt->ports.both = 0;
 	pkt->fragment_id = 0;
 	pkt->l4_len = 0;
 	pkt->tcp_flags = 0;
-	return v4 ? parse_ipv4(ctx, pkt, l3) : parse_ipv6(ctx, pkt, l3);
+	return v4 ? parse_ip_of_family(ctx, pkt, l3, true) :
+		    parse_ip_of_family(ctx, pkt, l3, false);
 }
 
 /* Returns the offset of the IP header and sets *v4, or returns 0 if the frame is not IP. */
@@ -205,15 +223,13 @@ static __always_inline int transport_room(const struct packet *pkt)
 	return (int)(pkt->l3 + pkt->len - pkt->l4);
 }
 
-static __always_inline enum pchlb_reason parse_tcp(hook_ctx *ctx, struct packet *pkt)
+static __always_inline enum pchlb_reason read_tcp(struct packet *pkt, const struct tcphdr *tcp)
 {
-	const struct tcphdr *tcp = hook_header(ctx, pkt->l4, sizeof(*tcp));
-
 	if (unlikely(!tcp))
 		return PCHLB_TRUNCATED;
 	pkt->ports = *(const union pchlb_ports *)tcp;
 	pkt->tcp_flags = ((const __u8 *)tcp)[TCP_FLAGS_AT];
-	pkt->l4_len = tcp->doff * 4;
+	pkt->l4_len = ((const __u8 *)tcp)[TCP_LENGTH_AT] >> 4 << 2;
 	if (!(pkt->flags & PACKET_FRAGMENT))
 		pkt->seq = tcp->seq;
 	if (unlikely(pkt->l4_len < sizeof(*tcp)))
@@ -221,9 +237,8 @@ static __always_inline enum pchlb_reason parse_tcp(hook_ctx *ctx, struct packet 
 	return unlikely(pkt->l4_len > transport_room(pkt)) ? PCHLB_TRUNCATED : PCHLB_OK;
 }
 
-static __always_inline enum pchlb_reason parse_udp(hook_ctx *ctx, struct packet *pkt)
+static __always_inline enum pchlb_reason read_udp(struct packet *pkt, const struct udphdr *udp)
 {
-	const struct udphdr *udp = hook_header(ctx, pkt->l4, sizeof(*udp));
 	int needed;
 
 	if (unlikely(!udp))
@@ -237,27 +252,37 @@ static __always_inline enum pchlb_reason parse_udp(hook_ctx *ctx, struct packet 
 	return unlikely(needed > transport_room(pkt)) ? PCHLB_TRUNCATED : PCHLB_OK;
 }
 
-/* Step 3: the transport header, with its ports. */
-static __always_inline enum pchlb_reason parse_transport(hook_ctx *ctx, struct packet *pkt)
+/* Step 3: the transport header. @header is NULL, or has the 20 bytes that are enough for any. */
+static __always_inline enum pchlb_reason read_transport(hook_ctx *ctx, struct packet *pkt,
+							const void *header)
 {
 	switch ((enum pchlb_proto)pkt->proto) {
 	case PCHLB_TCP:
-		return parse_tcp(ctx, pkt);
+		return read_tcp(pkt, header ?: hook_header(ctx, pkt->l4, sizeof(struct tcphdr)));
 	case PCHLB_UDP:
-		return parse_udp(ctx, pkt);
+		return read_udp(pkt, header ?: hook_header(ctx, pkt->l4, sizeof(struct udphdr)));
 	}
 	return PCHLB_NO_SERVICE;
 }
 
-/* Steps 2 and 3 for the usual packet. False unless it is plain, with a sound transport header. */
-static __always_inline bool parse_plain(hook_ctx *ctx, struct packet *pkt)
+static __always_inline enum pchlb_reason parse_transport(hook_ctx *ctx, struct packet *pkt)
 {
-	if (unlikely(!packet_is_plain(pkt)))
-		return false;
-	/* Neither line changes a value. They let the compiler drop the code for other packets. */
-	pkt->flags &= PACKET_MAY_FRAGMENT;
-	pkt->l4 = pkt->l3 + ip_header_len(pkt->v4);
-	return likely(parse_transport(ctx, pkt) == PCHLB_OK);
+	return read_transport(ctx, pkt, NULL);
+}
+
+/* Steps 1 and 3 for an untagged frame. Returns the IP header, or NULL unless the packet is plain.
+ */
+static __always_inline const void *parse_plain(hook_ctx *ctx, struct packet *pkt, const bool v4)
+{
+	const void *header = hook_header(ctx, ETH_HLEN, ip_header_len(v4) + sizeof(struct tcphdr));
+	const void *transport;
+
+	if (unlikely(!header) || (v4 && !ipv4_is_plain(header)) ||
+	    !read_ip(ctx, pkt, header, ETH_HLEN, v4))
+		return NULL;
+	transport = header + ip_header_len(v4);
+	__builtin_assume(transport);
+	return likely(!read_transport(ctx, pkt, transport)) ? header : NULL;
 }
 
 /* The sum of an IPv4 header's options, or -1. */
@@ -279,19 +304,17 @@ PCHLB_GLOBAL long HOOKED(sum_options)(hook_ctx *ctx, __u32 l3, __u32 l4)
 }
 
 /* Step 4, once the packet is known to be ours: what any router checks (RFC 1812, 5.2.2). */
-static __always_inline enum pchlb_reason check_network(hook_ctx *ctx, const struct packet *pkt)
+static __always_inline enum pchlb_reason check_ip_header(hook_ctx *ctx, const struct packet *pkt,
+							 const struct iphdr *ip)
 {
-	const struct iphdr *ip = hook_header(ctx, pkt->l3, sizeof(*ip));
-
 	if (!ip)
 		return PCHLB_TRUNCATED;
 	if (pkt->v4) {
 		__u64 sum = csum_ipv4(ip);
 
-		if (ip->version != 4)
-			return PCHLB_MALFORMED;
 		if (unlikely(pkt->flags & PACKET_OPTIONS)) {
-			long options = HOOKED(sum_options)(ctx, pkt->l3, pkt->l4);
+			long options =
+				ip->version == 4 ? HOOKED(sum_options)(ctx, pkt->l3, pkt->l4) : -1;
 
 			if (options < 0)
 				return PCHLB_MALFORMED;
@@ -303,6 +326,11 @@ static __always_inline enum pchlb_reason check_network(hook_ctx *ctx, const stru
 		return PCHLB_MALFORMED;
 	}
 	return hook_holds(ctx, pkt->l3 + pkt->len) ? PCHLB_OK : PCHLB_TRUNCATED;
+}
+
+static __always_inline enum pchlb_reason check_network(hook_ctx *ctx, const struct packet *pkt)
+{
+	return check_ip_header(ctx, pkt, hook_header(ctx, pkt->l3, sizeof(struct iphdr)));
 }
 
 #endif

@@ -7,37 +7,28 @@
 
 #define MAC_WORDS 3 /* the two MAC addresses */
 
-/* A tag if is_tag() says so; else the Ethernet type and what follows it. */
-static __always_inline __u32 word_after_macs(hook_ctx *ctx)
-{
-	const __u32 *word = hook_header(ctx, 2 * ETH_ALEN, sizeof(*word));
-
-	return likely(word) ? *word : 0;
-}
-
+/* Whether the four bytes after the MAC addresses are a tag. */
 static __always_inline bool is_tag(__u32 word)
 {
 	return is_vlan(bpf_htons(bpf_ntohl(word) >> 16));
 }
 
-static __always_inline bool remove_tag(hook_ctx *ctx)
+/* @words is the start of a frame that has a tag and the Ethernet type after it. */
+static __always_inline void remove_tag(hook_ctx *ctx, __u32 *words)
 {
-	__u32 *words = hook_header(ctx, 0, ETH_HLEN + sizeof(struct vlan_hdr));
-
-	if (!words)
-		return false;
 	for (int i = MAC_WORDS; i > 0; i--)
 		words[i] = words[i - 1];
 	/* This cannot fail, since a whole Ethernet header remains. */
 	bpf_xdp_adjust_head((struct xdp_md *)ctx, sizeof(struct vlan_hdr));
-	return true;
 }
 
-/* There is always room, since the tag was there before. */
+/* Does nothing unless @tag is one. There is always room, since the tag was there before. */
 static __always_inline bool restore_tag(hook_ctx *ctx, __u32 tag)
 {
 	__u32 *words;
 
+	if (HOOK_IS_TC || likely(!is_tag(tag)))
+		return true;
 	if (bpf_xdp_adjust_head((struct xdp_md *)ctx, -(int)sizeof(tag)))
 		return false;
 	words = hook_header(ctx, 0, ETH_HLEN + sizeof(tag));

@@ -12,18 +12,16 @@
 
 #include "flow.h"
 
-/* The result of a route lookup, which the datapath caches for about a second. */
-union pchlb_route {
-	struct {
-		__u16 next_hop; /* its number; 0 before the first lookup */
-		__u16 renewed; /* the low bits of the tick of the lookup */
-	};
-	__u32 both; /* for writing the two at once */
-};
+/*
+ * The result of a route lookup, which the datapath caches for about a second: the next hop's
+ * number, under the low 16 bits of the last tick in which the result may be used. It is 0 before
+ * the first lookup.
+ */
+typedef __u32 pchlb_route;
 
 struct pchlb_target {
 	__be32 v4; /* the backend's address; or 0, and then it is in the array of addresses */
-	union pchlb_route route;
+	pchlb_route route;
 };
 
 /*
@@ -97,14 +95,17 @@ PCHLB_INLINE __u32 pchlb_owner(__u32 id, __u32 member)
 #define PCHLB_CHUNK_IDS 1024
 #define PCHLB_HIGH_SHIFT 30
 
-struct pchlb_count {
-	__u32 packets, bytes;
+union pchlb_count {
+	struct {
+		__u32 packets, bytes;
+	};
+	__u64 both;
 };
 
 /* A chunk has one of these for each direction. */
 struct pchlb_counts {
-	struct pchlb_count low[PCHLB_CHUNK_IDS];
-	struct pchlb_count high[PCHLB_CHUNK_IDS];
+	union pchlb_count low[PCHLB_CHUNK_IDS];
+	union pchlb_count high[PCHLB_CHUNK_IDS];
 };
 
 PCHLB_INLINE __u64 pchlb_whole_count(__u32 high, __u32 low)

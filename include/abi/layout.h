@@ -52,14 +52,14 @@ struct pchlb_limits {
 /*
  * The arena, in lines:
  *
- *	empty line | targets | addresses | bitmap of the ids in use | first half | second half
+ *	next hops | targets | addresses | bitmap of the ids in use | first half | second half
  *
- * Line 0 is all zeros, and serves as an empty directory and as "no
+ * Next hop 0 is never used, so line 0 is all zeros. It serves as an empty directory and as "no
  * service". Blocks and directories are appended to one half. When that is full, those still in use
  * are copied to the other.
  */
 #define PCHLB_LINES(bytes) DIV_ROUND_UP(bytes, 64)
-#define PCHLB_TARGETS_LINE 1
+#define PCHLB_TARGETS_LINE PCHLB_NEXT_HOPS
 #define PCHLB_ADDRESSES_LINE(backends) \
 	(PCHLB_TARGETS_LINE + PCHLB_LINES(PCHLB_IDS(backends) * sizeof(struct pchlb_target)))
 #define PCHLB_BITMAP_LINE(backends)       \

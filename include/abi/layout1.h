@@ -3,8 +3,9 @@
  * Map layout 1, of release 0.1, as far as it differs from today's and a migration must read it.
  * These definitions never change.
  *
- * Its directory, flow table, handshakes, translations and named counters are as they are today. Its
- * arena starts with a line for each backend id, and its counters are one per-CPU array.
+ * Its flow table, handshakes, translations and named counters are as they are today. Its
+ * directory has the same buckets under another hash. Its arena starts with a line for each backend
+ * id, and its counters are one per-CPU array.
  */
 #ifndef PCHLB_ABI_LAYOUT1_H
 #define PCHLB_ABI_LAYOUT1_H

@@ -25,7 +25,7 @@ struct pchlb_nat {
 	__u8 seen[2];
 	__u8 local; /* the client is this host */
 	union pchlb_addr client; /* where replies go */
-	union pchlb_route route; /* to the client */
+	pchlb_route route; /* to the client */
 	/* All zeros. During a migration, release 0.1 caches its own route in the last 32 bytes. */
 	__u32 spare[11];
 };

@@ -103,9 +103,11 @@ _Static_assert(sizeof(union pchlb_line) == 64, "a line is a cache line");
 
 PCHLB_INLINE __u64 pchlb_directory_hash(const union pchlb_addr *vip, __u8 proto, __u16 port)
 {
-	__u64 x = vip->halves[0] * PCH_GOLDEN + vip->halves[1];
+	__u64 x = (__u64)vip->words[3] << 32 | (__u32)port << 8 | proto;
 
-	return (x ^ x >> 32 ^ (__u64)proto << 16 ^ port) * PCH_MULTIPLIER;
+	if (!pchlb_addr_is_v4(vip))
+		x ^= pch_mix(vip->halves[0] * PCH_GOLDEN + vip->words[2]);
+	return (x ^ x >> 32) * PCH_MULTIPLIER;
 }
 
 PCHLB_INLINE __u32 pchlb_directory_home(__u64 hash)
@@ -115,7 +117,7 @@ PCHLB_INLINE __u32 pchlb_directory_home(__u64 hash)
 
 PCHLB_INLINE __u32 pchlb_directory_tag(__u64 hash)
 {
-	return (__u32)(hash >> 8) & PCHLB_BUCKET_TAG;
+	return (__u32)hash & PCHLB_BUCKET_TAG;
 }
 
 PCHLB_INLINE bool pchlb_service_matches(const struct pchlb_service *service,

@@ -8,7 +8,7 @@ import pytest
 
 from rig import libbpf
 from rig.family import V4, V6
-from rig.maps import held_maps, maps_of, opened
+from rig.maps import held_maps, maps_of, memory_of, opened
 from rig.netns import OBJECT
 from rig.wire import frame, ip, mac, transport
 
@@ -91,5 +91,5 @@ def test_backends_behind_one_router_share_a_next_hop(wire):
     out = wire.flood([frame(ip(V4) / transport("tcp", sport, port))
                       for sport in range(1000, 1200) for port in (80, 81)])
     assert len({data[30:34] for data in out}) == len(backends)
-    with opened(maps_of(wire.host)["pchlb_next_hops"]) as fd:
-        assert sum(any(libbpf.lookup(fd, libbpf.u32(n), 64)) for n in range(32768)) == 1
+    with memory_of(maps_of(wire.host)["pchlb_arena"]) as arena:
+        assert sum(any(arena[64 * n:64 * n + 64]) for n in range(32768)) == 1

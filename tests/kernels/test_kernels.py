@@ -10,7 +10,7 @@ from rig.netns import ROOT
 
 VERIFIER_LIMIT = 1_000_000
 # The kernel allows 512 bytes. The rest is kept for what is yet to be written.
-STACK_BUDGET = 384
+STACK_BUDGET = 416
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ from rig.wire import BACKENDS, Wire, frame, ip, transport
 
 CPUS = libbpf.lib.libbpf_num_possible_cpus()
 HZ_AT, SECRET_AT = 4, 16  # in struct pchlb_state
-# With so many jiffies to the second, no route or handshake expires during the test.
+# With so many jiffies to the second, no handshake expires and no neighbour is checked during the test.
 STOPPED_HZ = 1 << 27
 SERVICES = {
     80: {"mode": "ipip", "flows": "track"},
@@ -144,10 +144,10 @@ def test_usual_packets_take_the_fast_path(stack, one_cpu, hook, family, proto):
     def repeat(packet, tag=False):
         """The first finds no route cached, and with NAT the second no hint. Returns what is sent."""
         data = bytes(frame(Dot1Q(vlan=7) / packet if tag else packet))
-        for _ in range(2):
-            balancer.run(data)
-        (_, sent), was_fast = balancer.run(data)
-        assert sent != data and was_fast, packet
+        # A cached route lasts about a second, so now and then one more takes the slow path.
+        runs = [balancer.run(data) for _ in range(5)]
+        [sent, *_] = [out for (_, out), was_fast in runs if was_fast]
+        assert sent != data
         return Ether(sent)
 
     def each_service():

@@ -12,8 +12,7 @@
 
 /* These neither depend on the limits nor hold ids, so all generations share them. */
 static const char *const lasting_maps[] = {
-	MAP_STATS,    MAP_LINKS,	 MAP_TRACE,	"pchlb_next_hops",
-	"pchlb_mtus", "pchlb_datagrams", "pchlb_rates",
+	MAP_STATS, MAP_LINKS, MAP_TRACE, "pchlb_mtus", "pchlb_datagrams", "pchlb_rates",
 };
 
 static uint32_t highest_id(const struct services *services)
@@ -58,6 +57,10 @@ static int create_successor(struct balancer *new, const struct balancer *old,
 	state.generation++;
 	state.moving = true;
 	*new->state = state;
+	/* Translations name their client's next hop by its number. */
+	for (uint32_t i = 0; i < PCHLB_NEXT_HOPS; i++)
+		if (balancer_next_hops(old)[i].used)
+			balancer_next_hops(new)[i] = balancer_next_hops(old)[i];
 	return 0;
 }
 

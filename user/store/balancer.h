@@ -74,6 +74,11 @@ static inline uint32_t balancer_ids(const struct balancer *balancer)
 	return PCHLB_IDS(balancer->state->limits.backends);
 }
 
+static inline struct pchlb_next_hop *balancer_next_hops(const struct balancer *balancer)
+{
+	return (struct pchlb_next_hop *)balancer->arena;
+}
+
 static inline struct pchlb_target *balancer_targets(const struct balancer *balancer)
 {
 	return (struct pchlb_target *)&balancer->arena[PCHLB_TARGETS_LINE];

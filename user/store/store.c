@@ -311,6 +311,6 @@ void store_sources(struct balancer *balancer, const struct service *service)
 		*source = backend->source;
 		/* The source is part of the next hop, so the next packet must look that up again.
 		 */
-		WRITE_ONCE(balancer_targets(balancer)[backend->handle.id].route.both, 0);
+		WRITE_ONCE(balancer_targets(balancer)[backend->handle.id].route, 0);
 	}
 }

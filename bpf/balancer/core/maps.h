@@ -33,8 +33,6 @@ SHARED_ARRAY(union pchlb_line[PCHLB_DEFAULT_ARENA_LINES], 1, 0) pchlb_arena SEC(
 SHARED_ARRAY(struct pchlb_backend, PCHLB_IDS(PCHLB_DEFAULT_BACKENDS), 0)
 pchlb_backends SEC(".maps") __weak;
 
-SHARED_ARRAY(struct pchlb_next_hop, PCHLB_NEXT_HOPS, 0) pchlb_next_hops SEC(".maps") __weak;
-
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
@@ -90,6 +88,12 @@ static __always_inline void *held_array_at(void *holder, __u32 index)
 static void *(*const constant_lookup)(const void *map, const void *key)
 	__attribute__((const)) = (void *)BPF_FUNC_map_lookup_elem;
 
+/* Never NULL, but the verifier wants that tested. One test early in a function does for all. */
+static __always_inline void *whole_arena(void)
+{
+	return constant_lookup(&pchlb_arena, &bounds.zero);
+}
+
 /*
  * Element @index of an array of @count elements of @size bytes at @line of the arena, or NULL.
  *
@@ -100,16 +104,16 @@ static void *(*const constant_lookup)(const void *map, const void *key)
  */
 static __always_inline void *arena_at(__u32 line, __u64 index, __u32 count, __u32 size)
 {
-	void *arena = constant_lookup(&pchlb_arena, &bounds.zero);
+	void *arena = whole_arena();
 
 	/*
 	 * The verifier learns a bound only for the register that is compared. The first barrier
 	 * stops clang from comparing a copy, and the second from multiplying before the comparison.
 	 */
-	barrier_var(index);
+	opaque(index);
 	if (unlikely(!arena) || unlikely(index >= count))
 		return NULL;
-	barrier_var(index);
+	opaque(index);
 	arena += line * sizeof(union pchlb_line) + index * size;
 	__builtin_assume(arena);
 	return arena;
@@ -165,7 +169,9 @@ static __always_inline __u32 seconds_to_ticks(__u32 seconds)
 
 static __always_inline struct pchlb_next_hop *next_hop_at(__u32 number)
 {
-	return array_at(&pchlb_next_hops, number);
+	struct pchlb_next_hop *hops = whole_arena();
+
+	return likely(hops) ? &hops[below(number, PCHLB_NEXT_HOPS)] : NULL;
 }
 
 static __always_inline struct pchlb_target *target_at(__u32 id)

@@ -23,21 +23,31 @@ enum route_use {
 	ROUTE_TO_CLIENT,
 };
 
-/* The next hop of a cached route, or NULL if the route must be looked up again. */
-static __always_inline const struct pchlb_next_hop *cached_next_hop(union pchlb_route route)
-{
-	const struct pchlb_next_hop *hop = next_hop_at(route.next_hop);
+/* A second in the shortest ticks that Linux has. A constant bound is quicker to test. */
+#define MAX_ROUTE_TICKS 16
 
-	if (unlikely(!hop) || unlikely(!route.next_hop) ||
-	    unlikely((__u16)(ticks() - route.renewed) > seconds_to_ticks(1)))
-		return NULL;
-	return HOOK_IS_TC && unlikely(hop->flags & PCHLB_NEXT_HOP_CONFIRM) ? NULL : hop;
+/* The next hop that a route last led to, or NULL. */
+static __always_inline struct pchlb_next_hop *last_next_hop(pchlb_route route)
+{
+	struct pchlb_next_hop *hop = next_hop_at(route);
+
+	return likely(hop) && likely(hop->ifindex) ? hop : NULL;
 }
 
-static __always_inline void renew_route(union pchlb_route *route, __u16 next_hop)
+/* The same, or NULL if the route must be looked up again. Next hop 0 has an MTU of 0. */
+static __always_inline const struct pchlb_next_hop *cached_next_hop(pchlb_route route)
 {
-	WRITE_ONCE(route->both,
-		   ((union pchlb_route){ .next_hop = next_hop, .renewed = ticks() }).both);
+	const struct pchlb_next_hop *hop;
+
+	if (unlikely((__u16)((route >> 16) - ticks()) > MAX_ROUTE_TICKS))
+		return NULL;
+	hop = next_hop_at(route);
+	return HOOK_IS_TC && hop && unlikely(hop->flags & PCHLB_NEXT_HOP_CONFIRM) ? NULL : hop;
+}
+
+static __always_inline void renew_route(pchlb_route *route, __u16 next_hop)
+{
+	WRITE_ONCE(*route, (ticks() + min(seconds_to_ticks(1), MAX_ROUTE_TICKS)) << 16 | next_hop);
 }
 
 /* Applies what routers have said of the way to @to. */
@@ -164,7 +174,7 @@ static __always_inline bool macs_equal(const __u32 a[3], const __u32 b[3])
  * Stores what look_up_route() found. Returns true if the kernel should send this packet, and so
  * notice that the neighbour is in use. Otherwise it would never learn of a new MAC address.
  */
-PCHLB_GLOBAL bool HOOKED(cache_route)(union pchlb_route *route, const struct pchlb_next_hop *hop,
+PCHLB_GLOBAL bool HOOKED(cache_route)(pchlb_route *route, const struct pchlb_next_hop *hop,
 				      enum route_use use)
 {
 	__u32 number = next_hop_number(hop);
@@ -196,17 +206,16 @@ PCHLB_GLOBAL bool HOOKED(cache_route)(union pchlb_route *route, const struct pch
 }
 
 /* With forwarding switched off, the kernel answers no lookup, so the last answer stays in use. */
-PCHLB_GLOBAL enum pchlb_reason keep_stale_route(union pchlb_route *route,
-						struct pchlb_next_hop *hop)
+PCHLB_GLOBAL enum pchlb_reason keep_stale_route(pchlb_route *route, struct pchlb_next_hop *hop)
 {
-	struct pchlb_next_hop *entry = route ? next_hop_at(route->next_hop) : NULL;
+	struct pchlb_next_hop *entry = route ? last_next_hop(*route) : NULL;
 
-	if (!entry || !hop || !route->next_hop)
+	if (!entry || !hop)
 		return PCHLB_FORWARDING_OFF;
 	count(PCHLB_STALE_ROUTE);
 	entry->flags &= ~PCHLB_NEXT_HOP_CONFIRM;
 	entry->used = ticks();
-	renew_route(route, route->next_hop);
+	renew_route(route, (__u16)*route);
 	*hop = *entry;
 	return PCHLB_OK;
 }

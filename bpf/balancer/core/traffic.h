@@ -14,26 +14,44 @@ struct chunk_map {
 
 HOLDER(PCHLB_MAX_CHUNKS, struct chunk_map) pchlb_counters SEC(".maps") __weak;
 
+#define TOP_BITS (~0U << PCHLB_HIGH_SHIFT)
+
+static __always_inline __u64 both_counts(__u32 packets, __u32 bytes)
+{
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+	return (__u64)bytes << 32 | packets;
+#else
+	return (__u64)packets << 32 | bytes;
+#endif
+}
+
+/* Adds to the two words one by one, so that neither carries into the other. */
+static __always_inline void count_with_carry(union pchlb_count *low, __u32 packets, __u32 bytes)
+{
+	union pchlb_count *high = low + PCHLB_CHUNK_IDS;
+
+	high->packets += (low->packets ^ (low->packets + packets)) >> PCHLB_HIGH_SHIFT & 1;
+	high->bytes += (low->bytes ^ (low->bytes + bytes)) >> PCHLB_HIGH_SHIFT & 1;
+	low->packets += packets;
+	low->bytes += bytes;
+}
+
 static __always_inline void count_traffic(__u32 id, enum pchlb_direction direction, __u32 packets,
 					  __u32 bytes)
 {
 	void *chunk = array_at(&pchlb_counters, id / PCHLB_CHUNK_IDS);
 	struct pchlb_counts *counts = likely(chunk) ? array_at(chunk, direction) : NULL;
-	struct pchlb_count *low, *high;
-	__u32 packets_flips, bytes_flips;
+	union pchlb_count *low;
+	__u64 sum;
 
 	if (unlikely(!counts))
 		return;
 	low = &counts->low[id % PCHLB_CHUNK_IDS];
-	packets_flips = low->packets ^ (low->packets + packets);
-	bytes_flips = low->bytes ^ (low->bytes + bytes);
-	low->packets += packets;
-	low->bytes += bytes;
-	if (likely(!((packets_flips | bytes_flips) >> PCHLB_HIGH_SHIFT)))
-		return;
-	high = low + PCHLB_CHUNK_IDS;
-	high->packets += packets_flips >> PCHLB_HIGH_SHIFT & 1;
-	high->bytes += bytes_flips >> PCHLB_HIGH_SHIFT & 1;
+	sum = low->both + both_counts(packets, bytes);
+	if (likely(!((sum ^ low->both) & both_counts(TOP_BITS, TOP_BITS))))
+		low->both = sum;
+	else
+		count_with_carry(low, packets, bytes);
 }
 
 #endif

@@ -86,19 +86,35 @@ static __always_inline enum pchlb_reason check_next_hop(hook_ctx *ctx, struct pa
 }
 
 /* @v4 is the family of the outermost IP header. @backend is needed only for a tunnel. */
+static __always_inline enum pchlb_reason
+rewrite_with_tag(hook_ctx *ctx, const struct packet *pkt, const struct pchlb_service *service,
+		 const struct pchlb_next_hop *hop, const union pchlb_addr *backend,
+		 enum pchlb_tunnel tunnel, bool v4, bool tagged)
+{
+	__u32 link = hook_link_len(tagged);
+	void *frame;
+
+	if (unlikely(!hook_reframe(ctx, pkt->l3, link, tunnel_len(pkt, service, tunnel, v4),
+				   tunnel_flags(tunnel, v4))))
+		return PCHLB_NO_ROOM;
+	frame = hook_header(ctx, 0, link + pchlb_tunnel_len(tunnel, v4));
+	if (unlikely(!frame))
+		return PCHLB_NO_ROOM;
+	fill_link(frame, link, hop->macs, hop->vlan, v4);
+	if (tunnel == PCHLB_TUNNEL_NONE)
+		return PCHLB_OK;
+	return write_tunnel(ctx, frame + link, link, pkt, service, hop, backend, tunnel, v4);
+}
+
 static __always_inline enum pchlb_reason rewrite_as(hook_ctx *ctx, const struct packet *pkt,
 						    const struct pchlb_service *service,
 						    const struct pchlb_next_hop *hop,
 						    const union pchlb_addr *backend,
 						    enum pchlb_tunnel tunnel, bool v4)
 {
-	__u32 outer_len = tunnel_len(pkt, service, tunnel, v4);
-	__u32 link = hook_reframe(ctx, pkt->l3, hop->vlan, outer_len, tunnel_flags(tunnel, v4));
-
-	if (unlikely(!link) || unlikely(!write_link(ctx, link, hop->macs, hop->vlan, v4)))
-		return PCHLB_NO_ROOM;
-	return outer_len ? write_tunnel(ctx, link, pkt, service, hop, backend, tunnel, v4) :
-			   PCHLB_OK;
+	if (HOOK_IS_TC || likely(!hop->vlan))
+		return rewrite_with_tag(ctx, pkt, service, hop, backend, tunnel, v4, false);
+	return rewrite_with_tag(ctx, pkt, service, hop, backend, tunnel, v4, true);
 }
 
 static __always_inline enum pchlb_reason rewrite_link(hook_ctx *ctx, const struct packet *pkt,
@@ -148,7 +164,7 @@ static __always_inline int transmit(hook_ctx *ctx, const struct pchlb_next_hop *
 {
 	if (likely(!reason))
 		return hook_send(ctx, hop->ifindex, hop->vlan);
-	count(reason);
+	count_inline(reason);
 	return HOOK_DROP;
 }
 

@@ -112,9 +112,9 @@ PCHLB_GLOBAL bool HOOKED(make_room_for_request)(hook_ctx *ctx, const struct pack
 {
 	__u64 zeros[REMAINS / 8] = {};
 
-	return pkt && hook_reframe(ctx, pkt->l3, 0, 0, 0) && skb_trim(ctx, ETH_HLEN + REMAINS) &&
-	       skb_write(ctx, ETH_HLEN, zeros, REMAINS) &&
-	       hook_reframe(ctx, ETH_HLEN, 0, REQUEST_ROOM, 0);
+	return pkt && hook_reframe(ctx, pkt->l3, ETH_HLEN, 0, 0) &&
+	       skb_trim(ctx, ETH_HLEN + REMAINS) && skb_write(ctx, ETH_HLEN, zeros, REMAINS) &&
+	       hook_reframe(ctx, ETH_HLEN, ETH_HLEN, REQUEST_ROOM, 0);
 }
 
 /*

@@ -53,7 +53,7 @@ static __always_inline bool tunnel_source(const struct pchlb_service *service,
 	const struct pchlb_service_extra *extra;
 	int family = outer->v4 ? 1 : 0;
 
-	if (!(service->source_prefixes & 1 << family)) {
+	if (likely(!(service->source_prefixes & 1 << family))) {
 		outer->src = hop->source;
 		return outer->v4 ? outer->src.words[3] : pchlb_addr_is_set(&outer->src);
 	}
@@ -66,32 +66,28 @@ static __always_inline bool tunnel_source(const struct pchlb_service *service,
 }
 
 /* The UDP checksum stays 0, as RFC 6935 allows a tunnel: the inner packet has its own. */
-static __always_inline bool write_gue(hook_ctx *ctx, __u32 off, struct ip_fields *outer,
-				      const struct packet *pkt, const struct pchlb_service *service)
+static __always_inline void fill_gue(struct udp_gue *header, struct ip_fields *outer,
+				     const struct packet *pkt, __u32 private, __be16 port)
 {
-	__u32 private = private_len(pkt, service, outer->v4);
-	struct udp_gue *header = hook_header(ctx, off, sizeof(*header));
-
-	if (!header)
-		return false;
 	outer->payload_len += sizeof(*header) + private;
 	*header = (struct udp_gue){
 		.udp.source = bpf_htons(EPHEMERAL_PORTS | (__u16)(pkt->entropy >> 16)),
-		.udp.dest = service->gue_port,
+		.udp.dest = port,
 		.udp.len = length_field(outer->payload_len),
 		.gue.words = private / 4,
 		.gue.proto = outer->proto,
 	};
 	outer->proto = IPPROTO_UDP;
-	hook_wrote(ctx, off, sizeof(*header));
-	return !private || write_hops(ctx, off + sizeof(*header), pkt->hops, outer->v4);
 }
 
+/* Writes the tunnel's headers at @start, which is at offset @off and has room for the fixed ones.
+ */
 static __always_inline enum pchlb_reason
-write_tunnel(hook_ctx *ctx, __u32 off, const struct packet *pkt,
+write_tunnel(hook_ctx *ctx, void *start, __u32 off, const struct packet *pkt,
 	     const struct pchlb_service *service, const struct pchlb_next_hop *hop,
 	     const union pchlb_addr *backend, enum pchlb_tunnel tunnel, bool v4)
 {
+	__u32 private = tunnel == PCHLB_TUNNEL_GUE ? private_len(pkt, service, v4) : 0;
 	struct ip_fields outer = {
 		.dst = *backend,
 		.payload_len = pkt->len,
@@ -104,10 +100,14 @@ write_tunnel(hook_ctx *ctx, __u32 off, const struct packet *pkt,
 
 	if (!tunnel_source(service, hop, pkt->entropy, &outer))
 		return PCHLB_NO_SOURCE;
-	if (tunnel == PCHLB_TUNNEL_GUE &&
-	    !write_gue(ctx, off + ip_header_len(v4), &outer, pkt, service))
+	if (tunnel == PCHLB_TUNNEL_GUE) {
+		fill_gue(start + ip_header_len(v4), &outer, pkt, private, service->gue_port);
+		hook_wrote(ctx, off + ip_header_len(v4), sizeof(struct udp_gue));
+	}
+	fill_ip(ctx, start, off, &outer);
+	if (private && !write_hops(ctx, off + pchlb_tunnel_len(tunnel, v4), pkt->hops, v4))
 		return PCHLB_NO_ROOM;
-	return write_ip(ctx, off, &outer) ? PCHLB_OK : PCHLB_NO_ROOM;
+	return PCHLB_OK;
 }
 
 #endif

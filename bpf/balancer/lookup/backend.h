@@ -22,12 +22,13 @@ PCHLB_GLOBAL __u64 later_probes(__u32 line, __u64 key, __u32 slot)
 }
 
 /* pchlb_select(), for a table that may be empty. */
-static __always_inline void choose_by_hash(struct packet *pkt, const struct pchlb_service *service,
-					   __u64 key)
+static __always_inline void choose_by_hash(struct packet *pkt, const struct pchlb_service *service)
 {
 	struct pchlb_table table = service_table(service, NULL);
-	__u64 later;
+	__u64 key = flow_key(pkt, service), later;
 
+	/* The slot depends on the key's lower half, so the upper half varies at each backend. */
+	pkt->entropy = key >> 32;
 	if (unlikely(!table.slots) || likely(pchlb_first_probe(&table, key, &pkt->choice)))
 		return;
 	later = later_probes(service->line, key, pkt->choice.slot);
@@ -45,35 +46,21 @@ static __always_inline bool is_tracked(const struct packet *pkt,
 }
 
 /*
- * Sets pkt->choice. It leaves a new flow to track_if_new(), since the packet may yet be dropped.
- * After NEEDS_HOPS, list_hops() finishes the choice.
+ * After choose_by_hash(): lets the flow table, or the marks of a second chance, have their say. A
+ * new flow is left to track_if_new(), since the packet may yet be dropped. After NEEDS_HOPS,
+ * list_hops() finishes the choice. @flow is NULL unless is_tracked().
  */
-static __always_inline enum pchlb_reason choose_backend(struct packet *pkt,
-							const struct pchlb_service *service)
+static __always_inline enum pchlb_reason
+settle_choice(struct packet *pkt, const struct pchlb_service *service, const struct flow_id *flow)
 {
-	bool tracked = is_tracked(pkt, service);
-	struct flow_id flow = tracked ? flow_id_of(pkt, service) : (struct flow_id){};
-	struct pchlb_flow_line *home = NULL;
-	__u64 key = flow_key(pkt, service);
-
-	/* The slot depends on the key's lower half, so the upper half varies at each backend. */
-	pkt->entropy = key >> 32;
-	if (tracked && !packet_opens(pkt)) {
-		/* The flow's line is seldom in the cache. It is on its way while the hash is
-		 * computed. */
-		home = home_line(&flow);
-		if (likely(home))
-			prefetch(home);
-	}
-	choose_by_hash(pkt, service, key);
-	if (tracked)
-		pkt->flow_status = lookup_flow(pkt, service, &flow, home);
+	if (flow)
+		pkt->flow_status = lookup_flow(pkt, service, flow);
 	else if (unlikely(needs_hops(pkt, service)))
 		return NEEDS_HOPS;
 	return likely(pkt->choice.backend) ? PCHLB_OK : PCHLB_NO_BACKEND;
 }
 
-/* Does nothing unless choose_backend() met a tracked flow that the flow table lacks. */
+/* Does nothing unless settle_choice() met a tracked flow that the flow table lacks. */
 static __always_inline void track_if_new(const struct packet *pkt,
 					 const struct pchlb_service *service)
 {

@@ -203,7 +203,7 @@ static __always_inline bool use_translation(struct packet *pkt, const struct pch
 		nat->lease.expires = 0;
 		return false;
 	} else if (unlikely(!owner_is_alive(service, nat->lease.owner))) {
-		count(PCHLB_FLOW_MOVED);
+		count_inline(PCHLB_FLOW_MOVED);
 		nat->lease.expires = 0;
 		return false;
 	}
@@ -363,7 +363,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *
 	nat->seen[PCHLB_FROM_CLIENT] = nat->seen[PCHLB_FROM_BACKEND] = 0;
 	nat->local = hook_is_local(ctx);
 	nat->client = pkt->src;
-	nat->route.both = 0;
+	nat->route = 0;
 	memset(nat->spare, 0, sizeof(nat->spare));
 	nat_observe(nat, pkt, false);
 	pkt->flags |= PACKET_NAT;

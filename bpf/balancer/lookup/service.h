@@ -47,22 +47,27 @@ PCHLB_GLOBAL __u32 directory_search(__u64 root, __u64 hash, __u64 vip_0, __u64 v
 	return search.found;
 }
 
-/* The table is at most a quarter full, so the first bucket usually settles it. */
+/* The table is at most a quarter full, so the first bucket or the second nearly always settles it.
+ */
 static __always_inline const struct pchlb_service *
 directory_lookup(__u64 root, __u64 hash, const union pchlb_addr *vip, __u8 proto, __u16 port)
 {
-	__u32 bucket = pchlb_word(root, pchlb_directory_home(hash) & root >> 32);
-	const struct pchlb_service *service;
+	__u32 home = pchlb_directory_home(hash), mask = root >> 32;
+	__u32 tag = pchlb_directory_tag(hash);
+	/* With another tag, this is too large to be a line. In an empty bucket, it is the tag. */
+	__u32 line = pchlb_word(root, home & mask) ^ tag;
+	const struct pchlb_service *service = service_at(line);
 
-	if (!bucket)
-		return NULL;
-	if (likely((bucket & PCHLB_BUCKET_TAG) == pchlb_directory_tag(hash))) {
-		service = service_at(bucket & PCHLB_ID_MASK);
-		if (likely(service && pchlb_service_matches(service, vip, proto, port)))
-			return service;
+	if (unlikely(!service) && line != tag) {
+		line = pchlb_word(root, (home + 1) & mask) ^ tag;
+		service = service_at(line);
 	}
-	bucket = directory_search(root, hash, vip->halves[0], vip->halves[1], proto << 16 | port);
-	return bucket ? service_at(bucket) : NULL;
+	if (likely(service) && likely(pchlb_service_matches(service, vip, proto, port)))
+		return service;
+	if (line == tag)
+		return NULL;
+	line = directory_search(root, hash, vip->halves[0], vip->halves[1], proto << 16 | port);
+	return line ? service_at(line) : NULL;
 }
 
 /* The narrowest service that matches, else the VIP's own entry, else NULL: not ours. */

@@ -22,6 +22,7 @@ SHARED_ARRAY(struct pchlb_syn_line, PCHLB_SYN_LINES, 0) pchlb_syns SEC(".maps") 
 struct flow_id {
 	__u64 tag;
 	__u64 hash;
+	struct pchlb_flow_line *home; /* in the flow table; NULL for a SYN */
 };
 
 /* What the tables say of a packet's flow. After all but the first, record_flow() has work to do. */
@@ -147,15 +148,10 @@ static __always_inline __u32 flow_home(const struct flow_id *flow)
 	return pchlb_flow_home(flow->hash, state.limits.flows);
 }
 
-static __always_inline struct pchlb_flow_line *home_line(const struct flow_id *flow)
-{
-	return held_array_at(&pchlb_tracked, flow_home(flow) / PCHLB_LINE_FLOWS);
-}
-
 /* Which entry of the line has the flow is a coin toss, so it is found without branches. */
-static __always_inline struct pchlb_flow *find_flow(struct pchlb_flow_line *home,
-						    const struct flow_id *flow)
+static __always_inline struct pchlb_flow *find_flow(const struct flow_id *flow)
 {
+	struct pchlb_flow_line *home = flow->home;
 	struct pchlb_flow *entry;
 	__u64 index = 0;
 
@@ -224,6 +220,20 @@ static __always_inline struct flow_id flow_id_of(const struct packet *pkt,
 	return (struct flow_id){ tag, pchlb_flow_hash(state.secret, tag) };
 }
 
+/* The flow's line is seldom in the cache. This sends for it, so that other work can go on
+ * meanwhile. */
+static __always_inline struct flow_id begin_lookup(const struct packet *pkt,
+						   const struct pchlb_service *service)
+{
+	struct flow_id flow = flow_id_of(pkt, service);
+
+	if (!packet_opens(pkt))
+		flow.home = held_array_at(&pchlb_tracked, flow_home(&flow) / PCHLB_LINE_FLOWS);
+	if (flow.home)
+		prefetch(flow.home);
+	return flow;
+}
+
 /* A second packet shows that a new flow is real. */
 static __always_inline void renew(struct pchlb_flow *entry, union pchlb_lease old,
 				  const struct packet *pkt, const struct pchlb_service *service)
@@ -253,18 +263,16 @@ static __always_inline bool follows_the_hash(union pchlb_lease lease, const stru
 
 	/* Or clang would go on with the entry's id, and all later steps would wait for the cache
 	 * miss. */
-	barrier_var(difference);
+	opaque(difference);
 	return !difference && flow_state(lease.owner) == PCHLB_FLOW_ESTABLISHED &&
 	       !(pkt->tcp_flags & (TCP_FIN | TCP_RST)) && service->settled_at <= ticks();
 }
 
 /* pkt->choice has the hash's choice. For a flow that is known, the flow's backend replaces that. */
-static __always_inline enum flow_status lookup_flow(struct packet *pkt,
-						    const struct pchlb_service *service,
-						    const struct flow_id *flow,
-						    struct pchlb_flow_line *home)
+static __always_inline enum flow_status
+lookup_flow(struct packet *pkt, const struct pchlb_service *service, const struct flow_id *flow)
 {
-	struct pchlb_flow *entry = packet_opens(pkt) ? NULL : find_flow(home, flow);
+	struct pchlb_flow *entry = find_flow(flow);
 	union pchlb_lease lease = { .both = entry ? READ_ONCE(entry->lease.both) : 0 };
 	__u32 backend = pkt->choice.backend;
 	struct pchlb_syn *syn = NULL;
