@@ -90,7 +90,7 @@ PCHLB_INLINE bool pchlb_first_probe(const struct pchlb_table *table, __u64 key,
 	__u32 word = pchlb_word(table->words, slot);
 
 	*choice = (struct pchlb_choice){ pchlb_slot_backend(word), slot, 1 };
-	return pchlb_slot_admit(word) == PCHLB_ADMIT_ALL;
+	return word >= pchlb_slot(0, PCHLB_ADMIT_ALL);
 }
 
 /* Goes on from a first probe that met @slot. */

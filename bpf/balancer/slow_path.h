@@ -145,11 +145,11 @@ PCHLB_GLOBAL int track_step(const struct packet *pkt, const struct pchlb_service
 PCHLB_GLOBAL enum pchlb_reason HOOKED(next_hop_step)(hook_ctx *ctx, struct packet *pkt,
 						     const struct pchlb_service *service,
 						     const struct pchlb_next_hop *hop,
-						     __u32 overhead)
+						     const struct pchlb_target *target)
 {
-	if (!pkt || !service || !hop)
+	if (!pkt || !service || !hop || !target)
 		return PCHLB_INTERNAL;
-	return check_next_hop(ctx, pkt, service, hop, overhead);
+	return check_next_hop(ctx, pkt, service, hop, target);
 }
 
 PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct packet *pkt,
@@ -222,7 +222,7 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 			      overhead_to(service, target));
 	if (route != PCHLB_OK && route != PCHLB_UNRESOLVED && route != PCHLB_ASSISTED)
 		return route;
-	reason = HOOKED(next_hop_step)(ctx, pkt, service, hop, overhead_to(service, target));
+	reason = HOOKED(next_hop_step)(ctx, pkt, service, hop, target);
 	if (reason)
 		return reason;
 	if (!HOOK_IS_TC && route != PCHLB_OK)

@@ -114,6 +114,22 @@ static __always_inline __u32 hook_link_len(bool tagged)
 }
 
 /*
+ * Lengthens the link header by @len bytes in front, if that will spare hook_reframe() its work.
+ * Returns how many it added.
+ */
+static __always_inline __u32 hook_reserve(hook_ctx *ctx, __u32 len)
+{
+	return len && likely(!bpf_xdp_adjust_head(ctx, -(int)len)) ? len : 0;
+}
+
+/* Undoes hook_reserve(), which cannot fail. */
+static __always_inline void hook_release(hook_ctx *ctx, __u32 len)
+{
+	if (len)
+		bpf_xdp_adjust_head(ctx, (int)len);
+}
+
+/*
  * Replaces the @l3 bytes of link header with room for @link bytes of a new one and for @outer bytes
  * of tunnel, which @tunnel describes in the terms of bpf_skb_adjust_room().
  */
@@ -122,7 +138,7 @@ static __always_inline bool hook_reframe(hook_ctx *ctx, __u32 l3, __u32 link, __
 {
 	int delta = (int)(l3 - link - outer);
 
-	return !delta || likely(!bpf_xdp_adjust_head(ctx, delta));
+	return likely(!delta) || likely(!bpf_xdp_adjust_head(ctx, delta));
 }
 
 /* Tells the hook that new bytes stand where hook_reframe() made room. */

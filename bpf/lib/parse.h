@@ -270,15 +270,17 @@ static __always_inline enum pchlb_reason parse_transport(hook_ctx *ctx, struct p
 	return read_transport(ctx, pkt, NULL);
 }
 
-/* Steps 1 and 3 for an untagged frame. Returns the IP header, or NULL unless the packet is plain.
+/* Steps 1 and 3, for an IP header at offset @l3. Returns the IP header, or NULL unless the packet
+ * is plain.
  */
-static __always_inline const void *parse_plain(hook_ctx *ctx, struct packet *pkt, const bool v4)
+static __always_inline const void *parse_plain(hook_ctx *ctx, struct packet *pkt, __u32 l3,
+					       const bool v4)
 {
-	const void *header = hook_header(ctx, ETH_HLEN, ip_header_len(v4) + sizeof(struct tcphdr));
+	const void *header = hook_header(ctx, l3, ip_header_len(v4) + sizeof(struct tcphdr));
 	const void *transport;
 
 	if (unlikely(!header) || (v4 && !ipv4_is_plain(header)) ||
-	    !read_ip(ctx, pkt, header, ETH_HLEN, v4))
+	    !read_ip(ctx, pkt, header, l3, v4))
 		return NULL;
 	transport = header + ip_header_len(v4);
 	__builtin_assume(transport);

@@ -53,9 +53,14 @@ struct pchlb_service {
 	__u32 settled_at;
 	__be16 gue_port;
 	__u8 overhead[2]; /* pchlb_overhead(), indexed by "the backend is IPv4" */
-	__u8 translation; /* enum pchlb_translation */
-	__u8 pool; /* enum pchlb_pool; in a VIP's entry, the best of its services' */
-	__u8 source_prefixes; /* a bit for each family of backend that has a tunnel source prefix */
+	/* If the counters of all its backends are in one chunk, that chunk's number plus one; or
+	 * else 0. */
+	__u16 only_chunk;
+	__u8 usual_tunnel_len; /* pchlb_tunnel_len() for the family that most backends have */
+	__u8 translation : 2; /* enum pchlb_translation */
+	__u8 pool : 2; /* enum pchlb_pool; in a VIP's entry, the best of its services' */
+	__u8 source_prefixes : 2; /* a bit for each family of backend that has a tunnel source
+				     prefix */
 };
 
 /* The line after the header: what few packets need. */

@@ -145,6 +145,26 @@ static void encode_marks(union pchlb_line *block, const struct service *service,
 	}
 }
 
+static bool is_mostly_v4(const struct service *service)
+{
+	uint32_t v4 = 0;
+
+	for_each(backend, service->backends, service->backend_count)
+		v4 += pchlb_addr_is_v4(&backend->at.addr);
+	return 2 * v4 >= service->backend_count;
+}
+
+static uint16_t only_chunk(const struct service *service)
+{
+	uint32_t chunk =
+		service->backend_count ? service->backends[0].handle.id / PCHLB_CHUNK_IDS : 0;
+
+	for_each(backend, service->backends, service->backend_count)
+		if (backend->handle.id / PCHLB_CHUNK_IDS != chunk)
+			return 0;
+	return chunk + 1;
+}
+
 static void encode_header(union pchlb_line *block, const struct service *service,
 			  const struct table *table)
 {
@@ -164,6 +184,9 @@ static void encode_header(union pchlb_line *block, const struct service *service
 		.mask = table->select.mask,
 		.flow_salt = pchlb_flow_salt(&service->key.vip, service->key.proto),
 		.pool = table->pool,
+		.only_chunk = only_chunk(service),
+		.usual_tunnel_len =
+			pchlb_tunnel_len(pchlb_mode_tunnel(options->mode), is_mostly_v4(service)),
 		.gue_port = __cpu_to_be16(options->gue_port),
 	};
 	for (int v4 = false; v4 <= true; v4++) {

@@ -94,6 +94,16 @@ static __always_inline void *whole_arena(void)
 	return constant_lookup(&pchlb_arena, &bounds.zero);
 }
 
+/* Without the barriers, clang would add the two up again for each field that is read. */
+static __always_inline void *element_at(void *array, __u64 offset)
+{
+	opaque(array);
+	array += offset;
+	opaque(array);
+	__builtin_assume(array);
+	return array;
+}
+
 /*
  * Element @index of an array of @count elements of @size bytes at @line of the arena, or NULL.
  *
@@ -114,9 +124,7 @@ static __always_inline void *arena_at(__u32 line, __u64 index, __u32 count, __u3
 	if (unlikely(!arena) || unlikely(index >= count))
 		return NULL;
 	opaque(index);
-	arena += line * sizeof(union pchlb_line) + index * size;
-	__builtin_assume(arena);
-	return arena;
+	return element_at(arena + line * sizeof(union pchlb_line), index * size);
 }
 
 static __always_inline union pchlb_line *line_at(__u32 line)
@@ -171,7 +179,8 @@ static __always_inline struct pchlb_next_hop *next_hop_at(__u32 number)
 {
 	struct pchlb_next_hop *hops = whole_arena();
 
-	return likely(hops) ? &hops[below(number, PCHLB_NEXT_HOPS)] : NULL;
+	return likely(hops) ? element_at(hops, below(number, PCHLB_NEXT_HOPS) * sizeof(*hops)) :
+			      NULL;
 }
 
 static __always_inline struct pchlb_target *target_at(__u32 id)

@@ -36,10 +36,20 @@ static __always_inline void count_with_carry(union pchlb_count *low, __u32 packe
 	low->bytes += bytes;
 }
 
-static __always_inline void count_traffic(__u32 id, enum pchlb_direction direction, __u32 packets,
+/*
+ * The chunk of a backend of @service. Instructions that wait for the hash fill the CPU's queues, so
+ * the two lookups should not be among them.
+ */
+static __always_inline __u32 chunk_of(const struct pchlb_service *service, __u32 id)
+{
+	return likely(service->only_chunk) ? service->only_chunk - 1 : id / PCHLB_CHUNK_IDS;
+}
+
+static __always_inline void count_traffic(__u32 id, __u32 chunk_number,
+					  enum pchlb_direction direction, __u32 packets,
 					  __u32 bytes)
 {
-	void *chunk = array_at(&pchlb_counters, id / PCHLB_CHUNK_IDS);
+	void *chunk = array_at(&pchlb_counters, chunk_number);
 	struct pchlb_counts *counts = likely(chunk) ? array_at(chunk, direction) : NULL;
 	union pchlb_count *low;
 	__u64 sum;

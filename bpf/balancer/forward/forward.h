@@ -18,7 +18,7 @@ static __always_inline __u32 wire_len(hook_ctx *ctx, const struct packet *pkt)
 
 /* Nothing is counted sooner, because a punted packet takes all earlier steps twice. */
 static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *pkt,
-					    const struct pchlb_service *service)
+					    const struct pchlb_service *service, __u32 chunk)
 {
 	__u32 segments = hook_segments(ctx);
 	__u32 bytes = pkt->len + (segments - 1) * (pkt->l4 - pkt->l3 + pkt->l4_len);
@@ -32,7 +32,7 @@ static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *
 		count(PCHLB_FALLBACK);
 	if (unlikely(pkt->hops))
 		count(PCHLB_HOPS_LISTED);
-	count_traffic(pkt->choice.backend,
+	count_traffic(pkt->choice.backend, chunk,
 		      pkt->flags & PACKET_REPLY ? PCHLB_FROM_BACKEND : PCHLB_FROM_CLIENT, segments,
 		      bytes);
 }
@@ -70,16 +70,20 @@ static __always_inline bool hook_reaches(hook_ctx *ctx, const struct pchlb_next_
 	return likely(hop->ifindex == hook_ifindex(ctx)) || hop->flags & PCHLB_NEXT_HOP_REDIRECT;
 }
 
-/* Whether this hook can send the packet to @hop, once it has grown by up to @overhead bytes. */
+/* Whether this hook can send the packet to @hop, once it has the tunnel to @target. */
 static __always_inline enum pchlb_reason check_next_hop(hook_ctx *ctx, struct packet *pkt,
 							const struct pchlb_service *service,
 							const struct pchlb_next_hop *hop,
-							__u32 overhead)
+							const struct pchlb_target *target)
 {
+	__u32 len = wire_len(ctx, pkt);
+
 	if (route_use(pkt, service) == ROUTE_ON_LINK && unlikely(already_forwarded(ctx, hop)))
 		return NOT_OURS;
-	if (unlikely(wire_len(ctx, pkt) + overhead > hop->mtu)) {
-		pkt->mtu = hop->mtu - overhead;
+	/* A tunnel over IPv6 is the longer one, so most packets need not ask for the family. */
+	if (unlikely(len + service->overhead[false] > hop->mtu) &&
+	    len + overhead_to(service, target) > hop->mtu) {
+		pkt->mtu = hop->mtu - overhead_to(service, target);
 		return PCHLB_TOO_BIG;
 	}
 	return likely(hook_reaches(ctx, hop)) ? PCHLB_OK : PCHLB_ASSISTED;

@@ -303,37 +303,56 @@ static __always_inline void record_client(int number, const struct packet *pkt)
 		*client = pkt->src;
 }
 
-/* Notes the backend of a flow that the flow table lacks, once its packet is sure to go there. */
-static __always_inline void record_flow(const struct packet *pkt,
-					const struct pchlb_service *service,
-					const struct flow_id *flow, enum flow_status status)
+/* What to store as the owner of a flow that has just been given its backend. */
+static __always_inline __u32 new_owner(const struct packet *pkt, enum flow_status status)
 {
 	const struct pchlb_backend *backend = backend_at(pkt->choice.backend);
+
+	if (unlikely(status == FLOW_ORPHANED))
+		count_inline(PCHLB_FLOW_MOVED);
+	return backend ? pchlb_owner(pkt->choice.backend, backend->member) : 0;
+}
+
+/* record_flow(), for a SYN. */
+static __always_inline void record_handshake(const struct packet *pkt, const struct flow_id *flow,
+					     enum flow_status status)
+{
+	__u32 owner = new_owner(pkt, status);
 	struct pchlb_syn_line *line = syn_line(flow);
 	struct pchlb_syn *syn;
-	__u32 owner;
 
-	if (!backend || !line || pkt->flags & PACKET_ICMP_ERROR)
+	if (!line)
 		return;
-	if (status == FLOW_ORPHANED)
-		count(PCHLB_FLOW_MOVED);
-	owner = pchlb_owner(pkt->choice.backend, backend->member);
-	if (!packet_opens(pkt)) {
-		bool completes = status == FLOW_COMPLETES_HANDSHAKE;
-		union pchlb_lease lease = lease_for(
-			pkt, service, owner, completes ? PCHLB_FLOW_ESTABLISHED : PCHLB_FLOW_NEW);
-
-		record_client(insert_flow(flow->tag, flow_home(flow), lease.both), pkt);
-		syn = completes ? syn_of(line, flow) : NULL;
-		if (syn)
-			*syn = (struct pchlb_syn){};
-		return;
-	}
 	syn = syn_victim(line, flow);
 	syn->flow = flow->hash >> 32;
 	syn->seq = bpf_ntohl(pkt->seq) + 1;
 	syn->lease.owner = owner | (__u32)PCHLB_FLOW_HALF_OPEN << PCHLB_STATE_SHIFT;
 	syn->lease.expires = ticks() + seconds_to_ticks(PCHLB_HALF_OPEN_SECONDS);
+}
+
+/* Notes the backend of a flow that the flow table lacks, once its packet is sure to go there. */
+static __always_inline void record_flow(const struct packet *pkt,
+					const struct pchlb_service *service,
+					const struct flow_id *flow, enum flow_status status)
+{
+	bool completes = status == FLOW_COMPLETES_HANDSHAKE;
+	struct pchlb_syn_line *line;
+	union pchlb_lease lease;
+	struct pchlb_syn *syn;
+
+	if (pkt->flags & PACKET_ICMP_ERROR)
+		return;
+	if (packet_opens(pkt)) {
+		record_handshake(pkt, flow, status);
+		return;
+	}
+	lease = lease_for(pkt, service, new_owner(pkt, status),
+			  completes ? PCHLB_FLOW_ESTABLISHED : PCHLB_FLOW_NEW);
+	record_client(insert_flow(flow->tag, flow_home(flow), lease.both), pkt);
+	line = completes ? syn_line(flow) : NULL;
+	syn = line ? syn_of(line, flow) : NULL;
+	if (syn)
+		*syn = (struct pchlb_syn){};
 }
 
 #endif

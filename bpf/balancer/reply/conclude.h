@@ -54,7 +54,7 @@ PCHLB_GLOBAL int HOOKED(count_step)(hook_ctx *ctx, const struct packet *pkt)
 	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
 
 	if (service)
-		count_forwarded(ctx, pkt, service);
+		count_forwarded(ctx, pkt, service, pkt->choice.backend / PCHLB_CHUNK_IDS);
 	return 0;
 }
 
