@@ -3,8 +3,12 @@
  * The fast path, for the usual packet: plain TCP or UDP, to a backend whose route is cached. It
  * drops nothing and answers nothing. At any doubt it leaves the packet as it was to the slow path.
  *
- * All of it is inlined, for two reasons. The packet's fields stay in registers, since no function
- * gets their address. And a return is slow on CPUs that guard it against speculation.
+ * It is inlined, for two reasons. The packet's fields stay in registers, since no function gets
+ * their address. And a return is slow on CPUs that guard it against speculation.
+ *
+ * Its time follows the number of instructions that must wait for the hash. While those fill the
+ * CPU's queues, the return at the end cannot begin. So whatever can be done before the hash is done
+ * before it.
  */
 #ifndef PCHLB_BPF_FAST_PATH_H
 #define PCHLB_BPF_FAST_PATH_H
@@ -124,7 +128,7 @@ static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
 			record_handshake(pkt, &flow, pkt->flow_status);
 		else
 			HOOKED(fast_track)
-			(ctx, service, pkt->choice.backend, pkt->flow_status, pkt->l3);
+		(ctx, service, pkt->choice.backend, pkt->flow_status, pkt->l3);
 	}
 	reason = rewrite(ctx, pkt, service, hop, target->v4);
 	if (likely(!reason))

@@ -20,6 +20,7 @@ from rig.netns import BUILD, PCHLB, Host
 XDP_PASS, XDP_TX = 2, 3
 CPUS = libbpf.lib.libbpf_num_possible_cpus()
 BURST = 4096  # as in driver.bpf.c
+LOAD = struct.Struct("80s3I2H3I3Q")  # its struct load
 VIPS = {V4: ipaddress.ip_address("198.18.0.0"), V6: ipaddress.ip_address("2001:db8::")}
 BACKENDS = {V4: ipaddress.ip_address("10.16.0.1"), V6: ipaddress.ip_address("fd00:16::1")}
 
@@ -52,21 +53,27 @@ class Subject:
         self.ifindex = self.host.link("eth0")["ifindex"]
         # With foreign traffic, the services are on another VIP than the packets go to.
         self.first_vip = VIPS[family] + (1 << 16 if foreign else 0)
-        program, flags = self.load(**options)
+        self.program, flags = self.load(**options)
         self.driver = libbpf.Object(stack, BUILD / "tests/bench/driver.bpf.o", flags)
-        for index, each in enumerate((program, self.driver.program("nothing"))):
-            libbpf.update(self.driver.map("programs"), u32(index), u32(each))
+        nothing = self.driver.program("nothing")
+        self.drive_into(self.program or nothing)
+        libbpf.update(self.driver.map("programs"), u32(1), u32(nothing))
         self.sent = 0
+
+    def drive_into(self, program):
+        libbpf.update(self.driver.map("programs"), u32(0), u32(program))
+
+    def set_load(self, untimed):
+        libbpf.update(self.driver.map("loads"), u32(0), b"".join(
+            LOAD.pack(self.frame, len(self.frame), (1 << 30 if self.syn else self.flows) - 1,
+                      self.services, self.family is V6, self.tagged,
+                      (self.sent + cpu * self.flows // 2) % 2**32, 0, untimed, 0, 0, 0)
+            for cpu in range(CPUS)))
 
     def run(self, packets, untimed=0, cpus=None):
         """Nanoseconds a packet, over the driver's own. Both counts are multiples of BURST."""
         cpus = cpus or sorted(os.sched_getaffinity(0))[:1]
-        layout = struct.Struct("80s3I2H3I3Q")
-        libbpf.update(self.driver.map("loads"), u32(0), b"".join(
-            layout.pack(self.frame, len(self.frame), (1 << 30 if self.syn else self.flows) - 1,
-                        self.services, self.family is V6, self.tagged,
-                        (self.sent + cpu * self.flows // 2) % 2**32, 0, untimed, 0, 0, 0)
-            for cpu in range(CPUS)))
+        self.set_load(untimed)
 
         def drive(cpu):
             os.sched_setaffinity(0, {cpu})
@@ -78,8 +85,8 @@ class Subject:
             # pchlb leaves one packet of a backend to its assistant every two seconds.
             assert set(pool.map(drive, cpus)) <= {self.verdict, XDP_PASS}
         self.sent += untimed + packets
-        loads = list(layout.iter_unpack(
-            libbpf.lookup(self.driver.map("loads"), u32(0), layout.size * CPUS)))
+        loads = list(LOAD.iter_unpack(
+            libbpf.lookup(self.driver.map("loads"), u32(0), LOAD.size * CPUS)))
         return statistics.mean(loads[cpu][-2] - loads[cpu][-1] for cpu in cpus) / packets
 
     def measure(self, cpus=None):

@@ -9,7 +9,7 @@ for name in ("bpf_object__open", "bpf_object__next_program", "bpf_object__find_p
     getattr(lib, name).restype = ctypes.c_void_p
 lib.libbpf_bpf_map_type_str.restype = ctypes.c_char_p
 
-XDP, HAS_FRAGS, LRU_HASH = 6, 1 << 5, 9
+XDP, HAS_FRAGS, LRU_HASH, NATIVE_MODE, LIVE_FRAMES = 6, 1 << 5, 9, 1 << 2, 1 << 1
 
 
 def checked(result):
@@ -63,15 +63,20 @@ class RunOptions(ctypes.Structure):
                 ("data_size_in", ctypes.c_uint32), ("data_size_out", ctypes.c_uint32),
                 ("ctx_in", ctypes.c_void_p), ("ctx_out", ctypes.c_void_p),
                 ("ctx_size_in", ctypes.c_uint32), ("ctx_size_out", ctypes.c_uint32),
-                ("retval", ctypes.c_uint32), ("repeat", ctypes.c_int)]
+                ("retval", ctypes.c_uint32), ("repeat", ctypes.c_int),
+                ("duration", ctypes.c_uint32), ("flags", ctypes.c_uint32)]
 
 
-def test_run(fd, frame, ifindex, repeat):
+def attach_xdp(ifindex, program):
+    checked(lib.bpf_xdp_attach(ifindex, program, NATIVE_MODE, None))
+
+
+def test_run(fd, frame, ifindex, repeat, flags=0):
     """Returns the last verdict."""
     context = struct.pack("6I", 0, len(frame), 0, ifindex, 0, 0)
     options = RunOptions(sz=ctypes.sizeof(RunOptions), data_in=frame, data_size_in=len(frame),
                          ctx_in=ctypes.cast(context, ctypes.c_void_p), ctx_size_in=len(context),
-                         repeat=repeat)
+                         repeat=repeat, flags=flags)
     checked(lib.bpf_prog_test_run_opts(fd, ctypes.byref(options)))
     return options.retval
 

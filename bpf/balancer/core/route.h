@@ -45,9 +45,9 @@ static __always_inline const struct pchlb_next_hop *cached_next_hop(pchlb_route 
 	return HOOK_IS_TC && hop && unlikely(hop->flags & PCHLB_NEXT_HOP_CONFIRM) ? NULL : hop;
 }
 
-static __always_inline void renew_route(pchlb_route *route, __u16 next_hop)
+static __always_inline pchlb_route fresh_route(__u16 next_hop)
 {
-	WRITE_ONCE(*route, (ticks() + min(seconds_to_ticks(1), MAX_ROUTE_TICKS)) << 16 | next_hop);
+	return (ticks() + min(seconds_to_ticks(1), MAX_ROUTE_TICKS)) << 16 | next_hop;
 }
 
 /* Applies what routers have said of the way to @to. */
@@ -201,7 +201,7 @@ PCHLB_GLOBAL bool HOOKED(cache_route)(pchlb_route *route, const struct pchlb_nex
 	}
 	if (due)
 		entry->confirmed = wrapping_seconds();
-	renew_route(route, number);
+	*route = fresh_route(number);
 	return due || (HOOK_IS_TC && asked);
 }
 
@@ -215,7 +215,7 @@ PCHLB_GLOBAL enum pchlb_reason keep_stale_route(pchlb_route *route, struct pchlb
 	count(PCHLB_STALE_ROUTE);
 	entry->flags &= ~PCHLB_NEXT_HOP_CONFIRM;
 	entry->used = ticks();
-	renew_route(route, (__u16)*route);
+	*route = fresh_route((__u16)*route);
 	*hop = *entry;
 	return PCHLB_OK;
 }
