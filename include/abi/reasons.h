@@ -50,7 +50,11 @@
 	EVENT(SPLIT, "split", "too big and without DF, so cut into fragments") \
 	EVENT(TRACE_LOST, "trace-lost", "'pchlb trace' did not keep up") \
 	EVENT(DECAPSULATED, "decapsulated", "agent: unwrapped and given to this host") \
-	EVENT(MSS_CLAMPED, "mss-clamped", "agent: a SYN-ACK now leaves room for the tunnel")
+	EVENT(MSS_CLAMPED, "mss-clamped", "agent: a SYN-ACK now leaves room for the tunnel") \
+	DROP(TTL_EXPIRED, "ttl-expired", "its TTL ran out, as in a loop or a traceroute; the sender is told") \
+	DROP(UNSUPPORTED_ROUTE, "unsupported-route", \
+	     "the route is of a kind that pchlb cannot follow; 'pchlb doctor' names it") \
+	EVENT(OTHER_HOST, "other-host", "left alone, because the frame is for another MAC address")
 
 #define PCHLB_REASON_ENUM(id, name, text) PCHLB_##id,
 enum pchlb_reason {
