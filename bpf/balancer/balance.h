@@ -21,7 +21,7 @@ static __always_inline int balance(hook_ctx *ctx)
 	int verdict;
 
 	if (unlikely(!type))
-		return HOOK_PASS;
+		return hook_shows(ctx, ETH_HLEN + MAX_HEADER_BYTES) ? HOOK_PASS : punt();
 	tag = *(const __u32 *)type;
 	inner_type = *type;
 	if (!HOOK_IS_TC && unlikely(inner_type != bpf_htons(ETH_P_IP)) && is_vlan(inner_type)) {

@@ -16,6 +16,7 @@
 #include "balancer/forward/forward.h"
 #include "balancer/forward/trace.h"
 #include "balancer/lookup/backend.h"
+#include "balancer/lookup/host_flow.h"
 #include "balancer/lookup/service.h"
 
 /* No hook has this verdict. */
@@ -32,9 +33,23 @@ static __always_inline const struct pchlb_next_hop *
 usable_next_hop(hook_ctx *ctx, struct packet *pkt, const struct pchlb_service *service,
 		pchlb_route route, const struct pchlb_target *target)
 {
-	const struct pchlb_next_hop *hop = cached_next_hop(route);
+	const struct pchlb_next_hop *hop = cached_next_hop(ctx, route);
 
 	return likely(hop) && likely(!check_next_hop(ctx, pkt, service, hop, target)) ? hop : NULL;
+}
+
+/* @reason is what rewriting returned. The frame is no longer as it came, so it cannot pass. */
+static __always_inline int transmit(hook_ctx *ctx, const struct packet *pkt,
+				    const struct pchlb_service *service,
+				    const struct pchlb_next_hop *hop, enum pchlb_reason reason)
+{
+	reason = add_tag(ctx, hop, reason);
+	if (unlikely(reason)) {
+		count_inline(reason == PCHLB_ASSISTED ? PCHLB_NO_ROOM : reason);
+		return HOOK_DROP;
+	}
+	count_forwarded(ctx, pkt, service, chunk_of(service, pkt->choice.backend));
+	return hook_send(ctx, hop->ifindex);
 }
 
 /*
@@ -75,13 +90,13 @@ static __always_inline int translate_of_family(hook_ctx *ctx, const struct pchlb
 	target = target_at(pkt.choice.backend);
 	if (unlikely(!target))
 		return VERDICT_SLOW_PATH;
-	hop = usable_next_hop(ctx, &pkt, service, reply ? nat->route : target->route, target);
+	hop = usable_next_hop(ctx, &pkt, service, *route_of(nat, reply), target);
 	if (unlikely(!hop))
 		return VERDICT_SLOW_PATH;
-	count_forwarded(ctx, &pkt, service, pkt.choice.backend / PCHLB_CHUNK_IDS);
-	if (unlikely(!translate_flow(ctx, &pkt, tuple_of(nat, !reply))))
-		return transmit(ctx, hop, PCHLB_NO_ROOM);
-	return transmit(ctx, hop, rewrite_link(ctx, &pkt, hop));
+	return transmit(ctx, &pkt, service, hop,
+			likely(translate_flow(ctx, &pkt, tuple_of(nat, !reply))) ?
+				rewrite_link(ctx, &pkt, hop) :
+				PCHLB_NO_ROOM);
 }
 
 /* For a packet of either direction that has a translation, and a hint that leads to it. */
@@ -93,6 +108,24 @@ PCHLB_GLOBAL int HOOKED(fast_translate)(hook_ctx *ctx, __u32 service_line, bool 
 		return VERDICT_SLOW_PATH;
 	return v4 ? translate_of_family(ctx, service, true) :
 		    translate_of_family(ctx, service, false);
+}
+
+static __always_inline void record_new_flow(hook_ctx *ctx, const struct packet *pkt,
+					    const struct pchlb_service *service,
+					    const struct flow_id *flow)
+{
+	if (packet_opens(pkt)) {
+		record_handshake(pkt, flow, pkt->flow_status);
+		return;
+	}
+	HOOKED(fast_track)(ctx, service, pkt->choice.backend, pkt->flow_status, pkt->l3);
+}
+
+/* Takes back the room that fast_forward() made. */
+static __always_inline int give_up(hook_ctx *ctx, const struct packet *pkt)
+{
+	hook_release(ctx, pkt->l3 - ETH_HLEN);
+	return VERDICT_SLOW_PATH;
 }
 
 /* For dsr and the tunnels. A service that tracks flows gets its own copy. */
@@ -119,21 +152,13 @@ static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
 	if (likely(!settle_choice(pkt, service, tracked ? &flow : NULL)) &&
 	    likely(target = target_at(pkt->choice.backend)))
 		hop = usable_next_hop(ctx, pkt, service, target->route, target);
-	if (unlikely(!hop)) {
-		hook_release(ctx, pkt->l3 - ETH_HLEN);
-		return VERDICT_SLOW_PATH;
-	}
-	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN)) {
-		if (packet_opens(pkt))
-			record_handshake(pkt, &flow, pkt->flow_status);
-		else
-			HOOKED(fast_track)
-		(ctx, service, pkt->choice.backend, pkt->flow_status, pkt->l3);
-	}
+	if (unlikely(!hop))
+		return give_up(ctx, pkt);
+	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN))
+		record_new_flow(ctx, pkt, service, &flow);
 	reason = rewrite(ctx, pkt, service, hop, target->v4);
-	if (likely(!reason))
-		count_forwarded(ctx, pkt, service, chunk_of(service, pkt->choice.backend));
-	return transmit(ctx, hop, reason);
+	return unlikely(reason == PCHLB_ASSISTED) ? give_up(ctx, pkt) :
+						    transmit(ctx, pkt, service, hop, reason);
 }
 
 /* Each address family gets its own copy, in which the family is a constant. */
@@ -143,14 +168,17 @@ static __always_inline int fast_path_of_family(hook_ctx *ctx, const bool v4)
 	struct packet pkt = {};
 	const void *ip = parse_plain(ctx, &pkt, ETH_HLEN, v4);
 
-	if (unlikely(!ip) || unlikely(check_ip_header(ctx, &pkt, ip)) || unlikely(!whole_arena()))
+	if (unlikely(!ip) || unlikely(ttl_runs_out(ip, v4)) ||
+	    unlikely(check_ip_header(ctx, &pkt, ip)) || unlikely(!whole_arena()))
 		return VERDICT_SLOW_PATH;
 	service = find_service(&pkt);
-	if (unlikely(!service))
-		return state.nat_size ? HOOKED(fast_translate)(ctx, 0, v4) : HOOK_PASS;
-	if (unlikely(!service->proto) || unlikely(service->translation))
-		return HOOKED(fast_translate)(ctx, service->line, v4);
-	if (is_traced(&pkt, service, NULL))
+	if (unlikely(!service) && !state.nat_size)
+		return HOOK_PASS;
+	if (!hook_is_for_host(ctx) && unlikely(!is_cached_as_own(ctx)))
+		return VERDICT_SLOW_PATH;
+	if (unlikely(!service) || unlikely(!service->proto) || unlikely(service->translation))
+		return HOOKED(fast_translate)(ctx, service ? service->line : 0, v4);
+	if (may_be_host_flow(&pkt, service) || is_traced(&pkt, service, NULL))
 		return VERDICT_SLOW_PATH;
 	return is_tracked(&pkt, service) ? fast_forward(ctx, &pkt, service, true) :
 					   fast_forward(ctx, &pkt, service, false);

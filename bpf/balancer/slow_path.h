@@ -10,10 +10,11 @@
 #ifndef PCHLB_BPF_SLOW_PATH_H
 #define PCHLB_BPF_SLOW_PATH_H
 
-#include "balancer/forward/forward.h"
 #include "balancer/forward/neighbour.h"
 #include "balancer/forward/path_mtu.h"
+#include "balancer/forward/way.h"
 #include "balancer/lookup/backend.h"
+#include "balancer/lookup/host_flow.h"
 #include "balancer/lookup/service.h"
 #include "balancer/lookup/unusual.h"
 #include "balancer/reply/conclude.h"
@@ -91,7 +92,12 @@ PCHLB_GLOBAL __u32 service_step(const struct packet *pkt)
 
 PCHLB_GLOBAL enum pchlb_reason HOOKED(validate_step)(hook_ctx *ctx, const struct packet *pkt)
 {
-	return pkt ? check_network(ctx, pkt) : PCHLB_INTERNAL;
+	const struct iphdr *ip = pkt ? hook_header(ctx, pkt->l3, sizeof(*ip)) : NULL;
+	bool runs_out = ip && ttl_runs_out(ip, pkt->v4) && !hook_is_local(ctx);
+
+	if (!pkt)
+		return PCHLB_INTERNAL;
+	return check_ip_header(ctx, pkt, ip) ?: runs_out ? PCHLB_TTL_EXPIRED : PCHLB_OK;
 }
 
 /* Sets pkt->service, and the translation if the packet has one. */
@@ -113,6 +119,9 @@ static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct packet *
 		if (!pkt->choice.backend)
 			return NOT_OURS;
 	}
+	if (!egress && pkt->service && !(pkt->flags & PACKET_NAT) &&
+	    is_host_flow(ctx, pkt, service))
+		return NOT_OURS;
 	return reason ? reason : HOOKED(validate_step)(ctx, pkt);
 }
 
@@ -152,59 +161,31 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(next_hop_step)(hook_ctx *ctx, struct packe
 	return check_next_hop(ctx, pkt, service, hop, target);
 }
 
+/* Finds what would make rewrite() fail, while the packet can still be traced or punted. */
+PCHLB_GLOBAL enum pchlb_reason HOOKED(rehearse_step)(hook_ctx *ctx, const struct packet *pkt,
+						     const struct pchlb_service *service,
+						     const struct pchlb_next_hop *hop, bool v4)
+{
+	struct ip_fields outer = { .v4 = v4 };
+	__u32 growth;
+
+	if (!pkt || !service || !hop)
+		return PCHLB_INTERNAL;
+	if (service->tunnel != PCHLB_TUNNEL_NONE && !tunnel_source(service, hop, 0, &outer))
+		return PCHLB_NO_SOURCE;
+	growth = hook_link_len(hop->vlan) + tunnel_len(pkt, service, service->tunnel, v4);
+	if (HOOK_IS_TC || growth <= pkt->l3)
+		return PCHLB_OK;
+	growth = hook_reserve(ctx, growth - pkt->l3);
+	hook_release(ctx, growth);
+	return growth ? PCHLB_OK : PCHLB_ASSISTED;
+}
+
 PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct packet *pkt,
 						    const struct pchlb_service *service,
 						    const struct pchlb_next_hop *hop, __be32 v4)
 {
 	return pkt && service && hop ? rewrite(ctx, pkt, service, hop, v4) : PCHLB_INTERNAL;
-}
-
-/* Copies the next hop of a cached route. False if the route must be looked up again. */
-PCHLB_GLOBAL bool HOOKED(cached_route_step)(const pchlb_route *route, struct pchlb_next_hop *hop)
-{
-	const struct pchlb_next_hop *cached = route ? cached_next_hop(*route) : NULL;
-
-	if (!hop)
-		return false;
-	*hop = cached ? *cached : (struct pchlb_next_hop){};
-	return hop->ifindex;
-}
-
-/*
- * Fills in work->hop. Besides PCHLB_OK and the drops, it returns PCHLB_UNRESOLVED as
- * look_up_route() does, and PCHLB_ASSISTED if the route is good but the kernel should check the
- * neighbour.
- */
-static __always_inline enum pchlb_reason find_next_hop(hook_ctx *ctx, struct workspace *work,
-						       struct pchlb_target *target,
-						       enum route_use use, __u32 overhead)
-{
-	const struct pchlb_backend *backend = backend_at(work->pkt.choice.backend);
-	const union pchlb_addr *to = address_at(work->pkt.choice.backend);
-	pchlb_route *route = &target->route;
-	enum pchlb_reason reason;
-
-	if (!backend)
-		return PCHLB_INTERNAL;
-	if (use == ROUTE_TO_CLIENT) {
-		struct pchlb_nat *nat = nat_at(work->pkt.nat);
-
-		if (!nat)
-			return PCHLB_INTERNAL;
-		keep_null_check(nat);
-		route = &nat->route;
-		to = &nat->client;
-	}
-	if (HOOKED(cached_route_step)(route, &work->hop))
-		return PCHLB_OK;
-	if (use != ROUTE_TO_CLIENT)
-		work->hop.source = backend->source;
-	reason = HOOKED(look_up_route)(ctx, to, &work->hop, use, overhead);
-	if (reason == PCHLB_FORWARDING_OFF)
-		return keep_stale_route(route, &work->hop);
-	if (reason)
-		return reason;
-	return HOOKED(cache_route)(route, &work->hop, use) ? PCHLB_ASSISTED : PCHLB_OK;
 }
 
 /* Sets *verdict, or returns why the packet cannot be sent. */
@@ -218,11 +199,12 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 
 	if (!target)
 		return PCHLB_INTERNAL;
-	route = find_next_hop(ctx, work, target, route_use(pkt, service),
-			      overhead_to(service, target));
-	if (route != PCHLB_OK && route != PCHLB_UNRESOLVED && route != PCHLB_ASSISTED)
+	route = find_next_hop(ctx, pkt, service, target, &work->hop);
+	if (route != PCHLB_OK && route != PCHLB_UNRESOLVED && route != PCHLB_ASSISTED &&
+	    route != VIA_NEIGHBOUR)
 		return route;
-	reason = HOOKED(next_hop_step)(ctx, pkt, service, hop, target);
+	reason = HOOKED(next_hop_step)(ctx, pkt, service, hop, target) ?:
+			 HOOKED(rehearse_step)(ctx, pkt, service, hop, target->v4);
 	if (reason)
 		return reason;
 	if (!HOOK_IS_TC && route != PCHLB_OK)
@@ -237,15 +219,14 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 	trace(ctx, pkt, PCHLB_OK);
 	if (pkt->flags & PACKET_NAT && !translate(ctx, pkt))
 		return PCHLB_NO_ROOM;
-	HOOKED(count_step)(ctx, pkt);
 	reason = HOOKED(rewrite_step)(ctx, pkt, service, hop, target->v4);
-	if (!HOOK_IS_TC || reason || route == PCHLB_OK) {
-		*verdict = transmit(ctx, hop, reason);
-		return PCHLB_OK;
-	}
+	if (route == PCHLB_OK ? add_tag(ctx, hop, reason) : reason)
+		return PCHLB_NO_ROOM;
+	HOOKED(count_step)(ctx, pkt);
 	if (route == PCHLB_UNRESOLVED)
 		count(PCHLB_UNRESOLVED);
-	*verdict = HOOKED(send_via_neighbour)(ctx, hop);
+	*verdict = HOOK_IS_TC && route != PCHLB_OK ? HOOKED(send_via_neighbour)(ctx, hop) :
+						     hook_send(ctx, hop->ifindex);
 	return PCHLB_OK;
 }
 
@@ -260,6 +241,8 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 	reason = find_flow_of(ctx, work);
 	if (!reason)
 		reason = classify(ctx, pkt, egress);
+	if (!egress && reason != NOT_OURS)
+		reason = check_destination(ctx, pkt) ?: reason;
 	/* For a reply through NAT this is the arena's empty line, which asks for no tunnel. */
 	service = service_at(pkt->service);
 	if (!service)
@@ -270,17 +253,20 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 		if (reason == NEEDS_HOPS)
 			reason = list_hops(pkt, service);
 		if (!reason && service->translation)
-			reason = nat_open(ctx, pkt, service);
+			reason = nat_open(ctx, pkt, service, &work->hop.source);
 	}
 	if (!reason)
 		reason = forward(ctx, work, service, &verdict);
-	return reason ? conclude(ctx, pkt, reason) : verdict;
+	return reason ? conclude(ctx, pkt, &work->hop, reason) : verdict;
 }
 
 static __always_inline int slow_path_at_ingress(hook_ctx *ctx)
 {
 	struct workspace *work = array_at(&pchlb_workspace, 0);
 
+	/* Some drivers leave even the headers of a jumbo frame in a later buffer. */
+	if (!hook_shows(ctx, ETH_HLEN + MAX_HEADER_BYTES))
+		return punt();
 	return work ? slow_path(ctx, work, false) : HOOK_PASS;
 }
 

@@ -40,6 +40,11 @@ static __always_inline bool hook_holds(hook_ctx *ctx, __u32 len)
 	return ctx->len >= len;
 }
 
+static __always_inline bool hook_shows(hook_ctx *ctx, __u32 len)
+{
+	return true;
+}
+
 static __always_inline __u32 hook_len(hook_ctx *ctx)
 {
 	return ctx->len;
@@ -48,6 +53,16 @@ static __always_inline __u32 hook_len(hook_ctx *ctx)
 static __always_inline __u32 hook_ifindex(hook_ctx *ctx)
 {
 	return ctx->ifindex;
+}
+
+static __always_inline bool hook_is_for_host(hook_ctx *ctx)
+{
+	return ctx->pkt_type == PACKET_HOST;
+}
+
+static __always_inline __u16 hook_vlan(hook_ctx *ctx)
+{
+	return ctx->vlan_present ? ctx->vlan_tci & VLAN_ID_MASK : 0;
 }
 
 static __always_inline bool hook_is_local(hook_ctx *ctx)
@@ -120,10 +135,13 @@ static __always_inline void hook_wrote(hook_ctx *ctx, __u32 off, __u32 len)
 		bpf_csum_update(ctx, bpf_csum_diff(NULL, 0, bytes, len, 0));
 }
 
-static __always_inline int hook_send(hook_ctx *ctx, __u32 ifindex, __u16 vlan)
+static __always_inline bool hook_add_tag(hook_ctx *ctx, __u16 vlan)
 {
-	if (vlan && bpf_skb_vlan_push(ctx, bpf_htons(ETH_P_8021Q), vlan))
-		return HOOK_DROP;
+	return !vlan || !bpf_skb_vlan_push(ctx, bpf_htons(ETH_P_8021Q), vlan);
+}
+
+static __always_inline int hook_send(hook_ctx *ctx, __u32 ifindex)
+{
 	return (int)bpf_redirect(ifindex, 0);
 }
 

@@ -51,6 +51,14 @@ static __always_inline bool hook_holds(hook_ctx *ctx, __u32 len)
 	return likely(linear >= len) || bpf_xdp_get_buff_len(ctx) >= len;
 }
 
+/* Whether hook_header() can give any header that is within the frame's first @len bytes. */
+static __always_inline bool hook_shows(hook_ctx *ctx, __u32 len)
+{
+	__u32 linear = ctx_pointer(ctx, data_end) - ctx_pointer(ctx, data);
+
+	return linear >= len || linear == bpf_xdp_get_buff_len(ctx);
+}
+
 static __always_inline __u32 hook_len(hook_ctx *ctx)
 {
 	return bpf_xdp_get_buff_len(ctx);
@@ -59,6 +67,18 @@ static __always_inline __u32 hook_len(hook_ctx *ctx)
 static __always_inline __u32 hook_ifindex(hook_ctx *ctx)
 {
 	return ctx->ingress_ifindex;
+}
+
+/* Whether the kernel has found the frame to be for this interface's own MAC address. */
+static __always_inline bool hook_is_for_host(hook_ctx *ctx)
+{
+	return false;
+}
+
+/* The VLAN of a tag that is kept beside the frame, or 0. */
+static __always_inline __u16 hook_vlan(hook_ctx *ctx)
+{
+	return 0;
 }
 
 /* Whether this host made the packet, which is then on its way out. */
@@ -146,7 +166,13 @@ static __always_inline void hook_wrote(hook_ctx *ctx, __u32 off, __u32 len)
 {
 }
 
-static __always_inline int hook_send(hook_ctx *ctx, __u32 ifindex, __u16 vlan)
+/* Puts a tag beside the frame, if that is where the hook keeps tags. */
+static __always_inline bool hook_add_tag(hook_ctx *ctx, __u16 vlan)
+{
+	return true;
+}
+
+static __always_inline int hook_send(hook_ctx *ctx, __u32 ifindex)
 {
 	return ifindex == ctx->ingress_ifindex ? XDP_TX : (int)bpf_redirect(ifindex, 0);
 }

@@ -44,6 +44,7 @@
 #define ECN_CE 3
 
 #define MAX_VLAN_TAGS 2
+#define VLAN_ID_MASK 0xfff
 
 struct vlan_hdr {
 	__be16 tci;
@@ -68,10 +69,13 @@ struct icmp_hdr {
 #define ICMP6_UNREACHABLE 1
 #define ICMP6_UNREACHABLE_PORT 4
 #define ICMP6_TOO_BIG 2
+#define ICMP6_TIME_EXCEEDED 3
 #define ICMP6_PARAMETER_PROBLEM 4
 #define ICMP6_ECHO 128
 #define ICMP6_ECHO_REPLY 129
+#define ICMP6_ROUTER_SOLICITATION 133
 #define ICMP6_SOLICITATION 135
+#define ICMP6_REDIRECT 137
 #define IPV4_MIN_REASSEMBLY 576
 
 /* Variant 0 of draft-ietf-intarea-gue. */

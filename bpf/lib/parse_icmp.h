@@ -7,6 +7,7 @@
 
 enum icmp_kind {
 	ICMP_KIND_OTHER,
+	ICMP_KIND_DISCOVERY, /* of IPv6 neighbours and routers */
 	ICMP_KIND_ECHO,
 	ICMP_KIND_ERROR,
 	ICMP_KIND_TOO_BIG, /* an error too */
@@ -30,6 +31,8 @@ static __always_inline enum icmp_kind icmp_kind(hook_ctx *ctx, const struct pack
 		return ICMP_KIND_OTHER;
 	if (icmp->type == (pkt->v4 ? ICMP_ECHO : ICMP6_ECHO))
 		return ICMP_KIND_ECHO;
+	if (!pkt->v4 && icmp->type >= ICMP6_ROUTER_SOLICITATION && icmp->type <= ICMP6_REDIRECT)
+		return ICMP_KIND_DISCOVERY;
 	if (pkt->v4 ? icmp->type == ICMP_UNREACHABLE && icmp->code == ICMP_UNREACHABLE_TOO_BIG :
 		      icmp->type == ICMP6_TOO_BIG)
 		return ICMP_KIND_TOO_BIG;

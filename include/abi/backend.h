@@ -30,7 +30,7 @@ struct pchlb_target {
  * except just as a neighbour's MAC address changes, when a torn read may cost a packet.
  */
 struct pchlb_next_hop {
-	/* These four are the key. */
+	/* These four, and @arrival, are the key. */
 	union pchlb_addr neighbour; /* the router, or the destination itself */
 	union pchlb_addr source; /* our own address towards it, or all zeros */
 	__u32 route_ifindex; /* the interface that the route names */
@@ -42,6 +42,8 @@ struct pchlb_next_hop {
 	__u32 used; /* the tick of the last lookup that led here; 0 in an entry never used */
 	__u8 flags;
 	__u8 confirmed; /* when the kernel last checked the neighbour, in wrapping seconds */
+	__u16 arrival; /* 0, or pchlb_arrival_tag() of the only interface whose packets may use this
+			*/
 };
 
 _Static_assert(sizeof(struct pchlb_next_hop) == 64, "a next hop is a cache line");
@@ -51,6 +53,13 @@ _Static_assert(sizeof(struct pchlb_next_hop) == 64, "a next hop is a cache line"
 #define PCHLB_NEXT_HOP_REDIRECT 1 /* XDP can transmit on its interface from another one */
 #define PCHLB_NEXT_HOP_PUNT 2 /* XDP cannot transmit there at all */
 #define PCHLB_NEXT_HOP_CONFIRM 4 /* XDP asks the punt handler to have the neighbour checked */
+#define PCHLB_NEXT_HOP_FOLLOW_UP 8 /* the next packet at tc goes through the kernel's neighbour */
+#define PCHLB_NEXT_HOP_BY_ARRIVAL 16 /* @arrival is set */
+
+PCHLB_INLINE __u16 pchlb_arrival_tag(__u32 ifindex)
+{
+	return ifindex | 1 << 15;
+}
 
 /* How XDP transmits on behalf of an interface that a route names. */
 struct pchlb_link {

@@ -18,6 +18,7 @@
 #define PCHLB_ABI_LAYOUT_H
 
 #include "backend.h"
+#include "host.h"
 #include "reasons.h"
 #include "service.h"
 #include "trace.h"
@@ -140,9 +141,13 @@ struct pchlb_state {
 	__u32 generation; /* rises with each move to new maps, while the secret stays */
 	__u32 moving; /* programs of the generation before may still be attached */
 	__u32 chunks; /* of counters, made so far */
-	__u32 spare[202]; /* all zeros */
+	__u32 routes_by_interface; /* a route may depend on the interface where a packet arrives */
+	__u32 kernel_picks_source; /* a route lookup has told the datapath its source address */
+	__u32 spare[200]; /* all zeros */
+
+	__u64 own_macs[1 << PCHLB_OWN_MAC_BITS]; /* see bpf/balancer/core/arrival.h */
 };
 
-_Static_assert(sizeof(struct pchlb_state) == 1024, "the state keeps its size");
+_Static_assert(sizeof(struct pchlb_state) == 3072, "the state keeps its size");
 
 #endif

@@ -25,9 +25,10 @@ struct pchlb_nat {
 	__u8 seen[2];
 	__u8 local; /* the client is this host */
 	union pchlb_addr client; /* where replies go */
-	pchlb_route route; /* to the client */
+	/* By direction. Each flow has its own, since a routing rule may look at its addresses. */
+	pchlb_route routes[2];
 	/* All zeros. During a migration, release 0.1 caches its own route in the last 32 bytes. */
-	__u32 spare[11];
+	__u32 spare[10];
 };
 
 _Static_assert(sizeof(struct pchlb_nat) == 160, "a translation is as in layout 1");

@@ -92,7 +92,8 @@ def test_reading_commands_work_at_once_and_change_nothing(bare_wire, family):
                     f"backend down {service} {family.lan(12)} --dry-run", "upgrade --dry-run",
                     "doctor"):
         assert covers(host.json(command), old.json(command)), command
-    assert sorted((flow["service"], flow["client_port"], flow["backend"]) for flow in host.flows()) == (
+    assert sorted((flow["service"], flow["client_port"], flow["backend"])
+                  for flow in host.flows()) == (
         sorted((flow["service"], flow["client_port"], flow["backend"])
                for flow in old.json("flows")["flows"])) != []
     trace = host.start([PCHLB, "trace", "--json", "--count", "1"], stdout=subprocess.PIPE,

@@ -3,9 +3,20 @@
 #include "sys/netlink.h"
 #include "sys/sysctl.h"
 
+/* Lets the kernel forward a packet with one of our addresses as its source, if it comes from
+ * loopback. */
+#define ACCEPT_LOCAL "ipv4/conf/lo/accept_local"
+#define CHANGED_ACCEPT_LOCAL \
+	(1U << 2) /* in pchlb_state.sysctls, above a bit for each family's forwarding */
+
 static struct text sysctl_name(bool v4, const char *interface)
 {
 	return text("ipv%d/conf/%s/forwarding", v4 ? 4 : 6, interface);
+}
+
+bool forwarding_is_on(const char *interface, bool v4)
+{
+	return sysctl_read(sysctl_name(v4, interface).s);
 }
 
 bool forwarding_suffices(const struct survey *survey, bool v4)
@@ -52,6 +63,10 @@ static int check_advertised_routes(void)
 
 void forwarding_ensure(struct balancer *balancer, const struct survey *survey, bool v4)
 {
+	/* The datapath leaves a route that encapsulates to the kernel, and such a route may come at
+	 * any time. */
+	if (v4 && !sysctl_read(ACCEPT_LOCAL) && !sysctl_write(ACCEPT_LOCAL, 1))
+		balancer->state->sysctls |= CHANGED_ACCEPT_LOCAL;
 	if (forwarding_suffices(survey, v4))
 		return;
 	if ((!v4 && check_advertised_routes()) || sysctl_write(sysctl_name(v4, "lo").s, 1))
@@ -63,6 +78,8 @@ void forwarding_ensure(struct balancer *balancer, const struct survey *survey, b
 
 void forwarding_restore(struct balancer *balancer)
 {
+	if (balancer->state->sysctls & CHANGED_ACCEPT_LOCAL)
+		sysctl_write(ACCEPT_LOCAL, 0);
 	for (int v4 = false; v4 <= true; v4++)
 		if (balancer->state->sysctls & 1U << v4 && !sysctl_read(sysctl_name(v4, "all").s))
 			sysctl_write(sysctl_name(v4, "lo").s, 0);

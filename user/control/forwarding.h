@@ -10,5 +10,6 @@ bool forwarding_suffices(const struct survey *survey, bool v4);
 /* Makes it so, or warns. */
 void forwarding_ensure(struct balancer *balancer, const struct survey *survey, bool v4);
 void forwarding_restore(struct balancer *balancer);
+bool forwarding_is_on(const char *interface, bool v4);
 
 #endif

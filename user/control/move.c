@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "forwarding.h"
+#include "host.h"
 #include "move.h"
 #include "store/counters.h"
 #include "store/flows.h"
@@ -175,8 +176,8 @@ int move_to_new_maps(struct balancer *balancer, const struct pchlb_limits *limit
 	BALANCER(new);
 
 	if (create_successor(&new, balancer, limits, keeps_ids(&services, limits)) ||
-	    copy_services(&new, balancer, &services) ||
-	    take_over(&new, balancer, &balancer->survey))
+	    copy_services(&new, balancer, &services) || publish_arrivals(&new, &balancer->survey) ||
+	    publish_permanent_neighbours(&new) || take_over(&new, balancer, &balancer->survey))
 		return -1;
 	balancer_swap(balancer, &new);
 	return survey_take(&balancer->survey);

@@ -4,11 +4,26 @@
 #include "path.h"
 #include "sys/netlink.h"
 
-int path_find(const struct service *service, const struct backend *backend, struct path *path)
+/* The VRF of the first interface that the balancer is on, or 0. */
+static uint32_t balancers_vrf(const struct survey *survey)
+{
+	const struct attachment *first = survey_find(survey, NULL, ROLE_BALANCER);
+	const struct link *vrf = first ? link_vrf(&survey->links, first->link) : NULL;
+
+	return vrf ? vrf->ifindex : 0;
+}
+
+int path_find(const struct service *service, const struct survey *survey,
+	      const struct backend *backend, struct path *path)
 {
 	const union pchlb_addr *addr = &backend->at.addr;
-	uint8_t type = route_get(addr, path);
+	const struct prefix *source = &service->options.source[pchlb_addr_is_v4(addr)];
+	uint32_t vrf = balancers_vrf(survey);
+	/* The kernel answers for a source only if that is one of its own addresses. */
+	uint8_t type = source->bits ? route_get_from(addr, &source->addr, vrf, path) : 0;
 
+	if (!type)
+		type = route_get_from(addr, NULL, vrf, path);
 	if (!type)
 		return fail("there is no route to backend %s; add one with 'ip route add'",
 			    addr_text(addr).s);
@@ -83,7 +98,7 @@ void paths_resolve(const struct balancer *balancer, struct service *service, boo
 
 		if (backend->handle.id && !all)
 			continue;
-		if ((path_find(service, backend, &path) ||
+		if ((path_find(service, &balancer->survey, backend, &path) ||
 		     !path_returns(service, &balancer->survey, &path)) &&
 		    ++*unreachable <= PATH_WARNINGS)
 			warn("%s", failure());

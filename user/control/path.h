@@ -10,7 +10,8 @@
 #define PATH_WARNINGS 3
 
 /* Fails, and says why, if the service's mode cannot reach the backend now. */
-int path_find(const struct service *service, const struct backend *backend, struct path *path);
+int path_find(const struct service *service, const struct survey *survey,
+	      const struct backend *backend, struct path *path);
 
 /* False, with the failure set, if the replies of a NAT backend would not meet the balancer. */
 bool path_returns(const struct service *service, const struct survey *survey,

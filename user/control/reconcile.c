@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "host.h"
 #include "move.h"
 #include "ports.h"
 #include "reconcile.h"
@@ -95,7 +96,9 @@ int reconcile(struct balancer *balancer)
 			return -1;
 	if (step == STEP_FAILED)
 		return -1;
-	return balancer->state ? publish_links(balancer) : 0;
+	if (!balancer->state || balancer->layout1_state)
+		return 0;
+	return publish_links(balancer) ?: publish_arrivals(balancer, &balancer->survey);
 }
 
 int reconcile_afresh(struct balancer *balancer)

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "abi/nat.h"
 #include "forwarding.h"
+#include "host.h"
 #include "path.h"
 #include "reconcile.h"
 #include "sys/sysctl.h"
@@ -8,18 +9,20 @@
 
 struct needs {
 	size_t unreachable;
-	bool nat, egress;
+	bool egress, new_backends;
 	bool families[2]; /* indexed by "is IPv4" */
 };
 
 static void examine(const struct balancer *balancer, struct service *service, bool all,
 		    struct needs *needs)
 {
-	needs->nat |= pchlb_mode_is_nat(service->options.mode);
-	needs->egress |= needs->nat || check_of(service)->via == VIA_VIP;
+	needs->egress |=
+		pchlb_mode_is_nat(service->options.mode) || check_of(service)->via == VIA_VIP;
 	paths_resolve(balancer, service, all, &needs->unreachable);
-	for_each(backend, service->backends, service->backend_count)
+	for_each(backend, service->backends, service->backend_count) {
 		needs->families[pchlb_addr_is_v4(&backend->at.addr)] = true;
+		needs->new_backends |= all || !backend->handle.id;
+	}
 }
 
 /* With too few ports left, NAT shares the host's range and relies on its check for sockets. */
@@ -31,8 +34,10 @@ static void note_host_ports(struct pchlb_state *state)
 	first = max(first, PCHLB_FIRST_NAT_PORT);
 	if (last < first || last - first > UINT16_MAX - 2 * PCHLB_FIRST_NAT_PORT)
 		first = last = 0;
-	state->host_port_min = first;
-	state->host_port_max = last;
+	if (state->host_port_min != first || state->host_port_max != last) {
+		state->host_port_min = first;
+		state->host_port_max = last;
+	}
 }
 
 int services_update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
@@ -52,10 +57,9 @@ int services_update(struct balancer *balancer, const struct plan *plan, struct s
 	if (balancer->access != WRITE)
 		return 0;
 
-	if (reconcile(balancer))
+	if (reconcile(balancer) || (needs.new_backends && publish_permanent_neighbours(balancer)))
 		return -1;
-	if (needs.nat)
-		note_host_ports(balancer->state);
+	note_host_ports(balancer->state);
 	if (needs.egress && !balancer->state->egress) {
 		balancer->state->egress = true;
 		if (reconcile(balancer))

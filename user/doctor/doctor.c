@@ -51,6 +51,7 @@ static int examine_agent(struct findings *findings, const struct agent *agent)
 struct watch {
 	const struct maps *maps;
 	bool agent;
+	const char *interface; /* one that the balancer is on */
 	struct pchlb_stats before;
 };
 
@@ -69,7 +70,7 @@ static int watch_end(struct findings *findings, const struct watch *watch)
 		return -1;
 	for (int i = PCHLB_OK + 1; i < PCHLB_REASON_COUNT; i++) {
 		/* The Internet sends these whatever the operator does. */
-		bool noise = i <= PCHLB_NO_SERVICE || i == PCHLB_TOO_BIG;
+		bool noise = i <= PCHLB_NO_SERVICE || i == PCHLB_TOO_BIG || i == PCHLB_TTL_EXPIRED;
 
 		if (reasons[i].drop && after.reasons[i] > watch->before.reasons[i])
 			report(findings, "drops", noise ? ADVICE : PROBLEM,
@@ -80,6 +81,11 @@ static int watch_end(struct findings *findings, const struct watch *watch)
 				       text("pchlb agent status") :
 				       text("pchlb trace --drop %s --count 10", reasons[i].name));
 	}
+	if (after.reasons[PCHLB_OTHER_HOST] > watch->before.reasons[PCHLB_OTHER_HOST])
+		report(findings, "other-host", ADVICE,
+		       text("packets for a VIP were left alone, as their frames are for another MAC address; "
+			    "if an interface made since the last command has that address, attach again"),
+		       text("pchlb attach %s", shell_word(watch->interface).s));
 	return 0;
 }
 
@@ -100,6 +106,9 @@ int doctor_examine(struct findings *findings)
 	if (!balancer.state && !agent.state)
 		return fail(NOTHING_ATTACHED);
 	if (balancer.state) {
+		const struct attachment *first = survey_find(&balancer.survey, NULL, ROLE_BALANCER);
+
+		watches[0].interface = first ? first->link->name : "DEV";
 		examine_hooks(findings, &balancer);
 		examine_services(findings, &balancer, &unresolved);
 	}

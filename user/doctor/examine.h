@@ -20,6 +20,10 @@ struct unresolved {
 };
 
 void examine_hooks(struct findings *findings, const struct balancer *balancer);
+/* @families is indexed by "is IPv4". */
+void examine_rules(struct findings *findings, const struct survey *survey, const bool families[2]);
+/* For a backend whose route encapsulates. */
+void examine_encapsulation(struct findings *findings, const union pchlb_addr *backend);
 void examine_services(struct findings *findings, const struct balancer *balancer,
 		      struct unresolved *unresolved);
 void examine_netfilter(struct findings *findings, const struct balancer *balancer,

@@ -59,14 +59,17 @@ static void examine_backend(struct visit *visit, const struct backend *backend)
 	const struct link *link;
 	struct path path;
 
-	if (path_find(visit->service, backend, &path)) {
+	if (path_find(visit->service, &visit->balancer->survey, backend, &path)) {
 		report(visit->findings, "route", PROBLEM, text("%s", failure()),
 		       pchlb_addr_is_set(&path.gateway) ?
 			       text("pchlb service set %s --mode ipip", visit->name.s) :
 			       text("pchlb backend down %s %s", visit->name.s, address.s));
 		return;
 	}
+	if (path.encapsulates)
+		examine_encapsulation(visit->findings, &backend->at.addr);
 	if (!pchlb_mode_is_on_link(visit->service->options.mode) &&
+	    !visit->balancer->state->kernel_picks_source &&
 	    !visit->service->options.source[v4].bits && path_has_source(&path) &&
 	    !pchlb_addr_equal(&path.source, &backend->source))
 		report(visit->findings, "source", PROBLEM,
@@ -130,6 +133,7 @@ void examine_services(struct findings *findings, const struct balancer *balancer
 				examine_backend(&visit, backend);
 		}
 	}
+	examine_rules(findings, &balancer->survey, families);
 	if (nat)
 		examine_netfilter(findings, balancer, &services);
 	for (int v4 = false; v4 <= true; v4++)

@@ -14,6 +14,8 @@
 #define MAP_SYNS "pchlb_syns"
 #define MAP_STATS "pchlb_stats"
 #define MAP_LINKS "pchlb_links"
+#define MAP_ARRIVALS "pchlb_arrivals"
+#define MAP_PERMANENT "pchlb_permanent"
 #define MAP_TRACE "pchlb_trace"
 
 /* These hold other maps, which are made on demand. */

@@ -36,6 +36,10 @@ static void on_link(const struct nlmsghdr *reply, void *data)
 	link->peer = link_is(link, "veth") ? attr_u32(attrs[IFLA_LINK]) : 0;
 	link->peer_namespace =
 		attrs[IFLA_LINK_NETNSID] ? (int)attr_u32(attrs[IFLA_LINK_NETNSID]) : -1;
+	link->master = attr_u32(attrs[IFLA_MASTER]);
+	if (attrs[IFLA_ADDRESS] &&
+	    mnl_attr_get_payload_len(attrs[IFLA_ADDRESS]) == sizeof(link->mac))
+		memcpy(link->mac, mnl_attr_get_payload(attrs[IFLA_ADDRESS]), sizeof(link->mac));
 	link->mtu = attr_u32(attrs[IFLA_MTU]);
 	link->xdp_native = attr_u32(xdp[IFLA_XDP_DRV_PROG_ID]);
 	link->xdp_generic = attr_u32(xdp[IFLA_XDP_SKB_PROG_ID]);
@@ -70,6 +74,13 @@ const struct link *link_by_index(const struct links *links, uint32_t ifindex)
 const struct link *link_under(const struct links *links, const struct link *link)
 {
 	return link && link_is(link, "vlan") ? link_by_index(links, link->parent) : NULL;
+}
+
+const struct link *link_vrf(const struct links *links, const struct link *link)
+{
+	while (link && !link_is(link, "vrf"))
+		link = link_by_index(links, link->master);
+	return link;
 }
 
 const struct link *link_by_name(const struct links *links, const char *name)

@@ -21,6 +21,7 @@ static void on_route(const struct nlmsghdr *reply, void *data)
 	answer->type = route->rtm_type;
 	path->source = attr_addr(attrs[RTA_PREFSRC]);
 	path->gateway = attr_addr(attrs[RTA_GATEWAY]);
+	path->encapsulates = attrs[RTA_ENCAP_TYPE];
 	path->ifindex = attr_u32(attrs[RTA_OIF]);
 	path->mtu = attr_u32(metrics[RTAX_LOCK]) & 1 << RTAX_MTU ? attr_u32(metrics[RTAX_MTU]) : 0;
 	if (attrs[RTA_VIA]) {
@@ -37,7 +38,8 @@ bool path_has_source(const struct path *path)
 	       !IN6_IS_ADDR_LINKLOCAL(&path->source);
 }
 
-uint8_t route_get(const union pchlb_addr *addr, struct path *path)
+uint8_t route_get_from(const union pchlb_addr *addr, const union pchlb_addr *from, uint32_t vrf,
+		       struct path *path)
 {
 	struct answer answer = { path };
 	struct request request;
@@ -47,5 +49,16 @@ uint8_t route_get(const union pchlb_addr *addr, struct path *path)
 	route->rtm_family = addr_family(addr);
 	route->rtm_dst_len = addr_size(addr) * 8;
 	request_put_addr(&request, RTA_DST, addr);
+	if (from) {
+		route->rtm_src_len = route->rtm_dst_len;
+		request_put_addr(&request, RTA_SRC, from);
+	}
+	if (vrf)
+		mnl_attr_put_u32(&request.header, RTA_OIF, vrf);
 	return request_send(&request, on_route, &answer) ? 0 : answer.type;
+}
+
+uint8_t route_get(const union pchlb_addr *addr, struct path *path)
+{
+	return route_get_from(addr, NULL, 0, path);
 }

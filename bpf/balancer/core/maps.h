@@ -175,6 +175,15 @@ static __always_inline __u32 seconds_to_ticks(__u32 seconds)
 	return seconds * state.hz >> PCHLB_TICK_SHIFT;
 }
 
+/* What the kernel has told is cached for a second, which is at most this. A constant is quicker to
+ * test. */
+#define MAX_CACHE_TICKS 16
+
+static __always_inline __u32 cache_expiry(void)
+{
+	return ticks() + min(seconds_to_ticks(1), MAX_CACHE_TICKS);
+}
+
 static __always_inline struct pchlb_next_hop *next_hop_at(__u32 number)
 {
 	struct pchlb_next_hop *hops = whole_arena();

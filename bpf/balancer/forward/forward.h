@@ -5,6 +5,7 @@
 
 #include "balancer/core/route.h"
 #include "balancer/core/traffic.h"
+#include "lib/ttl.h"
 #include "translate.h"
 #include "tunnel.h"
 
@@ -37,24 +38,6 @@ static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *
 		      bytes);
 }
 
-/* A switch may flood another balancer's dsr frame to us. Forwarding it would double it. */
-static __always_inline bool already_forwarded(hook_ctx *ctx, const struct pchlb_next_hop *hop)
-{
-	const __u16 *to = hook_header(ctx, 0, ETH_ALEN);
-	const __u16 *mac = (const __u16 *)hop->macs;
-
-	return to && to[2] == mac[2] && to[1] == mac[1] && to[0] == mac[0] && hop->ifindex;
-}
-
-static __always_inline enum route_use route_use(const struct packet *pkt,
-						const struct pchlb_service *service)
-{
-	if (pkt->flags & PACKET_REPLY)
-		return ROUTE_TO_CLIENT;
-	return pchlb_is_on_link(service->tunnel, service->translation) ? ROUTE_ON_LINK :
-									 ROUTE_TO_BACKEND;
-}
-
 static __always_inline __u32 overhead_to(const struct pchlb_service *service,
 					 const struct pchlb_target *target)
 {
@@ -78,8 +61,6 @@ static __always_inline enum pchlb_reason check_next_hop(hook_ctx *ctx, struct pa
 {
 	__u32 len = wire_len(ctx, pkt);
 
-	if (route_use(pkt, service) == ROUTE_ON_LINK && unlikely(already_forwarded(ctx, hop)))
-		return NOT_OURS;
 	/* A tunnel over IPv6 is the longer one, so most packets need not ask for the family. */
 	if (unlikely(len + service->overhead[false] > hop->mtu) &&
 	    len + overhead_to(service, target) > hop->mtu) {
@@ -100,6 +81,8 @@ rewrite_with_tag(hook_ctx *ctx, const struct packet *pkt, const struct pchlb_ser
 
 	if (unlikely(!hook_reframe(ctx, pkt->l3, link, tunnel_len(pkt, service, tunnel, v4),
 				   tunnel_flags(tunnel, v4))))
+		return HOOK_IS_TC ? PCHLB_NO_ROOM : PCHLB_ASSISTED;
+	if (unlikely(!lower_ttl(ctx, link + tunnel_len(pkt, service, tunnel, v4), pkt->v4)))
 		return PCHLB_NO_ROOM;
 	frame = hook_header(ctx, 0, link + pchlb_tunnel_len(tunnel, v4));
 	if (unlikely(!frame))
@@ -146,6 +129,7 @@ static __always_inline enum pchlb_reason encapsulate(hook_ctx *ctx, const struct
 /*
  * Gives the packet the headers that it leaves with. @v4 is as in struct pchlb_target. Each tunnel
  * and family gets its own copy of rewrite_as(), which shrinks to a few stores.
+ * After PCHLB_ASSISTED, the driver has left XDP too little room, and the packet is unchanged.
  */
 static __always_inline enum pchlb_reason rewrite(hook_ctx *ctx, const struct packet *pkt,
 						 const struct pchlb_service *service,
@@ -162,14 +146,11 @@ static __always_inline enum pchlb_reason rewrite(hook_ctx *ctx, const struct pac
 	return PCHLB_INTERNAL;
 }
 
-/* @reason is what rewriting returned. The frame is no longer as it came, so it cannot pass. */
-static __always_inline int transmit(hook_ctx *ctx, const struct pchlb_next_hop *hop,
-				    enum pchlb_reason reason)
+/* The last step before a packet is counted. @reason is what rewriting returned. */
+static __always_inline enum pchlb_reason add_tag(hook_ctx *ctx, const struct pchlb_next_hop *hop,
+						 enum pchlb_reason reason)
 {
-	if (likely(!reason))
-		return hook_send(ctx, hop->ifindex, hop->vlan);
-	count_inline(reason);
-	return HOOK_DROP;
+	return likely(!reason) && unlikely(!hook_add_tag(ctx, hop->vlan)) ? PCHLB_NO_ROOM : reason;
 }
 
 #endif

@@ -4,7 +4,7 @@
 #define PCHLB_BPF_FORWARD_NEIGHBOUR_H
 
 #include "balancer/core/rate_limit.h"
-#include "balancer/core/route.h"
+#include "balancer/core/route_lookup.h"
 #include "lib/headers.h"
 #include "lib/skb.h"
 
@@ -118,6 +118,18 @@ PCHLB_GLOBAL bool HOOKED(make_room_for_request)(hook_ctx *ctx, const struct pack
 }
 
 /*
+ * A device that is not Ethernet has a shorter link address, or none. One that has ARP turned off
+ * gives its own address for every neighbour.
+ */
+static __always_inline bool uses_discovery(const struct pchlb_next_hop *hop)
+{
+	const __u16 *macs = (const __u16 *)hop->macs;
+
+	return (macs[2] || macs[5]) &&
+	       (macs[0] != macs[3] || macs[1] != macs[4] || macs[2] != macs[5]);
+}
+
+/*
  * The kernel takes up to a minute to notice that a neighbour has another MAC address, unless that
  * neighbour speaks. So ask it: a program cannot make a packet, but it can send a copy of this one
  * round again and turn the original into the question. Returns HOOK_PASS if it did nothing.
@@ -128,8 +140,11 @@ static __always_inline int solicit(hook_ctx *ctx, const struct packet *pkt,
 	if (!packet_is_plain(pkt) || pkt->l4 != pkt->l3 + ip_header_len(pkt->v4) ||
 	    pkt->flags & PACKET_ICMP_ERROR || hook_is_local(ctx))
 		return HOOK_PASS;
+	if (!uses_discovery(hop) || is_permanent(hop, false))
+		return HOOK_PASS;
 	/* Never speak for an address that has since gone to another host. */
-	if (!pchlb_addr_is_set(&hop->source) || !HOOKED(host_keeps)(ctx, &hop->source) ||
+	if (!pchlb_addr_is_set(&hop->source) ||
+	    !HOOKED(host_keeps)(ctx, &hop->source, hop->route_ifindex) ||
 	    pchlb_addr_is_v4(&hop->neighbour) != pchlb_addr_is_v4(&hop->source))
 		return HOOK_PASS;
 	if (!limit_allows(LIMIT_SOLICITATIONS, true) || !skb_requeue_copy(ctx))

@@ -10,7 +10,7 @@
 #define PCHLB_BPF_LOOKUP_NAT_H
 
 #include "abi/nat.h"
-#include "lib/fib.h"
+#include "balancer/core/arrival.h"
 #include "lib/socket.h"
 #include "track.h"
 
@@ -38,6 +38,11 @@ static __always_inline struct pchlb_nat *nat_at(__u32 number)
 static __always_inline struct pchlb_tuple *tuple_of(struct pchlb_nat *nat, bool reply)
 {
 	return reply ? &nat->tuples[PCHLB_FROM_BACKEND] : &nat->tuples[PCHLB_FROM_CLIENT];
+}
+
+static __always_inline pchlb_route *route_of(struct pchlb_nat *nat, bool reply)
+{
+	return reply ? &nat->routes[PCHLB_FROM_BACKEND] : &nat->routes[PCHLB_FROM_CLIENT];
 }
 
 static __always_inline void set_tuple(struct pchlb_tuple *tuple, const union pchlb_addr *src,
@@ -320,21 +325,38 @@ PCHLB_GLOBAL bool HOOKED(nat_try_port)(hook_ctx *ctx, __u32 number, __u32 attemp
 
 /* A backend answers a client on its own link directly, so that one's address must be hidden. */
 PCHLB_GLOBAL bool HOOKED(is_hairpin)(hook_ctx *ctx, const union pchlb_addr *client,
-				     const union pchlb_addr *backend)
+				     const union pchlb_addr *backend, __u32 arrival)
 {
 	struct bpf_fib_lookup fib = {};
 	__u32 ifindex;
 
-	if (!client || !fib_has_route(HOOKED(fib_lookup)(ctx, &fib, client, 1)) ||
+	if (!client || !fib_has_route(fib_ask(ctx, &fib, arrival, client, NULL)) ||
 	    !fib_is_on_link(&fib, client))
 		return false;
 	ifindex = fib.ifindex;
-	return fib_has_route(HOOKED(fib_lookup)(ctx, &fib, backend, 1)) && fib.ifindex == ifindex;
+	return fib_has_route(fib_ask(ctx, &fib, arrival, backend, NULL)) && fib.ifindex == ifindex;
 }
 
-/* @snat says whether the client's address is replaced too. */
+/* Our own address on the way to a backend. It is all zeros if there is none. */
+PCHLB_GLOBAL int HOOKED(find_source)(hook_ctx *ctx, __u32 id, __u32 arrival,
+				     union pchlb_addr *source)
+{
+	const struct pchlb_backend *backend = backend_at(id);
+	const union pchlb_addr *address = address_at(id);
+	struct bpf_fib_lookup fib = {};
+
+	if (!backend || !address || !source)
+		return 0;
+	*source = backend->source;
+	if (fib_has_route(fib_ask(ctx, &fib, arrival, address, NULL)))
+		fib_source(&fib, pchlb_addr_is_v4(address), source);
+	return 0;
+}
+
+/* @snat is the address that replaces the client's, or NULL. */
 PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *pkt,
-						  const struct pchlb_service *service, bool snat)
+						  const struct pchlb_service *service,
+						  const union pchlb_addr *snat)
 {
 	const struct pchlb_backend *backend = pkt ? backend_at(pkt->choice.backend) : NULL;
 	const union pchlb_addr *address = pkt ? address_at(pkt->choice.backend) : NULL;
@@ -345,7 +367,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *
 
 	if (!service || !backend || !address)
 		return PCHLB_INTERNAL;
-	if (snat && !pchlb_addr_is_set(&backend->source))
+	if (snat && !pchlb_addr_is_set(snat))
 		return PCHLB_NO_SOURCE;
 	lease.owner = pchlb_owner(pkt->choice.backend, backend->member);
 	for (int i = 0; i < NAT_CLAIM_TRIES && number < 0; i++)
@@ -355,7 +377,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *
 		return PCHLB_NAT_FULL;
 
 	set_tuple(tuple_of(nat, false), &pkt->src, &pkt->dst, pkt->ports, pkt->proto);
-	set_tuple(tuple_of(nat, true), address, snat ? &backend->source : &pkt->src,
+	set_tuple(tuple_of(nat, true), address, snat ? snat : &pkt->src,
 		  (union pchlb_ports){ .source = backend->port ?: pkt->ports.dest,
 				       .dest = pkt->ports.source },
 		  pkt->proto);
@@ -363,7 +385,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *
 	nat->seen[PCHLB_FROM_CLIENT] = nat->seen[PCHLB_FROM_BACKEND] = 0;
 	nat->local = hook_is_local(ctx);
 	nat->client = pkt->src;
-	nat->route = 0;
+	memset(nat->routes, 0, sizeof(nat->routes));
 	memset(nat->spare, 0, sizeof(nat->spare));
 	nat_observe(nat, pkt, false);
 	pkt->flags |= PACKET_NAT;
@@ -383,12 +405,15 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_find_port)(hook_ctx *ctx, __u32 number
 	return PCHLB_NO_PORT;
 }
 
-/* Makes a translation to the backend that was chosen. */
+/* Makes a translation to the backend that was chosen. @source is room for this function's own use.
+ */
 static __always_inline enum pchlb_reason nat_open(hook_ctx *ctx, struct packet *pkt,
-						  const struct pchlb_service *service)
+						  const struct pchlb_service *service,
+						  union pchlb_addr *source)
 {
 	const union pchlb_addr *backend = address_at(pkt->choice.backend);
 	enum pchlb_reason reason;
+	__u32 arrival;
 	bool snat;
 
 	if (!backend)
@@ -397,9 +422,12 @@ static __always_inline enum pchlb_reason nat_open(hook_ctx *ctx, struct packet *
 		return PCHLB_NO_SERVICE;
 	if (pkt->flags & PACKET_LATER_FRAGMENT)
 		return PCHLB_ORPHAN_FRAGMENT;
+	arrival = arrival_of(ctx, pkt);
 	snat = service->translation == PCHLB_TRANSLATE_BOTH ||
-	       HOOKED(is_hairpin)(ctx, &pkt->src, backend);
-	reason = HOOKED(nat_create)(ctx, pkt, service, snat);
+	       HOOKED(is_hairpin)(ctx, &pkt->src, backend, arrival);
+	if (snat)
+		HOOKED(find_source)(ctx, pkt->choice.backend, arrival, source);
+	reason = HOOKED(nat_create)(ctx, pkt, service, snat ? source : NULL);
 	return reason ? reason : HOOKED(nat_find_port)(ctx, pkt->nat, snat);
 }
 

@@ -20,6 +20,8 @@ static __always_inline enum pchlb_reason find_ports(hook_ctx *ctx, struct packet
 	if (pkt->flags & PACKET_LATER_FRAGMENT)
 		return lookup_ports(pkt, vip_line) ? PCHLB_OK : PCHLB_ORPHAN_FRAGMENT;
 	kind = icmp_kind(ctx, pkt, &icmp);
+	if (kind == ICMP_KIND_DISCOVERY)
+		return NOT_OURS;
 	if (kind == ICMP_KIND_ECHO)
 		return PCHLB_PING_ANSWERED;
 	if (kind != ICMP_KIND_OTHER)

@@ -76,10 +76,22 @@ static __always_inline bool fix_pending_checksum(hook_ctx *ctx, const struct pac
 	return skb_write(ctx, checksum_offset(pkt), &field, sizeof(field));
 }
 
-/* "Too big" if @mtu is given, else "port unreachable". */
-PCHLB_GLOBAL int HOOKED(send_error)(hook_ctx *ctx, const struct packet *pkt, __u32 mtu)
+static __always_inline struct icmp_hdr error_for(const struct packet *pkt, enum pchlb_reason reason)
 {
-	struct icmp_hdr icmp = { .data = bpf_htonl(mtu) };
+	if (reason == PCHLB_TTL_EXPIRED)
+		return (struct icmp_hdr){ pkt->v4 ? ICMP_TIME_EXCEEDED : ICMP6_TIME_EXCEEDED };
+	if (reason == PCHLB_TOO_BIG)
+		return (struct icmp_hdr){ pkt->v4 ? ICMP_UNREACHABLE : ICMP6_TOO_BIG,
+					  pkt->v4 ? ICMP_UNREACHABLE_TOO_BIG : 0,
+					  .data = bpf_htonl(pkt->mtu) };
+	return (struct icmp_hdr){ pkt->v4 ? ICMP_UNREACHABLE : ICMP6_UNREACHABLE,
+				  pkt->v4 ? ICMP_UNREACHABLE_PORT : ICMP6_UNREACHABLE_PORT };
+}
+
+PCHLB_GLOBAL int HOOKED(send_error)(hook_ctx *ctx, const struct packet *pkt,
+				    enum pchlb_reason reason)
+{
+	struct icmp_hdr icmp;
 	__u32 added, quoted, len;
 	__u64 sum = 0;
 
@@ -88,14 +100,9 @@ PCHLB_GLOBAL int HOOKED(send_error)(hook_ctx *ctx, const struct packet *pkt, __u
 	added = ip_header_len(pkt->v4) + sizeof(icmp);
 	quoted = min(pkt->len, (pkt->v4 ? IPV4_MIN_REASSEMBLY : IPV6_MIN_MTU) - added);
 	len = sizeof(icmp) + quoted;
-	if (pkt->v4) {
-		icmp.type = ICMP_UNREACHABLE;
-		icmp.code = mtu ? ICMP_UNREACHABLE_TOO_BIG : ICMP_UNREACHABLE_PORT;
-	} else {
-		icmp.type = mtu ? ICMP6_TOO_BIG : ICMP6_UNREACHABLE;
-		icmp.code = mtu ? 0 : ICMP6_UNREACHABLE_PORT;
+	icmp = error_for(pkt, reason);
+	if (!pkt->v4)
 		sum = csum_pseudo(&pkt->src, &pkt->dst, false, IPPROTO_ICMPV6, len);
-	}
 	if (!skb_trim(ctx, ETH_HLEN + quoted) ||
 	    (HOOKED(checksum_is_pending)(ctx, pkt) &&
 	     !fix_pending_checksum(ctx, pkt, ETH_HLEN + quoted)))

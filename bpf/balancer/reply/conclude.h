@@ -6,6 +6,7 @@
 #include "answer.h"
 #include "balancer/core/punt.h"
 #include "balancer/forward/forward.h"
+#include "balancer/forward/neighbour.h"
 #include "balancer/forward/split.h"
 #include "balancer/forward/trace.h"
 #include "balancer/forward/translate.h"
@@ -17,11 +18,14 @@ static __always_inline int drop(hook_ctx *ctx, const struct packet *pkt, enum pc
 	return HOOK_DROP;
 }
 
-/* Drops a packet and tells its sender: that it is too big for @mtu, or if that is 0, to give up. */
-static __always_inline int refuse(hook_ctx *ctx, const struct packet *pkt, enum pchlb_reason reason,
-				  __u32 mtu)
+/* The packet has become its answer, which send_back() has aimed at the hop that it came from. */
+#define ANSWER_IS_READY TC_ACT_REDIRECT
+
+/* Drops a packet and tells its sender why. */
+static __always_inline int refuse(hook_ctx *ctx, const struct packet *pkt, enum pchlb_reason reason)
 {
-	bool reset = !mtu && pkt->proto == PCHLB_TCP && !(pkt->flags & PACKET_FRAGMENT);
+	bool reset = reason == PCHLB_NO_BACKEND && pkt->proto == PCHLB_TCP &&
+		     !(pkt->flags & PACKET_FRAGMENT);
 
 	if (pkt->tcp_flags & TCP_RST ||
 	    !HOOKED(answer_is_due)(ctx, pkt, reset ? LIMIT_RESETS : LIMIT_ERRORS))
@@ -29,7 +33,7 @@ static __always_inline int refuse(hook_ctx *ctx, const struct packet *pkt, enum 
 	if (!HOOK_IS_TC)
 		return punt();
 	drop(ctx, pkt, reason);
-	return reset ? HOOKED(send_reset)(ctx, pkt) : HOOKED(send_error)(ctx, pkt, mtu);
+	return reset ? HOOKED(send_reset)(ctx, pkt) : HOOKED(send_error)(ctx, pkt, reason);
 }
 
 static __always_inline int too_big(hook_ctx *ctx, const struct packet *pkt)
@@ -38,7 +42,7 @@ static __always_inline int too_big(hook_ctx *ctx, const struct packet *pkt)
 	if (!HOOK_IS_TC)
 		return punt();
 	if (!(pkt->flags & PACKET_MAY_FRAGMENT))
-		return refuse(ctx, pkt, PCHLB_TOO_BIG, pkt->mtu);
+		return refuse(ctx, pkt, PCHLB_TOO_BIG);
 	return HOOKED(split)(ctx, pkt) ? TC_ACT_STOLEN : drop(ctx, pkt, PCHLB_TOO_BIG_NO_DF);
 }
 
@@ -47,6 +51,21 @@ static __always_inline int answer_ping(hook_ctx *ctx, const struct packet *pkt)
 	if (!HOOKED(answer_is_due)(ctx, pkt, LIMIT_PINGS))
 		return HOOK_DROP;
 	return HOOK_IS_TC ? HOOKED(send_echo_reply)(ctx, pkt) : punt();
+}
+
+/* Sends an answer by the route to its receiver. With no route, it goes back the way the packet
+ * came. */
+static __always_inline int route_answer(hook_ctx *ctx, const struct packet *pkt,
+					struct pchlb_next_hop *hop, __u32 arrival)
+{
+	enum pchlb_reason reason;
+
+	*hop = (struct pchlb_next_hop){ .route_ifindex = arrival };
+	reason = HOOKED(look_up_route)(ctx, &pkt->src, &pkt->dst, hop, false);
+	if ((reason && reason != PCHLB_UNRESOLVED) || hop->ifindex == LOOPBACK_IFINDEX ||
+	    !hook_reframe(ctx, ETH_HLEN, ETH_HLEN, 0, 0))
+		return ANSWER_IS_READY;
+	return HOOKED(send_via_neighbour)(ctx, hop);
 }
 
 PCHLB_GLOBAL int HOOKED(count_step)(hook_ctx *ctx, const struct packet *pkt)
@@ -68,24 +87,34 @@ static __always_inline int deliver_reply(hook_ctx *ctx, const struct packet *pkt
 	return skb_deliver_locally();
 }
 
-static __always_inline int conclude(hook_ctx *ctx, const struct packet *pkt,
-				    enum pchlb_reason reason)
+/* What no service takes is the host's, if the VIP is its own address. */
+static __always_inline bool is_left_to_host(hook_ctx *ctx, const struct packet *pkt,
+					    enum pchlb_reason reason, __u32 arrival)
+{
+	if (pkt->service || pkt->flags & PACKET_REPLY)
+		return false;
+	if (hook_is_local(ctx))
+		return true;
+	/* In doubt, a ping is better answered here than not at all. */
+	return HOOKED(host_keeps)(ctx, &pkt->dst, arrival) &&
+	       (reason != PCHLB_PING_ANSWERED ||
+		HOOKED(host_routes_beside)(ctx, &pkt->dst, arrival));
+}
+
+static __always_inline int act_on(hook_ctx *ctx, const struct packet *pkt, enum pchlb_reason reason)
 {
 	const struct pchlb_service_extra *extra;
 
-	if (reason == NOT_OURS)
-		return HOOK_PASS;
-	/* What no service takes is the host's, if the VIP is its own address. */
-	if (!pkt->service && !(pkt->flags & PACKET_REPLY) &&
-	    (hook_is_local(ctx) || HOOKED(host_keeps)(ctx, &pkt->dst)))
-		return HOOK_PASS;
 	switch ((int)reason) {
 	case PCHLB_ASSISTED:
-		return HOOK_IS_TC ? HOOK_DROP : punt();
-	case FOR_THIS_HOST:
+		return HOOK_IS_TC ? drop(ctx, pkt, PCHLB_INTERNAL) : punt();
+	case PCHLB_OTHER_HOST:
 		if (!HOOK_IS_TC)
 			return punt();
-		return deliver_reply(ctx, pkt);
+		count(reason);
+		return HOOK_PASS;
+	case PCHLB_TTL_EXPIRED:
+		return refuse(ctx, pkt, reason);
 	case PCHLB_TOO_BIG:
 		return too_big(ctx, pkt);
 	case PCHLB_PING_ANSWERED:
@@ -93,11 +122,31 @@ static __always_inline int conclude(hook_ctx *ctx, const struct packet *pkt,
 	case PCHLB_NO_BACKEND:
 		extra = extra_at(pkt->service);
 		if (pkt->service && extra && extra->when_empty == PCHLB_EMPTY_REJECT)
-			return refuse(ctx, pkt, reason, 0);
+			return refuse(ctx, pkt, reason);
 		return drop(ctx, pkt, reason);
 	default:
 		return drop(ctx, pkt, reason);
 	}
+}
+
+/* @hop is room for this function's own use. */
+static __always_inline int conclude(hook_ctx *ctx, const struct packet *pkt,
+				    struct pchlb_next_hop *hop, enum pchlb_reason reason)
+{
+	__u32 arrival;
+	int verdict;
+
+	if (reason == NOT_OURS)
+		return HOOK_PASS;
+	if (reason == FOR_THIS_HOST)
+		return HOOK_IS_TC ? deliver_reply(ctx, pkt) : punt();
+	arrival = arrival_of(ctx, pkt);
+	if (is_left_to_host(ctx, pkt, reason, arrival))
+		return HOOK_PASS;
+	verdict = act_on(ctx, pkt, reason);
+	if (HOOK_IS_TC && verdict == ANSWER_IS_READY && !hook_is_local(ctx))
+		return route_answer(ctx, pkt, hop, arrival);
+	return verdict;
 }
 
 #endif
