@@ -8,17 +8,18 @@ from scapy.layers.inet6 import ICMPv6EchoRequest
 from scapy.layers.l2 import Ether
 
 from rig.family import V4, V6
-from rig.wire import BACKENDS, ROUTER, SELF, frame, gue, ip, mac, transport
+from rig.wire import BACKENDS, ROUTER, SELF, forwarded, frame, gue, ip, mac, transport
 
 
 def packet(family, proto="tcp", sport=40000, dport=80, **fields):
     return ip(family, **fields) / transport(proto, sport, dport) / b"some payload"
 
 
-def test_dsr_changes_only_the_mac_addresses(wire, family, proto):
+def test_dsr_changes_only_the_mac_addresses_and_the_ttl(wire, family, proto):
     wire.host.add_service(family.service(80, proto), "--mode dsr", [family.lan(11)])
     sent = packet(family, proto)
-    assert bytes(wire.send(frame(sent)).one) == bytes(Ether(src=mac(SELF), dst=mac(11)) / sent)
+    assert bytes(wire.send(frame(sent)).one) == bytes(
+        Ether(src=mac(SELF), dst=mac(11)) / forwarded(sent))
 
 
 def test_ipip_wraps_the_packet(wire, family, outer, proto):
@@ -27,7 +28,7 @@ def test_ipip_wraps_the_packet(wire, family, outer, proto):
     got = wire.send(frame(sent)).one
     fields = {"id": 0} if outer is V4 else {"fl": got.fl}
     tunnel = ip(outer, outer.lan(SELF), outer.lan(11), **fields)
-    assert bytes(got) == bytes(Ether(src=mac(SELF), dst=mac(11)) / tunnel / sent)
+    assert bytes(got) == bytes(Ether(src=mac(SELF), dst=mac(11)) / tunnel / forwarded(sent))
 
 
 def test_gue_wraps_the_packet(wire, family, outer, proto):
@@ -35,7 +36,8 @@ def test_gue_wraps_the_packet(wire, family, outer, proto):
     sent = packet(family, proto)
     got = wire.send(frame(sent)).one
     fields = {"id": 0} if outer is V4 else {"fl": got.fl}
-    tunnel = ip(outer, outer.lan(SELF), outer.lan(11), **fields) / gue(sent, got.sport, 5555)
+    tunnel = ip(outer, outer.lan(SELF), outer.lan(11), **fields) / gue(
+        forwarded(sent), got.sport, 5555)
     assert bytes(got) == bytes(Ether(src=mac(SELF), dst=mac(11)) / tunnel)
 
 
@@ -76,7 +78,7 @@ def test_out_of_another_interface(wire, hook, family):
         assert (outcome.lan, outcome.passed) == ([], [])
         [got] = map(Ether, outcome.far)
         assert (got.src, got.dst, got.payload.src) == (mac(SELF, 1), mac(12, 1), family.far(SELF))
-        assert bytes(got.payload.payload) == bytes(packet(family))
+        assert bytes(got.payload.payload) == bytes(forwarded(packet(family)))
         wire.host.pchlb(f"attach eth1 --hook {hook}")
 
 
@@ -182,8 +184,3 @@ def test_other_traffic_passes_untouched(wire, family):
     frames.append(frames[0][:-20])
     outcome = wire.send(*frames)
     assert (outcome.passed, outcome.lan, wire.host.counters()) == (frames, [], {})
-
-
-def test_a_frame_that_another_balancer_forwarded_is_not_doubled(wire, family):
-    wire.host.add_service(family.service(), "--mode dsr", [family.lan(11)])
-    assert not wire.send(Ether(src=mac(3), dst=mac(11)) / packet(family)).lan

@@ -10,7 +10,8 @@ from scapy.layers.inet6 import (IPv6ExtHdrDestOpt, IPv6ExtHdrFragment, IPv6ExtHd
 from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
 
 from rig.family import V4, V6
-from rig.wire import BACKENDS, ETH_P_ALL, ROUTER, SELF, SOL_PACKET, frame, ip, mac, tap, transport
+from rig.wire import (BACKENDS, ETH_P_ALL, ROUTER, SELF, SOL_PACKET, forwarded, frame, ip, mac, tap,
+                      transport)
 
 DECORATED = {
     V4: [ip(V4, options=[IPOption_Router_Alert()]), ip(V4, options=[IPOption_NOP()] * 40)],
@@ -27,7 +28,7 @@ def test_options_do_not_change_the_backend(wire, family, proto):
         for network in DECORATED[family]:
             sent = network / transport(proto, port)
             got = wire.send(frame(sent)).one
-            assert got.dst == backend and bytes(got).endswith(bytes(sent))
+            assert got.dst == backend and bytes(got).endswith(bytes(forwarded(sent)))
 
 
 def test_bad_chains_are_counted(wire):
@@ -55,7 +56,8 @@ def test_fragments_in_order_stay_together(wire, family):
         whole = wire.send(frame(ip(family) / transport("udp", port))).one
         parts = fragments(family, port)
         out = wire.send(*map(frame, parts)).lan
-        assert sorted(data[14 + family.header + 12:] for data in out) == sorted(map(bytes, parts))
+        assert sorted(data[14 + family.header + 12:] for data in out) == sorted(
+            bytes(forwarded(part)) for part in parts)
         assert {(Ether(data).dst, Ether(data).sport) for data in out} == {(whole.dst, whole.sport)}
 
 

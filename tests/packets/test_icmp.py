@@ -10,7 +10,7 @@ from scapy.layers.l2 import Ether
 
 from rig.family import V4, V6
 from rig.netns import eventually
-from rig.wire import BACKENDS, ROUTER, SELF, frame, gue, ip, mac, transport
+from rig.wire import BACKENDS, ROUTER, SELF, forwarded, frame, gue, ip, mac, transport, with_ttl
 
 
 def sized(family, size, proto="tcp", **fields):
@@ -48,6 +48,40 @@ def test_one_byte_too_big(wire, family, outer, mode, extra):
     sent = sized(family, mtu + 1)
     assert wire.send(frame(sent)).lan == [back(family, too_big(family, mtu) / quote(family, sent))]
     assert wire.host.drops() == {"too-big": 1}
+
+
+@pytest.mark.parametrize("mode", ["dsr", "gue", "fullnat"])
+def test_a_ttl_that_runs_out(wire, family, mode):
+    wire.host.add_service(family.service(), f"--mode {mode}", [family.lan(11)])
+    expired = ICMP(type=11) if family is V4 else ICMPv6TimeExceeded()
+    for network in (ip(family), with_options(family)):
+        assert wire.send(frame(with_ttl(network, 2) / transport("tcp"))).one.dst == mac(11)
+        for ttl in (1, 0):
+            sent = with_ttl(network, ttl) / transport("tcp")
+            assert wire.send(frame(sent)).lan == [back(family, expired / bytes(sent))]
+    assert wire.host.drops() == {"ttl-expired": 4}
+    assert wire.host.json("stats")["services"][0]["packets"] == 2
+
+
+def test_the_checksum_holds_when_the_lower_ttl_makes_it_wrap(wire):
+    wire.host.add_service(V4.service(), "--mode dsr", [V4.lan(11)])
+    first = Ether(bytes(frame(ip(V4, id=0) / transport("tcp")))).payload.chksum
+    sent = [ip(V4, id=(first - wanted) % 0xffff) / transport("tcp")
+            for wanted in (0xfefe, 0xfeff, 0xff00, 0xfffe, 0x0000)]
+    assert [data[14:] for data in wire.send(*map(frame, sent)).lan] == [
+        bytes(forwarded(each)) for each in sent]
+
+
+@pytest.mark.parametrize("lack", ["forwarding", "route"])
+def test_ping_of_a_vip_that_the_kernel_cannot_route(wire, family, lack):
+    other = V6 if family is V4 else V4
+    backend = (other if lack == "forwarding" else family).lan(11)
+    wire.host.add_service(family.service(), "--mode ipip", [backend])
+    if lack == "route":
+        wire.host.ip(f"route del default via {family.lan(ROUTER)}")
+    request, reply = (ICMP(type=8), ICMP(type=0)) if family is V4 else (
+        ICMPv6EchoRequest(), ICMPv6EchoReply())
+    assert wire.send(frame(ip(family) / request)).lan == [back(family, reply)]
 
 
 def test_a_route_with_a_small_mtu(wire, family):
@@ -92,8 +126,7 @@ def test_what_gets_no_answer(wire, family):
     reply = ip(family, family.vip, family.client()) / transport("udp", 80, 40000)
     frames = [frame(ip(family, src=source) / transport("udp")) for source in sources] + [
         frame(ip(family) / transport("tcp", flags="R")),
-        frame(ip(family) / unreachable(family) / reply),
-        Ether(src=mac(ROUTER), dst="ff:ff:ff:ff:ff:ff") / ip(family) / transport("udp")]
+        frame(ip(family) / unreachable(family) / reply)]
     if family is V4:
         frames.append(frame(ip(V4, flags=0, frag=100, proto=17) / b"later fragment"))
     assert not wire.send(*frames)
@@ -122,7 +155,7 @@ def test_an_error_reaches_the_backend_of_the_flow_that_it_quotes(wire, family, p
         reply = ip(family, family.vip, family.client()) / transport(proto, 80, port) / bytes(1400)
         sent = ip(family, family.client(1)) / errors[port % 3] / bytes(reply)[:family.header + 8]
         got = wire.send(frame(sent)).one
-        assert got.dst == backend and bytes(got).endswith(bytes(sent))
+        assert got.dst == backend and bytes(got).endswith(bytes(forwarded(sent)))
     assert wire.host.counters()["icmp-relayed"] == 30
 
 

@@ -11,7 +11,7 @@ from scapy.layers.l2 import Ether
 
 from rig.family import V4
 from rig.netns import PCHLB, eventually
-from rig.wire import ROUTER, SELF, frame, ip, mac, transport
+from rig.wire import ROUTER, SELF, forwarded, frame, ip, mac, transport
 
 
 class Nat:
@@ -77,14 +77,14 @@ def test_both_directions(bare_wire, hook, family, mode, proto):
     [data] = bare_wire.send(frame(ip(family) / transport(proto) / b"odd")).far
     port = Ether(data).sport
     assert data == bytes(Ether(src=mac(SELF, 1), dst=mac(11, 1))
-                         / ip(family, nat.source, nat.backend)
+                         / forwarded(ip(family, nat.source, nat.backend))
                          / transport(proto, port, 8080) / b"odd")
     assert port == 40000 if mode == "nat" else port not in range(32768, 61000)
     got = nat.from_backend(ip(family, nat.backend, nat.source)
                            / transport(proto, 8080, port) / b"odd")
     assert got.lan == [bytes(Ether(src=mac(SELF), dst=mac(ROUTER))
-                             / ip(family, family.vip, family.client()) / transport(proto, 80, 40000)
-                             / b"odd")]
+                             / forwarded(ip(family, family.vip, family.client()))
+                             / transport(proto, 80, 40000) / b"odd")]
     assert nat.reply(port + 1) is None
 
 
@@ -98,11 +98,11 @@ def test_errors_are_translated_both_ways(bare_wire, hook, family, mode, proto):
 
     [data] = bare_wire.send(frame(ip(family, family.client(1))
                                   / about(family.vip, family.client(), 80, 40000))).far
-    assert data[14:] == bytes(ip(family, nat.source, nat.backend)
+    assert data[14:] == bytes(forwarded(ip(family, nat.source, nat.backend))
                               / about(nat.backend, nat.source, 8080, port))
     [data] = nat.from_backend(ip(family, family.far(1), nat.source)
                               / about(nat.source, nat.backend, port, 8080)).lan
-    assert data[14:] == bytes(ip(family, family.vip, family.client())
+    assert data[14:] == bytes(forwarded(ip(family, family.vip, family.client()))
                               / about(family.client(), family.vip, 40000, 80))
 
 
@@ -118,11 +118,11 @@ def test_fragments_are_translated_both_ways(bare_wire, hook, family, mode):
 
     out = bare_wire.send(*map(frame, cut(family.client(), family.vip, 40000, 80))).far
     assert sorted(data[14:] for data in out) == sorted(
-        map(bytes, cut(nat.source, nat.backend, port, 8080)))
+        bytes(forwarded(part)) for part in cut(nat.source, nat.backend, port, 8080))
     out = [data for part in cut(nat.backend, nat.source, 8080, port)
            for data in nat.from_backend(part).lan]
     assert [data[14:] for data in out] == list(
-        map(bytes, cut(family.vip, family.client(), 80, 40000)))
+        bytes(forwarded(part)) for part in cut(family.vip, family.client(), 80, 40000))
 
 
 def test_one_client_port_to_two_vips_of_one_backend(bare_wire, hook, family):

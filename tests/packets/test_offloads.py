@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Packets as offloads leave them: merged, paged, jumbo, or with the checksum yet to be made."""
+import errno
 import random
 import socket
 
@@ -8,9 +9,11 @@ from scapy.layers.inet import IP, TCP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Ether
 
+from rig import libbpf
 from rig.family import V4
-from rig.wire import Wire, checksums_hold, frame, ip, mac, offloaded, transport
+from rig.wire import Wire, checksums_hold, forwarded, frame, ip, mac, offloaded, transport
 
+XDP_PASS, XDP_TX = 2, 3
 PAYLOAD = random.Random(1).randbytes(64000)
 
 
@@ -84,7 +87,7 @@ def test_jumbo_frames(stack, one_cpu, hook, family, mode):
     wire.host.pchlb(f"attach eth0 --hook {hook}")
     wire.host.add_service(family.service(), f"--mode {mode}", [family.lan(11)])
     sent = ip(family) / transport("tcp") / PAYLOAD[:8800]
-    assert bytes(wire.send(frame(sent)).one).endswith(bytes(sent))
+    assert bytes(wire.send(frame(sent)).one).endswith(bytes(forwarded(sent)))
     assert wire.host.json("stats")["services"][0]["bytes"] == len(sent)
 
 
@@ -95,4 +98,36 @@ def test_headers_outside_the_linear_area(stack, one_cpu, family):
     sent = ip(family) / transport("tcp") / PAYLOAD[:5000]
     for linear in (14, 24, 14 + family.header + 4):
         got = wire.send_offloaded(offloaded(bytes(frame(sent)), 0, 0, linear=linear)).one
-        assert got.dst == mac(11) and bytes(got).endswith(bytes(sent))
+        assert got.dst == mac(11) and bytes(got).endswith(bytes(forwarded(sent)))
+
+
+@pytest.mark.parametrize("linear", [14, 34])
+def test_xdp_punts_a_frame_whose_headers_are_in_a_later_buffer(stack, one_cpu, family, linear):
+    wire = Wire(stack, mtu=9000)
+    wire.host.pchlb("attach eth0 --hook xdp")
+    wire.host.add_service(family.service(), "--mode ipip", [family.lan(11)])
+    link, data = wire.host.link("eth0"), bytes(frame(ip(family) / transport("tcp") / bytes(100)))
+    runner = libbpf.Runner(stack, link["xdp"]["prog"]["id"], link["ifindex"], xdp=True)
+    with wire.host.entered():
+        assert runner.run(data)[0] == XDP_TX
+        try:
+            outcome = runner.run(data, linear)
+        except OSError as error:
+            assert error.errno == errno.EINVAL
+            pytest.skip("a test run can split a frame's headers only from Linux 6.18 on")
+    assert outcome == (XDP_PASS, data) and wire.host.counters() == {"assisted": 1}
+
+
+@pytest.mark.parametrize("mode", ["ipip", "gue"])
+def test_xdp_punts_a_frame_that_has_no_headroom(stack, bare_wire, family, mode):
+    host = bare_wire.host
+    host.pchlb("attach eth0 --hook xdp")
+    host.add_service(family.service(), f"--mode {mode}", [family.lan(11)])
+    link, data = host.link("eth0"), bytes(frame(ip(family) / transport("tcp")))
+    runner = libbpf.Runner(stack, link["xdp"]["prog"]["id"], link["ifindex"], xdp=True)
+    with host.entered():
+        assert runner.run(data)[0] == XDP_TX
+        # Metadata in front of the frame takes up the headroom.
+        verdict, out = runner.run(bytes(212) + data, metadata=212)
+    assert (verdict, out[212:]) == (XDP_PASS, data) and host.counters() == {"assisted": 1}
+    assert host.json("stats")["services"][0]["packets"] == 1

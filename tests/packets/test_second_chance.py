@@ -8,7 +8,7 @@ from scapy.layers.l2 import Ether
 
 from rig.family import V4
 from rig.netns import eventually
-from rig.wire import BACKENDS, ROUTER, SELF, Wire, frame, ip, mac, transport
+from rig.wire import BACKENDS, ROUTER, SELF, Wire, forwarded, frame, ip, mac, transport
 
 
 def with_hops(outer, packet, hops, index=0, count=None, sport=50000):
@@ -30,7 +30,7 @@ def test_the_balancer_lists_former_owners(wire, family, outer, proto):
         fields = {"id": 0} if outer is V4 else {"fl": got.fl}
         assert bytes(got.payload) == bytes(
             ip(outer, outer.lan(SELF), outer.lan(backend), **fields)
-            / with_hops(outer, sent, [outer.lan(n) for n in hops], sport=got.sport))
+            / with_hops(outer, forwarded(sent), [outer.lan(n) for n in hops], sport=got.sport))
 
     def change(command, n):
         wire.host.pchlb(f"backend {command} {service} {outer.lan(n)}")

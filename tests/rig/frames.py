@@ -71,6 +71,16 @@ def read(version, data):
     return packet
 
 
+def forwarded(packet):
+    """The packet's bytes one hop later."""
+    data = bytearray(packet.data)
+    data[8 if packet.version == 4 else 7] -= 1
+    if packet.version == 4:
+        data[10:12] = bytes(2)
+        data[10:12] = (-int.from_bytes(data[:4 * (data[0] & 15)], "big") % 0xffff).to_bytes(2, "big")
+    return bytes(data)
+
+
 def transport_residue(packet):
     rest = packet.data[packet.l4:]
     pseudo = b"" if packet.proto == 1 else (

@@ -91,16 +91,17 @@ class Runner:
         # A struct xdp_md, or the start of a struct __sk_buff.
         self.context = ctypes.create_string_buffer(
             struct.pack("12xI8x", ifindex) if xdp else struct.pack("36x2I", ifindex, ifindex))
+        self.data = ctypes.c_uint32.from_buffer(self.context, 0)
         self.data_end = ctypes.c_uint32.from_buffer(self.context, 4)
         self.options = RunOptions(
             sz=ctypes.sizeof(RunOptions), data_out=ctypes.addressof(self.out),
             ctx_in=ctypes.addressof(self.context), ctx_size_in=len(self.context) - 1)
 
-    def run(self, frame):
-        """The verdict, and the frame as the program left it."""
+    def run(self, frame, linear=None, metadata=0):
+        """The verdict, and the frame as the program left it. The options are for XDP."""
         options = self.options
         options.data_in, options.data_size_in, options.data_size_out = frame, len(frame), 4096
         if self.xdp:
-            self.data_end.value = len(frame)
+            self.data.value, self.data_end.value = metadata, linear or len(frame)
         checked(lib.bpf_prog_test_run_opts(self.fd, ctypes.byref(options)))
         return options.retval, self.out[:options.data_size_out]

@@ -44,6 +44,19 @@ def frame(packet):
     return Ether(src=mac(ROUTER), dst=mac(SELF)) / packet
 
 
+def with_ttl(packet, ttl):
+    copy = packet.copy()
+    setattr(copy, "ttl" if copy.version == 4 else "hlim", ttl)
+    if copy.version == 4:
+        del copy.chksum
+    return copy
+
+
+def forwarded(packet):
+    """The packet one hop later."""
+    return with_ttl(packet, (packet.ttl if packet.version == 4 else packet.hlim) - 1)
+
+
 def gue(packet, sport=50000, dport=6080):
     return UDP(sport=sport, dport=dport, chksum=0) / (
         bytes([0, 4 if packet.version == 4 else 41, 0, 0]) + bytes(packet))
