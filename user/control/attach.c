@@ -4,6 +4,7 @@
 #include "forwarding.h"
 #include "model/options.h"
 #include "reconcile.h"
+#include "sys/nics.h"
 
 static uint32_t foreign_xdp(const struct survey *survey, const struct link *link)
 {
@@ -63,7 +64,7 @@ static int move_to(struct balancer *balancer, const char *name, enum hook hook)
 			struct text cause = text("%s", failure());
 
 			reconcile_afresh(balancer);
-			return fail("%s%s", cause.s, hook == HOOK_TC ? "" : "; try '--hook tc'");
+			return fail("%s", cause.s);
 		}
 	}
 	for_each(old, survey->items, survey->count)
@@ -80,10 +81,50 @@ static void warn_of_veth(const struct link *link)
 	     link->name);
 }
 
-/* On virtual devices XDP is either slower than tc or needs help from the peer. */
-static bool suits_xdp(const struct survey *survey, const struct link *link)
+/* Empty if nothing is known against native XDP. */
+static struct text reason_against_xdp(const struct survey *survey, const struct link *link)
 {
-	return (link_is(link, "") || link_is(link, "bond")) && !foreign_xdp(survey, link);
+	struct nics nics __cleanup(nics_free) = nics_read(link);
+
+	if (foreign_xdp(survey, link))
+		return text("it has another XDP program (id %u)", foreign_xdp(survey, link));
+	return xdp_objection(&nics).why;
+}
+
+static int attach_auto(struct balancer *balancer, const struct link *link, const char *name)
+{
+	struct text why;
+
+	/* On virtual devices XDP is either slower than tc or needs help from the peer. */
+	if (!link_is(link, "") && !link_is(link, "bond"))
+		return move_to(balancer, name, HOOK_TC);
+	why = reason_against_xdp(&balancer->survey, link);
+	if (!why.s[0]) {
+		if (!move_to(balancer, name, HOOK_XDP))
+			return 0;
+		why = text("%s", failure());
+	}
+	if (move_to(balancer, name, HOOK_TC))
+		return -1;
+	warn("%s uses tc instead of native XDP: %s", name, why.s);
+	return 0;
+}
+
+static int attach_xdp(struct balancer *balancer, const struct link *link, const char *name,
+		      enum hook hook)
+{
+	const struct survey *survey = &balancer->survey;
+	struct text why = hook == HOOK_XDP ? reason_against_xdp(survey, link) : (struct text){};
+
+	if (why.s[0])
+		warn("native XDP does not suit %s: %s", name, why.s);
+	if (hook == HOOK_XDP && link_is(link, "veth"))
+		warn_of_veth(link);
+	/* The two kinds of XDP exclude each other, so tc stands in between them. */
+	if (survey_find_xdp(survey, link) && !find_at(survey, link, hook) &&
+	    move_to(balancer, name, HOOK_TC))
+		return -1;
+	return move_to(balancer, name, hook) ? fail("%s; try '--hook tc'", failure()) : 0;
 }
 
 /* HOOK_AUTO if the balancer is not on the interface. */
@@ -98,22 +139,15 @@ static enum hook hook_in_use(const struct survey *survey, const char *name)
 
 static int attach_one(struct balancer *balancer, const char *name, enum hook hook)
 {
-	const struct survey *survey = &balancer->survey;
-	const struct link *link = link_by_name(&survey->links, name);
+	const struct link *link = link_by_name(&balancer->survey.links, name);
 
 	if (!link)
 		return -1;
-	if (hook == HOOK_AUTO && suits_xdp(survey, link) && !move_to(balancer, name, HOOK_XDP))
-		return 0;
-	if (hook == HOOK_AUTO || hook == HOOK_TC)
+	if (hook == HOOK_AUTO)
+		return attach_auto(balancer, link, name);
+	if (hook == HOOK_TC)
 		return move_to(balancer, name, HOOK_TC);
-	if (hook == HOOK_XDP && link_is(link, "veth"))
-		warn_of_veth(link);
-	/* The two kinds of XDP exclude each other, so tc stands in between them. */
-	if (survey_find_xdp(survey, link) && !find_at(survey, link, hook) &&
-	    move_to(balancer, name, HOOK_TC))
-		return -1;
-	return move_to(balancer, name, hook);
+	return attach_xdp(balancer, link, name, hook);
 }
 
 static int detach_one(struct balancer *balancer, const char *name)

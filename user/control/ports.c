@@ -2,6 +2,52 @@
 #include <bpf/bpf.h>
 
 #include "ports.h"
+#include "sys/nics.h"
+
+/* An interface that has the balancer in native XDP. */
+struct native_port {
+	const struct link *link;
+	struct nics nics;
+};
+
+struct native_ports {
+	struct native_port *items;
+	size_t count;
+};
+
+static struct native_ports native_ports_read(const struct survey *survey)
+{
+	struct native_ports ports = {};
+
+	for_each(attachment, survey->items, survey->count)
+		if (attachment->hook == HOOK_XDP)
+			*append(ports.items, ports.count) =
+				(struct native_port){ attachment->link,
+						      nics_read(attachment->link) };
+	return ports;
+}
+
+static void native_ports_free(struct native_ports *ports)
+{
+	for_each(port, ports->items, ports->count)
+		nics_free(&port->nics);
+	free(ports->items);
+}
+
+/* One flag serves all the ports that a packet may come from, so each must be able to redirect. */
+static uint16_t native_flags(const struct native_ports *ports, const struct link *link)
+{
+	for_each(target, ports->items, ports->count) {
+		if (target->link != link)
+			continue;
+		if (!xdp_can_return(&target->nics))
+			return PCHLB_NEXT_HOP_PUNT;
+		for_each(source, ports->items, ports->count)
+			if (!xdp_can_redirect(&source->nics, &target->nics))
+				return 0;
+	}
+	return PCHLB_NEXT_HOP_REDIRECT;
+}
 
 static bool carries_vlans(const struct survey *survey, const struct link *port)
 {
@@ -12,7 +58,7 @@ static bool carries_vlans(const struct survey *survey, const struct link *port)
 }
 
 /* How XDP can transmit for @link. False if it has no part in that. */
-static bool describe_link(const struct survey *survey, const struct link *link,
+static bool describe_link(const struct survey *survey, const struct native_ports *ports, const struct link *link,
 			  struct pchlb_link *entry)
 {
 	const struct link *port = link->vlan ? link_by_index(&survey->links, link->parent) : link;
@@ -22,7 +68,7 @@ static bool describe_link(const struct survey *survey, const struct link *link,
 		return false;
 	*entry = (struct pchlb_link){ port->ifindex, link->vlan };
 	if (xdp->hook == HOOK_XDP)
-		entry->flags = PCHLB_NEXT_HOP_REDIRECT;
+		entry->flags = native_flags(ports, port);
 	/* Generic XDP cannot see or remove a tag that the NIC took off, and would send it on. */
 	else if (carries_vlans(survey, port))
 		entry->flags = PCHLB_NEXT_HOP_PUNT;
@@ -32,6 +78,7 @@ static bool describe_link(const struct survey *survey, const struct link *link,
 int publish_links(const struct balancer *balancer)
 {
 	const struct survey *survey = &balancer->survey;
+	struct native_ports ports __cleanup(native_ports_free) = native_ports_read(survey);
 	int fd = maps_fd(&balancer->maps, MAP_LINKS);
 	struct pchlb_link entry, old;
 	uint32_t ifindex, next;
@@ -46,11 +93,11 @@ int publish_links(const struct balancer *balancer)
 
 		ifindex = next;
 		more = !bpf_map_get_next_key(fd, &ifindex, &next);
-		if (!link || !describe_link(survey, link, &entry))
+		if (!link || !describe_link(survey, &ports, link, &entry))
 			bpf_map_delete_elem(fd, &ifindex);
 	}
 	for_each(link, survey->links.items, survey->links.count) {
-		if (!describe_link(survey, link, &entry) ||
+		if (!describe_link(survey, &ports, link, &entry) ||
 		    (!bpf_map_lookup_elem(fd, &link->ifindex, &old) &&
 		     !memcmp(&old, &entry, sizeof(old))))
 			continue;

@@ -6,6 +6,7 @@
 #include "doctor.h"
 #include "examine.h"
 #include "store/counters.h"
+#include "xdp_errors.h"
 
 #define WATCH_MICROSECONDS 1000000
 
@@ -91,6 +92,7 @@ static void unresolved_free(struct unresolved *unresolved)
 int doctor_examine(struct findings *findings)
 {
 	struct unresolved unresolved __cleanup(unresolved_free) = {};
+	struct xdp_errors xdp_errors __cleanup(xdp_errors_free) = {};
 	BALANCER(balancer);
 	AGENT(agent);
 	struct watch watches[] = { { &balancer.maps }, { &agent.maps, true } };
@@ -106,9 +108,11 @@ int doctor_examine(struct findings *findings)
 	if ((agent.state && examine_agent(findings, &agent)) || watch_start(&watches[0]) ||
 	    watch_start(&watches[1]))
 		return -1;
+	xdp_errors_start(&xdp_errors, &balancer.survey);
 	balancer_unlock(&balancer);
 	close_fd(&agent.lock);
 	usleep(WATCH_MICROSECONDS);
+	xdp_errors_end(findings, &xdp_errors);
 	examine_neighbours(findings, &unresolved);
 	if (watch_end(findings, &watches[0]))
 		return -1;

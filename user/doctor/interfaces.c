@@ -2,11 +2,7 @@
 /* Hooks, drivers, offloads and veth peers. */
 #include "examine.h"
 #include "sys/device.h"
-
-/* Linux 6.1 cannot be asked, short of trying. */
-static const char *const xdp_drivers[] = { "bnxt_en",	"ena", "gve", "hv_netvsc",  "i40e",
-					   "ice",	"igb", "igc", "ixgbe",	    "mlx4_en",
-					   "mlx5_core", "nfp", "sfc", "virtio_net", NULL };
+#include "sys/nics.h"
 
 static void examine_peer(struct findings *findings, const struct link *link)
 {
@@ -44,11 +40,38 @@ static void examine_offloads(struct findings *findings, const struct link *link)
 			       text("ethtool -K %s %s off", shell_word(link->name).s, *feature));
 }
 
+/* Whether another hook would be better. */
+static void examine_choice(struct findings *findings, const struct attachment *attachment)
+{
+	const struct link *link = attachment->link;
+	struct nics nics __cleanup(nics_free) = nics_read(link);
+	struct objection objection = xdp_objection(&nics);
+	struct text name = shell_word(link->name);
+	bool native = attachment->hook == HOOK_XDP;
+	/* At tc, any XDP program is someone else's. */
+	bool taken = attachment->hook == HOOK_TC && (link->xdp_native || link->xdp_generic);
+
+	if (native && objection.why.s[0])
+		report(findings, "hook", objection.loses_packets ? PROBLEM : ADVICE,
+		       text("native XDP does not suit %s: %s", link->name, objection.why.s),
+		       text("pchlb attach %s --hook tc", name.s));
+	else if (!native && !taken && link_is(link, "") && !objection.why.s[0] &&
+		 xdp_is_offered(nics.items))
+		report(findings, "hook", ADVICE,
+		       text("the driver %s of %s has native XDP, which is faster",
+			    nics.items->driver, link->name),
+		       text("pchlb attach %s --hook xdp", name.s));
+	else if (attachment->hook == HOOK_XDP_GENERIC)
+		report(findings, "hook", ADVICE,
+		       text("generic XDP on %s is slower than tc", link->name),
+		       text("pchlb attach %s --hook tc", name.s));
+}
+
 static void examine_hook(struct findings *findings, const struct survey *survey,
 			 const struct attachment *attachment)
 {
 	const struct link *link = attachment->link;
-	struct text name = shell_word(link->name), driver = device_driver(link->name);
+	struct text name = shell_word(link->name);
 
 	if (!(link->flags & IFF_UP))
 		report(findings, "link-down", PROBLEM, text("%s is down", link->name),
@@ -58,15 +81,7 @@ static void examine_hook(struct findings *findings, const struct survey *survey,
 		       text("XDP on %s has no punt handler at tc, so it cannot resolve next hops or answer",
 			    link->name),
 		       text("pchlb attach %s", name.s));
-	if (attachment->hook != HOOK_XDP && parse_name(driver.s, xdp_drivers) >= 0)
-		report(findings, "hook", ADVICE,
-		       text("the driver %s of %s has native XDP, which is faster", driver.s,
-			    link->name),
-		       text("pchlb attach %s --hook xdp", name.s));
-	else if (attachment->hook == HOOK_XDP_GENERIC)
-		report(findings, "hook", ADVICE,
-		       text("generic XDP on %s is slower than tc", link->name),
-		       text("pchlb attach %s --hook tc", name.s));
+	examine_choice(findings, attachment);
 	if (attachment->hook == HOOK_XDP && link_is(link, "veth"))
 		examine_peer(findings, link);
 	examine_offloads(findings, link);

@@ -13,6 +13,12 @@
 
 #define MAX_FEATURES 256
 
+/*
+ * The kernel writes a whole list, whatever room it is given, and more queues make the list longer.
+ * So there is room for this many more entries than it had a moment ago.
+ */
+#define SPARE_ENTRIES 32768
+
 static bool ethtool(const char *name, void *command)
 {
 	int fd __cleanup(close_fd) = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
@@ -44,6 +50,73 @@ struct text device_driver(const char *name)
 	struct ethtool_drvinfo info = { ETHTOOL_GDRVINFO };
 
 	return text("%.32s", ethtool(name, &info) ? info.driver : "");
+}
+
+void device_queues(const char *name, uint32_t *queues, uint32_t *max_queues)
+{
+	struct ethtool_channels channels = { ETHTOOL_GCHANNELS };
+
+	ethtool(name, &channels);
+	*queues = channels.combined_count + channels.rx_count;
+	*max_queues = channels.max_combined ?: channels.max_rx;
+}
+
+/* NULL if there are none. The caller frees them. */
+static struct ethtool_gstrings *read_names(const char *name, enum ethtool_stringset set)
+{
+	struct ethtool_sset_info *info __free = allocate(1, sizeof(*info) + sizeof(info->data[0]));
+	struct ethtool_gstrings *names;
+
+	*info = (struct ethtool_sset_info){ ETHTOOL_GSSET_INFO, .sset_mask = 1ULL << set };
+	if (!ethtool(name, info) || !info->sset_mask || !info->data[0])
+		return NULL;
+	names = allocate(1,
+			 sizeof(*names) + ((size_t)info->data[0] + SPARE_ENTRIES) * ETH_GSTRING_LEN);
+	*names = (struct ethtool_gstrings){ ETHTOOL_GSTRINGS, set };
+	if (ethtool(name, names))
+		return names;
+	free(names);
+	return NULL;
+}
+
+static const char *name_at(const struct ethtool_gstrings *names, size_t index)
+{
+	return (const char *)names->data + index * ETH_GSTRING_LEN;
+}
+
+bool device_has_private(const char *name, const char *flag)
+{
+	struct ethtool_gstrings *names __free = read_names(name, ETH_SS_PRIV_FLAGS);
+	struct ethtool_value flags = { ETHTOOL_GPFLAGS };
+
+	if (!names || !ethtool(name, &flags))
+		return false;
+	for (uint32_t i = 0; i < min(names->len, 32); i++)
+		if (!strncmp(name_at(names, i), flag, ETH_GSTRING_LEN))
+			return flags.data >> i & 1;
+	return false;
+}
+
+struct statistics device_statistics(const char *name)
+{
+	struct ethtool_gstrings *names __free = read_names(name, ETH_SS_STATS);
+	struct ethtool_stats *values __free = NULL;
+	struct statistics statistics = {};
+
+	if (!names)
+		return statistics;
+	values = allocate(1, sizeof(*values) +
+				     ((size_t)names->len + SPARE_ENTRIES) * sizeof(values->data[0]));
+	values->cmd = ETHTOOL_GSTATS;
+	if (!ethtool(name, values) || values->n_stats != names->len)
+		return statistics;
+	for (uint32_t i = 0; i < names->len; i++) {
+		struct statistic *statistic = append(statistics.items, statistics.count);
+
+		memcpy(statistic->name, name_at(names, i), ETH_GSTRING_LEN);
+		statistic->value = values->data[i];
+	}
+	return statistics;
 }
 
 static void on_namespace(const struct nlmsghdr *reply, void *data)

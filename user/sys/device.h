@@ -9,6 +9,23 @@
 bool device_has(const char *name, const char *feature);
 /* Empty if unknown. */
 struct text device_driver(const char *name);
+/* Whether one of the driver's private flags is on. */
+bool device_has_private(const char *name, const char *flag);
+/* The receive queues in use, and the most that it can have. Both are 0 if unknown. */
+void device_queues(const char *name, uint32_t *queues, uint32_t *max_queues);
+
+struct statistic {
+	char name[33];
+	uint64_t value;
+};
+
+struct statistics {
+	struct statistic *items;
+	size_t count;
+};
+
+/* What "ethtool -S" prints. The caller frees the items. */
+struct statistics device_statistics(const char *name);
 
 struct peer {
 	struct text namespace; /* a path to it; empty for this one */
