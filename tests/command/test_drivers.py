@@ -50,3 +50,13 @@ def test_a_port_that_takes_no_redirect_is_reached_through_tc(bare_wire, gro):
     assert len(wire.send(*[SYN] * 20).far) == 20
     punted = wire.host.counters().get("assisted", 0)
     assert punted == 20 if gro == "off" else punted < 5
+
+
+def test_doctor_notices_that_a_port_has_stopped_taking_redirects(bare_wire):
+    host = bare_wire.host
+    host.pchlb("attach eth0 eth1 --hook xdp")
+    bare_wire.peer.run("ethtool -K w1 gro off")
+    assert "redirects packets to eth1, whose driver can no longer send them all\n" \
+           "  fix: pchlb attach eth1\n" in host.pchlb("doctor", check=False).stdout
+    host.pchlb("attach eth1")
+    assert "redirects" not in host.pchlb("doctor", check=False).stdout

@@ -37,7 +37,8 @@ static void native_xdp_is_taken_only_where_it_works(void **state)
 		const char *words; /* NULL if nothing speaks against it */
 	} cases[] = {
 		{ { .driver = "mlx5_core", .mtu = 3498, .striding_rq = true } },
-		{ { .driver = "mlx5_core", .mtu = 3499, .striding_rq = true }, "hides the headers" },
+		{ { .driver = "mlx5_core", .mtu = 3499, .striding_rq = true },
+		  "hides the headers" },
 		{ { .driver = "mlx5_core", .mtu = 9000, .striding_rq = true, SAYS(EVERYTHING) },
 		  "hides the headers" },
 		{ { .driver = "mlx5_core", .mtu = 9000, .striding_rq = true, .page_size = 65536 } },
@@ -91,7 +92,9 @@ static void a_redirect_goes_only_where_it_works(void **state)
 		{ { .driver = "ice" }, { .driver = "mlx4_en" }, false },
 		{ { .driver = "ice" }, { .driver = "mlx5_core" }, true },
 		{ { .driver = "ice" }, { .driver = "mlx5_core", .cpus = 9 }, false },
-		{ { .driver = "ice" }, { .driver = "i40e", .cpus = 9, ATTACHED(EVERYTHING) }, false },
+		{ { .driver = "ice" },
+		  { .driver = "i40e", .cpus = 9, ATTACHED(EVERYTHING) },
+		  false },
 		{ { .driver = "ice" }, { .driver = "ixgbe", .cpus = 9 }, true },
 		{ { .driver = "ice" }, { .driver = "unheard-of", ATTACHED(RUNS) }, false },
 		{ { .driver = "unheard-of", ATTACHED(XDP_CAN_RUN) }, { .driver = "ice" }, false },

@@ -153,9 +153,23 @@ static int install(const struct survey *survey, const struct link *added, enum h
 
 		if (link != added && !survey_find(survey, link, ROLE_AGENT))
 			continue;
+		if (old && old->misplaced) {
+			if (hook_detach(old))
+				return -1;
+			old = NULL;
+		}
 		if (old ? hook_replace(old, program) : hook_attach(link, hook, ROLE_AGENT, program))
 			return -1;
 	}
+	return 0;
+}
+
+static int check_egress(const struct survey *survey, const struct link *added)
+{
+	for_each(link, survey->links.items, survey->links.count)
+		if ((link == added || survey_find(survey, link, ROLE_AGENT)) &&
+		    hook_check_egress(link))
+			return fail_in("%s", "the agent needs an egress program");
 	return 0;
 }
 
@@ -165,6 +179,8 @@ int agent_attach(struct agent *agent, const struct link *link, const struct agen
 	int ingress, egress;
 	AGENT(new);
 
+	if (check_egress(&agent->survey, link))
+		return -1;
 	if (agent->state &&
 	    (check_readable(agent) || maps_share(&new.maps, &agent->maps, MAP_STATS)))
 		return -1;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "announce.h"
 #include "apply.h"
+#include "egress.h"
 #include "update.h"
 
 static int check_fits(const struct balancer *balancer, const struct config *config)
@@ -91,7 +92,8 @@ int config_apply(struct balancer *balancer, struct config *config, struct applie
 	if (!balancer->state && !config->interfaces.count)
 		return fail("no balancer is attached, and the file names no interface; "
 			    "add 'interfaces: [eth0]', or run 'pchlb attach DEV' first");
-	if (balancer_check_attach(balancer, &config->interfaces, &config->limits) ||
+	if (egress_check_plan(&balancer->survey, &applied->plan) ||
+	    balancer_check_attach(balancer, &config->interfaces, &config->limits) ||
 	    balancer_attach(balancer, &config->interfaces, &config->limits, applied->attached,
 			    applied->data) ||
 	    services_update(balancer, &applied->plan, config->services.items,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "announce.h"
 #include "attach.h"
+#include "egress.h"
 #include "forwarding.h"
 #include "model/options.h"
 #include "reconcile.h"
@@ -143,6 +144,8 @@ static int attach_one(struct balancer *balancer, const char *name, enum hook hoo
 
 	if (!link)
 		return -1;
+	if (balancer->state->egress)
+		egress_warn(link);
 	if (hook == HOOK_AUTO)
 		return attach_auto(balancer, link, name);
 	if (hook == HOOK_TC)

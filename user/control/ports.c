@@ -58,8 +58,8 @@ static bool carries_vlans(const struct survey *survey, const struct link *port)
 }
 
 /* How XDP can transmit for @link. False if it has no part in that. */
-static bool describe_link(const struct survey *survey, const struct native_ports *ports, const struct link *link,
-			  struct pchlb_link *entry)
+static bool describe_link(const struct survey *survey, const struct native_ports *ports,
+			  const struct link *link, struct pchlb_link *entry)
 {
 	const struct link *port = link->vlan ? link_by_index(&survey->links, link->parent) : link;
 	const struct attachment *xdp = port ? survey_find_xdp(survey, port) : NULL;
@@ -105,4 +105,19 @@ int publish_links(const struct balancer *balancer)
 			return fail_system("cannot record the interface %s", link->name);
 	}
 	return 0;
+}
+
+const struct link *outdated_link(const struct balancer *balancer)
+{
+	const struct survey *survey = &balancer->survey;
+	struct native_ports ports __cleanup(native_ports_free) = native_ports_read(survey);
+	int fd = maps_fd(&balancer->maps, MAP_LINKS);
+	struct pchlb_link old;
+
+	for_each(port, ports.items, ports.count)
+		if (!bpf_map_lookup_elem(fd, &port->link->ifindex, &old) &&
+		    old.flags & PCHLB_NEXT_HOP_REDIRECT &&
+		    !(native_flags(&ports, port->link) & PCHLB_NEXT_HOP_REDIRECT))
+			return port->link;
+	return NULL;
 }

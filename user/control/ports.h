@@ -7,5 +7,7 @@
 
 /* Brings the map of links into line with the balancer's survey. */
 int publish_links(const struct balancer *balancer);
+/* An interface that XDP is told to transmit on, although it no longer can; or NULL. */
+const struct link *outdated_link(const struct balancer *balancer);
 
 #endif

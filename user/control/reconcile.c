@@ -42,7 +42,8 @@ static enum step add_egress(struct balancer *balancer)
 	const struct survey *survey = &balancer->survey;
 
 	for_each(link, survey->links.items, survey->links.count)
-		if (may_lead_to_vip(survey, link) && !survey_find(survey, link, ROLE_EGRESS))
+		if (may_lead_to_vip(survey, link) && !survey_find(survey, link, ROLE_EGRESS) &&
+		    !hook_check_egress(link))
 			return step_result(
 				load_and_attach(balancer, link, HOOK_TC_EGRESS, ROLE_EGRESS));
 	return STEP_NOT_NEEDED;
@@ -58,7 +59,8 @@ static enum step repair(struct balancer *balancer, const struct attachment *atta
 		return STEP_NOT_NEEDED;
 	if (attachment->role == ROLE_PUNT_HANDLER && !survey_find_xdp(survey, link))
 		return step_result(hook_detach(attachment));
-	if (attachment->role == ROLE_EGRESS && !may_lead_to_vip(survey, link))
+	if (attachment->role == ROLE_EGRESS &&
+	    (attachment->misplaced || !may_lead_to_vip(survey, link)))
 		return step_result(hook_detach(attachment));
 	shares_maps = balancer_owns(balancer, attachment);
 	if (shares_maps < 0)

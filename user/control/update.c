@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "abi/nat.h"
+#include "egress.h"
 #include "forwarding.h"
 #include "path.h"
 #include "reconcile.h"
@@ -40,7 +41,7 @@ int services_update(struct balancer *balancer, const struct plan *plan, struct s
 {
 	struct needs needs = {};
 
-	if (store_check(balancer, plan))
+	if (store_check(balancer, plan) || egress_check_plan(&balancer->survey, plan))
 		return -1;
 	for_each(service, renewed, count)
 		examine(balancer, service, true, &needs);
@@ -58,6 +59,7 @@ int services_update(struct balancer *balancer, const struct plan *plan, struct s
 		note_host_ports(balancer->state);
 	if (needs.egress && !balancer->state->egress) {
 		balancer->state->egress = true;
+		egress_warn_all(&balancer->survey);
 		if (reconcile(balancer))
 			return -1;
 	}

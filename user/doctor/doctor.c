@@ -101,6 +101,7 @@ int doctor_examine(struct findings *findings)
 		return -1;
 	if (!balancer.state && !agent.state)
 		return fail(NOTHING_ATTACHED);
+	examine_other_programs(findings, &balancer);
 	if (balancer.state) {
 		examine_hooks(findings, &balancer);
 		examine_services(findings, &balancer, &unresolved);

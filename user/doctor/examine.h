@@ -20,6 +20,8 @@ struct unresolved {
 };
 
 void examine_hooks(struct findings *findings, const struct balancer *balancer);
+/* This one also covers the agent, and needs no balancer to be attached. */
+void examine_other_programs(struct findings *findings, const struct balancer *balancer);
 void examine_services(struct findings *findings, const struct balancer *balancer,
 		      struct unresolved *unresolved);
 void examine_netfilter(struct findings *findings, const struct balancer *balancer,

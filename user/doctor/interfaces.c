@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Hooks, drivers, offloads and veth peers. */
+#include "control/ports.h"
 #include "examine.h"
 #include "sys/device.h"
 #include "sys/nics.h"
@@ -89,6 +90,13 @@ static void examine_hook(struct findings *findings, const struct survey *survey,
 
 void examine_hooks(struct findings *findings, const struct balancer *balancer)
 {
+	const struct link *outdated = outdated_link(balancer);
+
+	if (outdated)
+		report(findings, "redirect", PROBLEM,
+		       text("XDP redirects packets to %s, whose driver can no longer send them all",
+			    outdated->name),
+		       text("pchlb attach %s", shell_word(outdated->name).s));
 	for_each(attachment, balancer->survey.items, balancer->survey.count)
 		if (attachment->role == ROLE_BALANCER && attachment->hook != HOOK_TC_EGRESS)
 			examine_hook(findings, &balancer->survey, attachment);

@@ -100,8 +100,9 @@ static struct text settings_objection(const struct nic *nic)
 	if (has_trait(nic, NO_LRO) && nic->lro)
 		return text("has no XDP while LRO is on; run 'ethtool -K %s lro off'", nic->name);
 	if (has_trait(nic, NO_HARDWARE_GRO) && nic->hardware_gro)
-		return text("has no XDP while hardware GRO is on; run 'ethtool -K %s rx-gro-hw off'",
-			    nic->name);
+		return text(
+			"has no XDP while hardware GRO is on; run 'ethtool -K %s rx-gro-hw off'",
+			nic->name);
 	if (has_trait(nic, DOUBLES_QUEUES) && 2 * nic->queues > nic->max_queues)
 		return text("needs half of its queues for XDP; run 'ethtool -L %s combined %u'",
 			    nic->name, nic->max_queues / 2);
@@ -218,7 +219,7 @@ bool xdp_can_redirect(const struct nics *from, const struct nics *to)
 
 bool is_xdp_error(const char *driver, const char *statistic)
 {
-	static const char *const patterns[] = { "*xdp*_err*",	 "*xdp*_full",	 "*xdp*_fail*",
+	static const char *const patterns[] = { "*xdp*_err*",	"*xdp*_full",	"*xdp*_fail*",
 						"*xdp_aborted", "*xdp_invalid", "*xdp_tx_drops" };
 	const char *special = driver_named(driver)->error_statistic;
 

@@ -18,7 +18,10 @@ struct attachment {
 	const struct link *link;
 	enum hook hook;
 	enum role role;
-	bool misplaced; /* this hook needs another of our programs */
+	/* Generic XDP has the native program, or an egress program has landed at ingress. */
+	bool misplaced;
+	bool tcx; /* it is not a filter */
+	bool old_qdisc; /* its filter is on the ingress qdisc, and not on clsact */
 	uint32_t program; /* its id */
 	uint32_t handle, info; /* of a tc filter; info is its priority and protocol */
 };

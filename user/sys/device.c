@@ -70,8 +70,8 @@ static struct ethtool_gstrings *read_names(const char *name, enum ethtool_string
 	*info = (struct ethtool_sset_info){ ETHTOOL_GSSET_INFO, .sset_mask = 1ULL << set };
 	if (!ethtool(name, info) || !info->sset_mask || !info->data[0])
 		return NULL;
-	names = allocate(1,
-			 sizeof(*names) + ((size_t)info->data[0] + SPARE_ENTRIES) * ETH_GSTRING_LEN);
+	names = allocate(1, sizeof(*names) +
+				    ((size_t)info->data[0] + SPARE_ENTRIES) * ETH_GSTRING_LEN);
 	*names = (struct ethtool_gstrings){ ETHTOOL_GSTRINGS, set };
 	if (ethtool(name, names))
 		return names;
@@ -105,8 +105,8 @@ struct statistics device_statistics(const char *name)
 
 	if (!names)
 		return statistics;
-	values = allocate(1, sizeof(*values) +
-				     ((size_t)names->len + SPARE_ENTRIES) * sizeof(values->data[0]));
+	values = allocate(1, sizeof(*values) + ((size_t)names->len + SPARE_ENTRIES) *
+						       sizeof(values->data[0]));
 	values->cmd = ETHTOOL_GSTATS;
 	if (!ethtool(name, values) || values->n_stats != names->len)
 		return statistics;

@@ -5,8 +5,10 @@
 
 #include "hooks.h"
 #include "netlink.h"
+#include "obstacles.h"
 #include "system.h"
 #include "tc.h"
+#include "tcx.h"
 
 static const struct program {
 	const char *name;
@@ -54,13 +56,29 @@ static void identify(struct attachment attachment, void *data)
 		return;
 	}
 	for_each(program, programs, ARRAY_SIZE(programs)) {
-		if (!strcmp(program->name, info.name)) {
-			attachment.role = program->role;
-			attachment.misplaced =
-				program->hook == HOOK_XDP && attachment.hook == HOOK_XDP_GENERIC;
-			*append(survey->items, survey->count) = attachment;
+		if (strcmp(program->name, info.name) != 0)
+			continue;
+		attachment.role = program->role;
+		attachment.misplaced =
+			program->hook == HOOK_XDP && attachment.hook == HOOK_XDP_GENERIC;
+		/* Release 0.1 asked the old qdisc for egress, and did not notice what it got. */
+		if (program->hook == HOOK_TC_EGRESS && attachment.old_qdisc) {
+			attachment.hook = HOOK_TC_EGRESS;
+			attachment.misplaced = true;
 		}
+		*append(survey->items, survey->count) = attachment;
 	}
+}
+
+static void identify_tcx(const struct link *link, struct surveying *surveying)
+{
+	struct tcx_programs found;
+
+	tcx_list(link, HOOK_TC_EGRESS, &found);
+	for (size_t i = 0; i < found.count; i++)
+		identify((struct attachment){ link, HOOK_TC_EGRESS, .tcx = true,
+					      .program = found.ids[i] },
+			 surveying);
 }
 
 int survey_take(struct survey *survey)
@@ -81,6 +99,8 @@ int survey_take(struct survey *survey)
 	}
 	if (tc_list(&survey->links, identify, &surveying))
 		return -1;
+	for_each(link, survey->links.items, survey->links.count)
+		identify_tcx(link, &surveying);
 	return surveying.error;
 }
 
@@ -134,19 +154,68 @@ static int swap_xdp(const struct link *link, enum hook hook, int old_fd, int new
 	return request_send(&request, NULL, NULL) ? -1 : 0;
 }
 
-static int replace_xdp(const struct attachment *attachment, int new_fd)
+/* For XDP and tcx, where the kernel wants to be told the old program. */
+static int swap_program(const struct attachment *attachment, int new_fd)
 {
 	int old_fd __cleanup(close_fd) = bpf_prog_get_fd_by_id(attachment->program);
 
 	if (old_fd < 0)
 		return fail_system("cannot open program %u", attachment->program);
+	if (attachment->tcx)
+		return tcx_swap(attachment->link, attachment->hook, old_fd, new_fd);
 	return swap_xdp(attachment->link, attachment->hook, old_fd, new_fd);
+}
+
+static bool is_filter(const struct attachment *attachment)
+{
+	return !hook_is_xdp(attachment->hook) && !attachment->tcx;
+}
+
+int hook_check_egress(const struct link *link)
+{
+	struct tcx_programs unused;
+
+	if (tcx_list(link, HOOK_TC_EGRESS, &unused) || !tc_has_old_qdisc(link))
+		return 0;
+	return fail(
+		"%s has the old ingress qdisc, which has no egress, and this kernel has no tcx; "
+		"run 'tc qdisc del dev %s ingress' and 'tc qdisc add dev %s clsact', and add its "
+		"filters again (if pchlb is among them, run 'pchlb save' first)",
+		link->name, link->name, link->name);
+}
+
+static void warn_of_obstacles(struct attachment *ours, int program_fd)
+{
+	struct bpf_prog_info info = {};
+	__u32 len = sizeof(info);
+	struct obstacles obstacles;
+
+	if (bpf_obj_get_info_by_fd(program_fd, &info, &len))
+		return;
+	ours->program = info.id;
+	obstacles = obstacles_before(ours);
+	for_each(obstacle, obstacles.items, obstacles.count)
+		warn("%s; %s", obstacle->what.s, obstacle->remedy.s);
+	free(obstacles.items);
+}
+
+static int attach_at_tc(const struct link *link, enum hook hook, enum role role, int program_fd)
+{
+	struct attachment ours = { link, hook, role };
+
+	ours.tcx = hook == HOOK_TC_EGRESS && tc_has_old_qdisc(link);
+	if (ours.tcx && (hook_check_egress(link) || tcx_swap(link, hook, -1, program_fd)))
+		return -1;
+	if (!ours.tcx && tc_add(link, hook, program_name(role, hook), program_fd))
+		return -1;
+	warn_of_obstacles(&ours, program_fd);
+	return 0;
 }
 
 int hook_attach(const struct link *link, enum hook hook, enum role role, int program_fd)
 {
 	if (hook_is_xdp(hook) ? swap_xdp(link, hook, -1, program_fd) :
-				tc_add(link, hook, program_name(role, hook), program_fd))
+				attach_at_tc(link, hook, role, program_fd))
 		return fail_in("cannot attach to %s at %s", link->name, hook_names[hook] ?: "tc");
 	return 0;
 }
@@ -155,15 +224,15 @@ int hook_replace(const struct attachment *attachment, int program_fd)
 {
 	const char *name = program_name(attachment->role, attachment->hook);
 
-	if (hook_is_xdp(attachment->hook) ? replace_xdp(attachment, program_fd) :
-					    tc_replace(attachment, name, program_fd))
+	if (is_filter(attachment) ? tc_replace(attachment, name, program_fd) :
+				    swap_program(attachment, program_fd))
 		return fail_in("cannot replace the program on %s", attachment->link->name);
 	return 0;
 }
 
 int hook_detach(const struct attachment *attachment)
 {
-	if (hook_is_xdp(attachment->hook) ? replace_xdp(attachment, -1) : tc_delete(attachment))
+	if (is_filter(attachment) ? tc_delete(attachment) : swap_program(attachment, -1))
 		return fail_in("cannot detach from %s", attachment->link->name);
 	return 0;
 }

@@ -25,7 +25,9 @@ const struct attachment *survey_find_xdp(const struct survey *survey, const stru
 /* The name of the program in the object file that plays @role at @hook. */
 const char *program_name(enum role role, enum hook hook);
 
-/* Fails rather than replace a program. */
+/* Fails, with the remedy, if @link has no place for an egress program. */
+int hook_check_egress(const struct link *link);
+/* Fails rather than replace a program, and warns of others that may keep packets from this one. */
 int hook_attach(const struct link *link, enum hook hook, enum role role, int program_fd);
 /* Atomic: each packet meets the old program or the new. */
 int hook_replace(const struct attachment *attachment, int program_fd);

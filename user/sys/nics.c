@@ -46,7 +46,8 @@ static void on_member(const struct nlmsghdr *reply, void *data)
 	const struct nlattr *attrs[IFLA_MAX + 1];
 
 	reply_attrs(reply, sizeof(*header), attrs);
-	add_nic(data, header->ifi_index, attr_string(attrs[IFLA_IFNAME]), attr_u32(attrs[IFLA_MTU]));
+	add_nic(data, header->ifi_index, attr_string(attrs[IFLA_IFNAME]),
+		attr_u32(attrs[IFLA_MTU]));
 }
 
 static void add_members(struct nics *nics, const struct link *bond)

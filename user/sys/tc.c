@@ -33,7 +33,7 @@ static void start_filter(struct request *request, uint16_t type, uint16_t flags,
 	tc->tcm_info = filter->info;
 }
 
-static int dump_filters(const struct link *link, enum hook hook, reply_fn on_filter, void *data)
+int tc_dump_filters(const struct link *link, enum hook hook, reply_fn on_filter, void *data)
 {
 	struct request request;
 
@@ -47,14 +47,35 @@ static void on_qdisc(const struct nlmsghdr *reply, void *data)
 	const struct nlattr *attrs[TCA_MAX + 1];
 	struct listing *listing = data;
 	const struct link *link = link_by_index(listing->links, tc->tcm_ifindex);
+	bool old;
 
 	if (!link || tc->tcm_parent != TC_H_CLSACT)
 		return;
 	reply_attrs(reply, sizeof(*tc), attrs);
-	*append(listing->places, listing->count) = (struct attachment){ link, HOOK_TC };
+	old = !strcmp(attr_string(attrs[TCA_KIND]), "ingress");
+	*append(listing->places, listing->count) =
+		(struct attachment){ link, HOOK_TC, .old_qdisc = old };
 	if (!strcmp(attr_string(attrs[TCA_KIND]), "clsact"))
 		*append(listing->places, listing->count) =
 			(struct attachment){ link, HOOK_TC_EGRESS };
+}
+
+static int list_places(struct listing *listing)
+{
+	struct request request;
+
+	request_start(&request, RTM_GETQDISC, NLM_F_DUMP, sizeof(struct tcmsg));
+	return request_send(&request, on_qdisc, listing);
+}
+
+bool tc_has_old_qdisc(const struct link *link)
+{
+	struct link only = *link;
+	struct listing listing = { .links = &(struct links){ &only, 1 } };
+	bool old = !list_places(&listing) && listing.count && listing.places->old_qdisc;
+
+	free(listing.places);
+	return old;
 }
 
 static void on_filter(const struct nlmsghdr *reply, void *data)
@@ -79,14 +100,12 @@ int tc_list(const struct links *links, void (*found)(struct attachment filter, v
 	    void *data)
 {
 	struct listing listing = { .links = links, .found = found, .data = data };
-	struct request request;
-	int error;
+	int error = list_places(&listing);
 
-	request_start(&request, RTM_GETQDISC, NLM_F_DUMP, sizeof(struct tcmsg));
-	error = request_send(&request, on_qdisc, &listing);
 	for (size_t i = 0; !error && i < listing.count; i++) {
 		listing.place = &listing.places[i];
-		error = dump_filters(listing.place->link, listing.place->hook, on_filter, &listing);
+		error = tc_dump_filters(listing.place->link, listing.place->hook, on_filter,
+					&listing);
 	}
 	free(listing.places);
 	return error ? fail_in("%s", "cannot list the tc filters") : 0;
@@ -138,8 +157,8 @@ static struct census take_census(const struct link *link)
 {
 	struct census census = {};
 
-	if (dump_filters(link, HOOK_TC, count_filter, &census) ||
-	    dump_filters(link, HOOK_TC_EGRESS, count_filter, &census))
+	if (tc_dump_filters(link, HOOK_TC, count_filter, &census) ||
+	    tc_dump_filters(link, HOOK_TC_EGRESS, count_filter, &census))
 		census.filters++;
 	return census;
 }
