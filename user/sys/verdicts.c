@@ -10,9 +10,18 @@
 /* Loops need a few passes. A program that needs more is not judged. */
 #define MAX_PASSES 16
 
-/* For each register before an instruction, the verdicts that its value may stand for. */
+/* A constant of 64 bits, which takes the room of two instructions. Its class and mode are 0. */
+#define LOAD_CONSTANT BPF_DW
+
+/* A set of the small values that verdicts have, with one bit each. Any other makes it full. */
+typedef uint16_t values;
+#define FIRST_VALUE TC_ACT_UNSPEC
+#define LAST_VALUE TC_ACT_TRAP
+#define ANY_VALUE UINT16_MAX
+
+/* What the low half of each register may hold before an instruction. */
 struct registers {
-	uint8_t verdicts[REGISTERS];
+	values held[REGISTERS];
 	bool reached;
 };
 
@@ -24,7 +33,7 @@ struct walk {
 	unsigned int verdicts;
 };
 
-static uint8_t verdict_of(int32_t value)
+static unsigned int verdict_of(int32_t value)
 {
 	switch (value) {
 	case TC_ACT_OK:
@@ -40,21 +49,60 @@ static uint8_t verdict_of(int32_t value)
 	}
 }
 
+static values only(int32_t value)
+{
+	return value >= FIRST_VALUE && value <= LAST_VALUE ? 1U << (value - FIRST_VALUE) :
+							     ANY_VALUE;
+}
+
+static unsigned int verdicts_of_values(values set)
+{
+	unsigned int verdicts = 0;
+
+	for (int32_t value = FIRST_VALUE; value <= LAST_VALUE; value++)
+		if (set & only(value))
+			verdicts |= verdict_of(value);
+	return verdicts;
+}
+
+/* Compilers turn "drop or accept" into a shift of 1 or 0. */
+static values shifted(values set, int32_t bits)
+{
+	values result = 0;
+
+	if (set == ANY_VALUE || bits < 0 || bits >= 32)
+		return ANY_VALUE;
+	for (int32_t value = FIRST_VALUE; value <= LAST_VALUE; value++)
+		if (set & only(value))
+			result |= only((int32_t)((uint32_t)value << bits));
+	return result;
+}
+
+static void forget(struct registers *registers, int count)
+{
+	for (int i = 0; i < count; i++)
+		registers->held[i] = ANY_VALUE;
+}
+
 /* Continues @distance instructions past the one after @from. */
 static void go_on(struct walk *walk, size_t from, int32_t distance, const struct registers *now)
 {
 	size_t to = from + 1 + distance;
-	struct registers old;
+	struct registers *next;
+	bool changed;
 
 	if (to >= walk->count) {
 		walk->verdicts = VERDICT_ANY;
 		return;
 	}
-	old = walk->before[to];
-	walk->before[to].reached = true;
-	for (int i = 0; i < REGISTERS; i++)
-		walk->before[to].verdicts[i] |= now->verdicts[i];
-	walk->again |= to <= from && memcmp(&old, &walk->before[to], sizeof(old)) != 0;
+	next = &walk->before[to];
+	changed = !next->reached;
+	next->reached = true;
+	for (int i = 0; i < REGISTERS; i++) {
+		changed |= (now->held[i] & ~next->held[i]) != 0;
+		next->held[i] |= now->held[i];
+	}
+	walk->again |= changed && to <= from;
 }
 
 static void follow_jump(struct walk *walk, size_t at, struct registers *now)
@@ -63,10 +111,10 @@ static void follow_jump(struct walk *walk, size_t at, struct registers *now)
 
 	switch (BPF_OP(insn->code)) {
 	case BPF_EXIT:
-		walk->verdicts |= now->verdicts[BPF_REG_0];
+		walk->verdicts |= verdicts_of_values(now->held[BPF_REG_0]);
 		break;
 	case BPF_CALL:
-		memset(now->verdicts, VERDICT_ANY, BPF_REG_6);
+		forget(now, BPF_REG_6);
 		go_on(walk, at, 0, now);
 		break;
 	case BPF_JA:
@@ -80,20 +128,23 @@ static void follow_jump(struct walk *walk, size_t at, struct registers *now)
 	}
 }
 
-/* Only constants and copies of them are followed. Any other result may be any verdict. */
-static uint8_t result_of(const struct bpf_insn *insn, const struct registers *now)
+/* Only constants, and their copies and shifts, are followed. */
+static values result_of(const struct bpf_insn *insn, const struct registers *now)
 {
 	switch (insn->code) {
 	case BPF_ALU | BPF_MOV | BPF_K:
 	case BPF_ALU64 | BPF_MOV | BPF_K:
-		return verdict_of(insn->imm);
-	case BPF_LD | BPF_DW | BPF_IMM:
-		return insn->src_reg ? VERDICT_ANY : verdict_of(insn->imm);
+		return only(insn->imm);
+	case LOAD_CONSTANT:
+		return insn->src_reg ? ANY_VALUE : only(insn->imm);
 	case BPF_ALU | BPF_MOV | BPF_X:
 	case BPF_ALU64 | BPF_MOV | BPF_X:
-		return insn->off ? VERDICT_ANY : now->verdicts[insn->src_reg];
+		return insn->off ? ANY_VALUE : now->held[insn->src_reg];
+	case BPF_ALU | BPF_LSH | BPF_K:
+	case BPF_ALU64 | BPF_LSH | BPF_K:
+		return shifted(now->held[insn->dst_reg], insn->imm);
 	default:
-		return VERDICT_ANY;
+		return ANY_VALUE;
 	}
 }
 
@@ -110,15 +161,14 @@ static void follow(struct walk *walk, size_t at)
 	case BPF_ST:
 	case BPF_STX:
 		if (BPF_MODE(insn->code) == BPF_ATOMIC && insn->imm & BPF_FETCH)
-			now.verdicts[BPF_REG_0] = now.verdicts[insn->src_reg] = VERDICT_ANY;
+			now.held[BPF_REG_0] = now.held[insn->src_reg] = ANY_VALUE;
 		else if (BPF_MODE(insn->code) == BPF_ATOMIC && insn->imm > UINT8_MAX)
-			now.verdicts[insn->dst_reg] = VERDICT_ANY; /* it may be an ordered load */
+			now.held[insn->dst_reg] = ANY_VALUE; /* it may be an ordered load */
 		break;
 	default:
-		now.verdicts[insn->dst_reg] = result_of(insn, &now);
+		now.held[insn->dst_reg] = result_of(insn, &now);
 	}
-	/* A constant of 64 bits takes the room of two instructions. */
-	go_on(walk, at, insn->code == (BPF_LD | BPF_DW | BPF_IMM), &now);
+	go_on(walk, at, insn->code == LOAD_CONSTANT ? 1 : 0, &now);
 }
 
 static unsigned int verdicts_of_code(const struct bpf_insn *code, size_t count)
@@ -126,7 +176,7 @@ static unsigned int verdicts_of_code(const struct bpf_insn *code, size_t count)
 	struct registers *before __free = allocate(count, sizeof(*before));
 	struct walk walk = { code, before, count };
 
-	memset(before->verdicts, VERDICT_ANY, REGISTERS);
+	forget(before, REGISTERS);
 	before->reached = true;
 	for (int pass = 0; pass < MAX_PASSES; pass++) {
 		walk.again = false;
