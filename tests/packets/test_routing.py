@@ -109,8 +109,8 @@ def test_doctor_names_the_rules_that_are_not_followed(bare_wire, family):
     rule(host, family, "priority 70 fwmark 7 lookup 101")
     rule(host, family, "priority 71 iif eth0 lookup 101")
     by_mark, by_interface = findings(host, "rule")
-    assert "rule 70 matches a firewall mark" in by_mark["text"]
-    assert "rule 71" in by_interface["text"]
+    assert "rule 70 matches a firewall mark" in by_mark["message"]
+    assert "rule 71" in by_interface["message"]
     host.run(by_interface["fix"])
     assert findings(host, "rule") == [by_mark]
 

@@ -24,6 +24,8 @@ void examine_hooks(struct findings *findings, const struct balancer *balancer);
 void examine_rules(struct findings *findings, const struct survey *survey, const bool families[2]);
 /* For a backend whose route encapsulates. */
 void examine_encapsulation(struct findings *findings, const union pchlb_addr *backend);
+/* This one also covers the agent, and needs no balancer to be attached. */
+void examine_other_programs(struct findings *findings, const struct balancer *balancer);
 void examine_services(struct findings *findings, const struct balancer *balancer,
 		      struct unresolved *unresolved);
 void examine_netfilter(struct findings *findings, const struct balancer *balancer,
