@@ -112,8 +112,12 @@ PCHLB_GLOBAL int second_chance(hook_ctx *ctx, const struct packet *outer,
 	    hops.next >= hops.count || belongs_here(ctx, inner))
 		return HOOK_PASS;
 	if (hops.type != HOPS_TYPE(outer->v4) ||
-	    hops_offset(outer) + pchlb_hops_len(hops.count, outer->v4) > inner->l3 ||
-	    !read_hop(ctx, outer, hops.next, &hop) || !is_allowed(&hop) ||
+	    hops_offset(outer) + pchlb_hops_len(hops.count, outer->v4) > inner->l3)
+		return drop(PCHLB_BAD_HOP);
+	hops.next = skip_own_hops(ctx, outer, hops.next, hops.count);
+	if (hops.next == hops.count)
+		return HOOK_PASS;
+	if (!read_hop(ctx, outer, hops.next, &hop) || !is_allowed(&hop) ||
 	    !readdress(ctx, outer, &hop, hops.next + 1))
 		return drop(PCHLB_BAD_HOP);
 	count(PCHLB_PASSED_ON);

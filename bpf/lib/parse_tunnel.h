@@ -5,11 +5,30 @@
 
 #include "parse.h"
 
+/*
+ * Moves *off past the GUE header, and returns the protocol of what follows, or 0. Variant 1 has no
+ * header: its two version bits are the start of the IP version, 4 or 6.
+ */
+static __always_inline __u8 skip_gue(hook_ctx *ctx, __u32 *off)
+{
+	struct gue_hdr gue;
+
+	if (!hook_read(ctx, *off, &gue, sizeof(gue)))
+		return 0;
+	if (gue.words >> 4 == 4)
+		return IPPROTO_IPIP;
+	if (gue.words >> 4 == 6)
+		return IPPROTO_IPV6;
+	if (gue.words > GUE_WORDS_MASK || gue.flags)
+		return 0;
+	*off += sizeof(gue) + gue.words * 4;
+	return gue.proto;
+}
+
 /* Any UDP is taken for GUE, so check its port. @inner may be @outer. */
 PCHLB_GLOBAL bool HOOKED(parse_tunnel)(hook_ctx *ctx, const struct packet *outer,
 				       struct packet *inner)
 {
-	struct gue_hdr gue;
 	__u32 off;
 	__u8 proto;
 
@@ -19,11 +38,7 @@ PCHLB_GLOBAL bool HOOKED(parse_tunnel)(hook_ctx *ctx, const struct packet *outer
 	proto = outer->proto;
 	if (proto == IPPROTO_UDP) {
 		off += sizeof(struct udphdr);
-		if (!hook_read(ctx, off, &gue, sizeof(gue)) || gue.words > GUE_WORDS_MASK ||
-		    gue.flags)
-			return false;
-		off += sizeof(gue) + gue.words * 4;
-		proto = gue.proto;
+		proto = skip_gue(ctx, &off);
 	}
 	return (proto == IPPROTO_IPIP || proto == IPPROTO_IPV6) &&
 	       parse_ip(ctx, inner, off, proto == IPPROTO_IPIP);

@@ -9,6 +9,7 @@
 #define PCHLB_AGENT_STATE_MAP ".data.agent"
 #define PCHLB_AGENT_MAX_VIPS 4096
 #define PCHLB_AGENT_MAX_PREFIXES 4096
+#define PCHLB_AGENT_MAX_ADDRESSES 4096
 
 /* An IPv4 prefix counts the 96 bits of ::ffff: too. */
 struct pchlb_prefix_key {

@@ -1,10 +1,12 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """The agent unwraps only what it was told to."""
+import socket
+
 import pytest
 from scapy.layers.l2 import Ether
 
 from rig.family import V4, V6
-from rig.wire import ROUTER, SELF, frame, gue, ip, transport
+from rig.wire import ROUTER, SELF, frame, gue, ip, mac, transport
 
 
 @pytest.fixture
@@ -31,6 +33,41 @@ def test_unwraps_gue_on_its_port_alone(agent, family, outer):
     assert agent.send(elsewhere).passed == [bytes(elsewhere)]
     agent.host.pchlb(f"agent attach eth0 --vip {family.vip} --from {outer.lan(1)} --gue-port 5555")
     assert agent.send(elsewhere).passed == [bytes(frame(inner))]
+
+
+def test_unwraps_gue_variant_1(agent, family, outer):
+    inner = ip(family) / transport("udp") / b"payload"
+    udp = transport("udp", 50000, 6080)
+    assert agent.send(frame(tunnel(outer) / udp / inner)).passed == [bytes(frame(inner))]
+    assert not agent.send(frame(tunnel(outer, 4) / udp / inner))
+    # The variant's two bits are right here, but the IP version is 5 or 7.
+    other = frame(tunnel(outer) / udp / (bytes([bytes(inner)[0] | 0x10]) + bytes(inner)[1:]))
+    assert agent.send(other).passed == [bytes(other)]
+    assert agent.host.counters("agent status") == {"decapsulated": 1, "bad-source": 1}
+
+
+def test_skips_hops_that_are_its_own_host(bare_wire, family, outer):
+    agent, ack = bare_wire, ip(family) / transport("tcp", flags="A")
+    agent.host.ip(f"addr add {outer.lan(3)} dev lo")
+    agent.host.pchlb(f"agent attach eth0 --vip {family.vip} --from {outer.cidr(outer.lan(0))}")
+    late = 4
+    agent.host.ip(f"addr add {outer.lan(late)} dev lo")
+
+    def listing(hops, index=0, source=ROUTER, to=SELF):
+        private = bytes([0, outer is V6, index, len(hops)]) + b"".join(
+            socket.inet_pton(outer.af, outer.lan(n)) for n in hops)
+        header = bytes([len(private) // 4, 4 if family is V4 else 41, 0, 0])
+        return (ip(outer, outer.lan(source), outer.lan(to))
+                / transport("udp", 50000, 6080, chksum=0) / (header + private + bytes(ack)))
+
+    longest = [SELF] * (30 if outer is V4 else 7)
+    for kept in (listing([SELF]), listing([3]), listing([11, SELF, 3], 1), listing(longest),
+                 listing([late], to=late)):
+        assert agent.send(frame(kept)).passed == [bytes(frame(ack))]
+    for hops in ([SELF, 11], [3, SELF, 11, 12], longest[1:] + [11]):
+        wanted = Ether(src=mac(SELF), dst=mac(11)) / listing(hops, hops.index(11) + 1, SELF, 11)
+        assert bytes(agent.send(frame(listing(hops))).one) == bytes(wanted)
+    assert agent.host.counters("agent status") == {"decapsulated": 5, "passed-on": 3}
 
 
 def test_ecn_follows_rfc_6040(agent, family, outer):

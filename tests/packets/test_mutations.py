@@ -146,7 +146,8 @@ def test_the_agent(stack, bare_wire, record_property):
     for outer in FAMILIES:
         for family in FAMILIES:
             for inner in (*client_packets(family, [80]), ip(family, dst=family.far(99))):
-                for wrapped in (inner, gue(inner), with_hops(outer, inner)):
+                for wrapped in (inner, gue(inner), with_hops(outer, inner),
+                                transport("udp", 50000, 6080, chksum=0) / inner):
                     data = bytes(frame(ip(outer, outer.lan(1), outer.lan(SELF)) / wrapped))
                     seeds.append((data, [14] * (outer is V4)
                                   + [len(data) - len(inner)] * (family is V4)))

@@ -81,5 +81,7 @@ def transport_residue(packet):
 def tunnelled(proto, rest):
     """The IP version and the bytes inside IPIP or GUE, given what follows the outer header."""
     if proto == UDP and len(rest) >= 12:
+        if rest[8] >> 4 in (4, 6):  # variant 1
+            return rest[8] >> 4, rest[8:]
         proto, rest = rest[9], rest[12 + 4 * (rest[8] & 31):]
     return TUNNELS.get(proto), rest

@@ -4,10 +4,12 @@
 #include "abi/agent.h"
 #include "agent.h"
 #include "prepare.h"
+#include "sys/addresses.h"
 #include "store/balancer.h"
 #include "sys/lock.h"
 
 #define MAP_VIPS "pchlb_vips"
+#define MAP_OWN "pchlb_own"
 #define MAP_SOURCES "pchlb_sources"
 
 static int map_state(struct agent *agent, bool writable)
@@ -87,6 +89,22 @@ static bool added_vip(const struct agent *agent, const union pchlb_addr *vip)
 	return !bpf_map_lookup_elem(maps_fd(&agent->maps, MAP_VIPS), vip, &entry) && entry.added;
 }
 
+/* The agent never passes a packet on to one of these. Any beyond the map's size are left out. */
+static int note_own_addresses(const struct agent *agent)
+{
+	struct host_addresses own __cleanup(host_addresses_free) = {};
+	uint8_t present = true;
+
+	if (host_addresses_read(&own))
+		return -1;
+	for_each(address, own.items, min(own.count, PCHLB_AGENT_MAX_ADDRESSES))
+		if (bpf_map_update_elem(maps_fd(&agent->maps, MAP_OWN), &address->addr, &present,
+					BPF_ANY))
+			return fail_system("cannot add the address %s",
+					   addr_text(&address->addr).s);
+	return 0;
+}
+
 static int fill_maps(struct agent *new, const struct agent *old, const struct agent_config *config)
 {
 	if (old->state)
@@ -110,7 +128,7 @@ static int fill_maps(struct agent *new, const struct agent *old, const struct ag
 			return fail_system("cannot add source %s (the limit is %u)",
 					   prefix_text(source).s, PCHLB_AGENT_MAX_PREFIXES);
 	}
-	return 0;
+	return note_own_addresses(new);
 }
 
 /* Undoes what @old prepared and @new does not need. */
