@@ -2,6 +2,7 @@
 #include <stdarg.h>
 
 #include "error.h"
+#include "memory.h"
 
 static char message[4096];
 
@@ -19,6 +20,11 @@ void set_failure(const char *format, ...)
 const char *failure(void)
 {
 	return message;
+}
+
+char *failure_copy(void)
+{
+	return duplicate(message, strlen(message) + 1, 1);
 }
 
 void warn(const char *format, ...)

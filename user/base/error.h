@@ -11,6 +11,8 @@
  */
 void set_failure(const char *format, ...) __printf(1, 2);
 const char *failure(void);
+/* The whole message, to keep across calls that may fail too. The caller frees it. */
+char *failure_copy(void);
 #define fail(...) (set_failure(__VA_ARGS__), -1)
 #define fail_in(format, ...) fail(format ": %s", __VA_ARGS__, failure())
 

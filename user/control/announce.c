@@ -8,12 +8,7 @@
 /* No routing daemon has it, and other protocols' routes are left alone. */
 #define RTPROT_PCHLB 156
 
-struct vips {
-	union pchlb_addr *items;
-	size_t count;
-};
-
-static void vips_free(struct vips *vips)
+void vips_free(struct vips *vips)
 {
 	free(vips->items);
 }
@@ -117,12 +112,22 @@ int withdraw_vips(uint32_t table, announced_fn changed)
 	return keep_routes(table, &(struct vips){}, changed);
 }
 
-int announce_set_table(struct balancer *balancer, uint32_t table)
+int announce_leave_table(uint32_t table, struct vips *withdrawn)
 {
-	if (table == balancer->state->route_table)
-		return 0;
-	if (withdraw_vips(balancer->state->route_table, NULL))
+	if (read_routes(table, withdrawn))
 		return -1;
-	balancer->state->route_table = table;
-	return 0;
+	if (!change_routes(table, withdrawn, &(struct vips){}, false, NULL))
+		return 0;
+	return announce_restore(table, withdrawn);
+}
+
+int announce_restore(uint32_t table, const struct vips *withdrawn)
+{
+	char *cause __free = failure_copy();
+	struct vips present __cleanup(vips_free) = {};
+
+	if (withdrawn->count &&
+	    (read_routes(table, &present) || change_routes(table, withdrawn, &present, true, NULL)))
+		warn("%s", failure());
+	return fail("%s", cause);
 }

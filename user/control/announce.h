@@ -11,7 +11,18 @@ typedef void (*announced_fn)(const union pchlb_addr *vip, bool announced);
 /* Leaves a route for each VIP that has a service with enough backends. @changed may be NULL. */
 int announce_vips(const struct balancer *balancer, announced_fn changed);
 int withdraw_vips(uint32_t table, announced_fn changed);
-/* Moves to another table, or with 0 to none. The new one is left to announce_vips(). */
-int announce_set_table(struct balancer *balancer, uint32_t table);
+
+/* Sorted. */
+struct vips {
+	union pchlb_addr *items;
+	size_t count;
+};
+
+void vips_free(struct vips *vips);
+
+/* Removes all of the routes from @table and lists them in @withdrawn, or fails and removes none. */
+int announce_leave_table(uint32_t table, struct vips *withdrawn);
+/* Puts those routes back after a later step has failed. It keeps that failure, and returns -1. */
+int announce_restore(uint32_t table, const struct vips *withdrawn);
 
 #endif

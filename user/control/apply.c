@@ -72,6 +72,28 @@ static void keep_health(struct service *service, const struct service *old, bool
 	}
 }
 
+/* The services change last of all that can fail, because only the routes can be put back. */
+static int carry_out(struct balancer *balancer, struct config *config, struct applied *applied)
+{
+	uint32_t old_table = balancer->state ? balancer->state->route_table : 0;
+	struct vips withdrawn __cleanup(vips_free) = {};
+
+	if (balancer->access == WRITE && old_table && old_table != config->route_table &&
+	    announce_leave_table(old_table, &withdrawn))
+		return -1;
+	if (balancer_attach(balancer, &config->interfaces, &config->limits, applied->attached,
+			    applied->data) ||
+	    services_update(balancer, &applied->plan, config->services.items,
+			    config->services.count))
+		return announce_restore(old_table, &withdrawn);
+	if (balancer->access == WRITE) {
+		store_metrics(balancer->state, &config->metrics);
+		/* The daemon fills the new table. */
+		balancer->state->route_table = config->route_table;
+	}
+	return 0;
+}
+
 int config_apply(struct balancer *balancer, struct config *config, struct applied *applied)
 {
 	const struct service *first;
@@ -92,16 +114,8 @@ int config_apply(struct balancer *balancer, struct config *config, struct applie
 		return fail("no balancer is attached, and the file names no interface; "
 			    "add 'interfaces: [eth0]', or run 'pchlb attach DEV' first");
 	if (balancer_check_attach(balancer, &config->interfaces, &config->limits) ||
-	    balancer_attach(balancer, &config->interfaces, &config->limits, applied->attached,
-			    applied->data) ||
-	    services_update(balancer, &applied->plan, config->services.items,
-			    config->services.count))
+	    carry_out(balancer, config, applied))
 		return -1;
-	if (balancer->access == WRITE) {
-		store_metrics(balancer->state, &config->metrics);
-		if (announce_set_table(balancer, config->route_table))
-			return -1;
-	}
 	warn_of_unlisted(balancer, &config->interfaces);
 	if (differing)
 		warn("a fresh node would derive other slots from this file for %zu service%s, first %s; "

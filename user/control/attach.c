@@ -60,10 +60,10 @@ static int move_to(struct balancer *balancer, const char *name, enum hook hook)
 		    load_and_attach(balancer, link, HOOK_TC, ROLE_PUNT_HANDLER))
 			return -1;
 		if (load_and_attach(balancer, link, hook, ROLE_BALANCER)) {
-			struct text cause = text("%s", failure());
+			char *cause __free = failure_copy();
 
 			reconcile_afresh(balancer);
-			return fail("%s%s", cause.s, hook == HOOK_TC ? "" : "; try '--hook tc'");
+			return fail("%s%s", cause, hook == HOOK_TC ? "" : "; try '--hook tc'");
 		}
 	}
 	for_each(old, survey->items, survey->count)
@@ -131,7 +131,7 @@ static int detach_one(struct balancer *balancer, const char *name)
 static int roll_back(struct balancer *balancer, const struct interfaces *wanted,
 		     const enum hook *before)
 {
-	char *cause __free = duplicate(failure(), strlen(failure()) + 1, 1);
+	char *cause __free = failure_copy();
 
 	for (size_t i = 0; i < wanted->count; i++) {
 		const char *name = wanted->items[i].name;
