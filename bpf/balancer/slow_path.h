@@ -10,6 +10,7 @@
 #ifndef PCHLB_BPF_SLOW_PATH_H
 #define PCHLB_BPF_SLOW_PATH_H
 
+#include "balancer/checks.h"
 #include "balancer/forward/forward.h"
 #include "balancer/forward/neighbour.h"
 #include "balancer/forward/path_mtu.h"
@@ -264,6 +265,8 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 	service = service_at(pkt->service);
 	if (!service)
 		return HOOK_PASS;
+	if (!reason && egress)
+		reason = steer_nat_check(ctx, pkt, service);
 	if (!reason && !pkt->choice.backend && !(pkt->flags & PACKET_NAT)) {
 		hash_step(pkt, service);
 		reason = settle_step(pkt, service);

@@ -6,7 +6,7 @@
 SEC("tc")
 int pchlb_tc(struct __sk_buff *ctx)
 {
-	return balance(ctx);
+	return take_check_reply(ctx, balance(ctx));
 }
 
 /*
@@ -16,7 +16,7 @@ int pchlb_tc(struct __sk_buff *ctx)
 SEC("classifier")
 int pchlb_assistant(struct __sk_buff *ctx)
 {
-	return punts_are_recent() ? slow_path_at_ingress(ctx) : HOOK_PASS;
+	return take_check_reply(ctx, punts_are_recent() ? slow_path_at_ingress(ctx) : HOOK_PASS);
 }
 
 /*

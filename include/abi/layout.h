@@ -140,7 +140,8 @@ struct pchlb_state {
 	__u32 generation; /* rises with each move to new maps, while the secret stays */
 	__u32 moving; /* programs of the generation before may still be attached */
 	__u32 chunks; /* of counters, made so far */
-	__u32 spare[202]; /* all zeros */
+	__u32 probe_until; /* CLOCK_MONOTONIC seconds; a probe has the egress program until then */
+	__u32 spare[201]; /* all zeros */
 };
 
 _Static_assert(sizeof(struct pchlb_state) == 1024, "the state keeps its size");

@@ -2,6 +2,9 @@
 #include "move.h"
 #include "ports.h"
 #include "reconcile.h"
+#include "sys/system.h"
+
+#define PROBE_LEASE_SECONDS 3
 
 int load_and_attach(struct balancer *balancer, const struct link *link, enum hook hook,
 		    enum role role)
@@ -48,6 +51,17 @@ static enum step add_egress(struct balancer *balancer)
 	return STEP_NOT_NEEDED;
 }
 
+static bool probe_is_running(const struct pchlb_state *state)
+{
+	return state->probe_until > now_ms() / SECOND;
+}
+
+/* Whether a probe that was killed has left egress programs that no service needs. */
+static bool egress_is_left_over(const struct pchlb_state *state)
+{
+	return state && state->probe_until && !probe_is_running(state) && !state->egress;
+}
+
 static enum step repair(struct balancer *balancer, const struct attachment *attachment)
 {
 	const struct survey *survey = &balancer->survey;
@@ -58,7 +72,8 @@ static enum step repair(struct balancer *balancer, const struct attachment *atta
 		return STEP_NOT_NEEDED;
 	if (attachment->role == ROLE_PUNT_HANDLER && !survey_find_xdp(survey, link))
 		return step_result(hook_detach(attachment));
-	if (attachment->role == ROLE_EGRESS && !may_lead_to_vip(survey, link))
+	if (attachment->role == ROLE_EGRESS &&
+	    (!may_lead_to_vip(survey, link) || egress_is_left_over(balancer->state)))
 		return step_result(hook_detach(attachment));
 	shares_maps = balancer_owns(balancer, attachment);
 	if (shares_maps < 0)
@@ -95,6 +110,8 @@ int reconcile(struct balancer *balancer)
 			return -1;
 	if (step == STEP_FAILED)
 		return -1;
+	if (egress_is_left_over(balancer->state))
+		balancer->state->probe_until = 0;
 	return balancer->state ? publish_links(balancer) : 0;
 }
 
@@ -103,4 +120,38 @@ int reconcile_afresh(struct balancer *balancer)
 	if (survey_take(&balancer->survey))
 		return -1;
 	return reconcile(balancer);
+}
+
+int egress_borrow(struct balancer *balancer)
+{
+	enum step step;
+
+	if (balancer->layout1_state || balancer->state->moving)
+		return fail("a probe needs this release's programs; run 'pchlb upgrade' first");
+	if (probe_is_running(balancer->state))
+		return fail("another probe is running; try again when it has ended");
+	egress_renew(balancer);
+	while ((step = add_egress(balancer)) == STEP_DONE)
+		if (survey_take(&balancer->survey))
+			return -1;
+	if (step != STEP_FAILED)
+		return 0;
+	if (egress_give_back(balancer))
+		return fail_in("%s", "cannot attach the egress program, nor undo that");
+	return -1;
+}
+
+void egress_renew(struct balancer *balancer)
+{
+	balancer->state->probe_until = now_ms() / SECOND + PROBE_LEASE_SECONDS;
+}
+
+int egress_give_back(struct balancer *balancer)
+{
+	for_each(attachment, balancer->survey.items, balancer->survey.count)
+		if (attachment->role == ROLE_EGRESS && !balancer->state->egress &&
+		    hook_detach(attachment))
+			return -1;
+	balancer->state->probe_until = 0;
+	return 0;
 }

@@ -19,4 +19,13 @@ int reconcile_afresh(struct balancer *balancer);
 int load_and_attach(struct balancer *balancer, const struct link *link, enum hook hook,
 		    enum role role);
 
+/*
+ * A probe borrows the egress program, which is attached for it if no service has needed it. The
+ * probe renews its lease at least once a second, for which it needs no lock. If it is killed, the
+ * lease ends and reconcile() removes the program. Only one probe runs at a time.
+ */
+int egress_borrow(struct balancer *balancer);
+void egress_renew(struct balancer *balancer);
+int egress_give_back(struct balancer *balancer);
+
 #endif

@@ -19,7 +19,7 @@ void attempt_stop(struct attempt *attempt)
 	if (attempt->connect_to)
 		curl.slist_free_all(attempt->connect_to);
 	free(attempt->body);
-	*attempt = (struct attempt){ attempt->check, attempt->to, attempt->fwmark,
+	*attempt = (struct attempt){ attempt->check, attempt->to, attempt->steering,
 				     attempt->on_outcome };
 }
 
@@ -51,8 +51,7 @@ static int open_socket(struct attempt *attempt, int type)
 	struct linger reset = { .l_onoff = true };
 
 	if (fd >= 0 && !setsockopt(fd, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset)) &&
-	    (!attempt->fwmark ||
-	     !setsockopt(fd, SOL_SOCKET, SO_MARK, &attempt->fwmark, sizeof(attempt->fwmark))))
+	    !steer_socket(fd, &attempt->steering))
 		return fd;
 	attempt->local_error = errno;
 	if (fd >= 0)

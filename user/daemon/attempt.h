@@ -3,8 +3,8 @@
 #ifndef PCHLB_DAEMON_ATTEMPT_H
 #define PCHLB_DAEMON_ATTEMPT_H
 
+#include "control/via_vip.h"
 #include "http.h"
-#include "model/service.h"
 
 enum outcome {
 	PASSED,
@@ -16,7 +16,7 @@ enum outcome {
 struct attempt {
 	const struct check *check;
 	struct endpoint to;
-	uint32_t fwmark; /* of its socket */
+	struct steering steering; /* empty unless it goes through the VIP */
 	void (*on_outcome)(struct attempt *attempt, enum outcome outcome, const char *why);
 
 	/* While it runs. */

@@ -1,9 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include <linux/rtnetlink.h>
-
-#include "control/path.h"
 #include "health.h"
 #include "pending.h"
+#include "sys/system.h"
 
 #define RAMP_STEP 10 /* percent */
 
@@ -111,7 +109,8 @@ static void on_due(int fd, short what, void *data)
 	target->stalled = loop_stalled_ms();
 	if (target->cannot_check)
 		on_outcome(&target->attempt, UNDECIDED,
-			   "'via: vip' needs a route to the VIP through an attached interface");
+			   "'via: vip' needs a route to the VIP through an attached interface, "
+			   "and an address of this host that is not a VIP");
 	else
 		attempt_start(&target->attempt);
 }
@@ -141,19 +140,6 @@ static void target_free(struct target *target)
 	free(target);
 }
 
-static bool vip_is_in_reach(const struct balancer *balancer, const struct service *service)
-{
-	const struct link *link;
-	struct path path;
-
-	if (route_get(&service->key.vip, &path) != RTN_UNICAST)
-		return false;
-	link = link_by_index(&balancer->survey.links, path.ifindex);
-	if (link && !survey_find(&balancer->survey, link, ROLE_EGRESS))
-		link = link_under(&balancer->survey.links, link);
-	return link && survey_find(&balancer->survey, link, ROLE_EGRESS);
-}
-
 static uint16_t checked_port(const struct service *service, const struct backend *backend)
 {
 	if (service->check->port)
@@ -162,11 +148,12 @@ static uint16_t checked_port(const struct service *service, const struct backend
 }
 
 static void follow_service(struct targets *next, bool *kept, const struct balancer *balancer,
-			   const struct service *service)
+			   const struct services *services, const struct service *service)
 {
+	union pchlb_addr source = {};
 	struct check *check = duplicate(service->check, 1, sizeof(*check));
 	bool via_vip = check->via == VIA_VIP,
-	     cannot_check = via_vip && !vip_is_in_reach(balancer, service);
+	     cannot_check = via_vip && via_vip_find(balancer, services, service, &source);
 
 	*append(next->checks, next->check_count) = check;
 	for_each(backend, service->backends, service->backend_count) {
@@ -187,7 +174,8 @@ static void follow_service(struct targets *next, bool *kept, const struct balanc
 		target->attempt.to =
 			(struct endpoint){ via_vip ? service->key.vip : backend->at.addr,
 					   checked_port(service, backend) };
-		target->attempt.fwmark = via_vip ? PCHLB_CHECK_FWMARK | backend->handle.id : 0;
+		target->attempt.steering =
+			via_vip ? steering_to(services, backend, &source) : (struct steering){};
 		*append(next->items, next->count) = target;
 	}
 }
@@ -199,7 +187,7 @@ void health_follow(const struct balancer *balancer, const struct services *servi
 
 	for_each(service, services->items, services->count)
 		if (service->check)
-			follow_service(&next, kept, balancer, service);
+			follow_service(&next, kept, balancer, services, service);
 	for (size_t i = 0; i < targets.count; i++)
 		if (!kept[i])
 			target_free(targets.items[i]);

@@ -1,0 +1,69 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/*
+ * This host's checks through the VIP: those of "via: vip" and of "pchlb doctor --probe". The
+ * firewall mark of a check's socket names its backend. Only the programs at tc have a part in this.
+ */
+#ifndef PCHLB_BPF_CHECKS_H
+#define PCHLB_BPF_CHECKS_H
+
+#include "balancer/lookup/nat.h"
+#include "balancer/lookup/service.h"
+#include "lib/skb.h"
+
+/* At egress. Gives a check of a NAT service a translation to the backend that it names. */
+static __always_inline enum pchlb_reason steer_nat_check(hook_ctx *ctx, struct packet *pkt,
+							 const struct pchlb_service *service)
+{
+	__u32 backend = hook_checked_backend(ctx);
+
+	if (!backend || !service->translation || pkt->choice.backend == backend)
+		return PCHLB_OK;
+	/* An earlier check of another backend had the same port, and has left its translation. */
+	if (pkt->flags & PACKET_NAT) {
+		struct pchlb_nat *earlier = nat_at(pkt->nat);
+
+		if (earlier)
+			earlier->lease.expires = 0;
+	}
+	pkt->choice.backend = backend;
+	return nat_open(ctx, pkt, service);
+}
+
+static __always_inline bool is_for_check(hook_ctx *ctx, const struct packet *pkt)
+{
+	struct bpf_sock *sock = find_socket(ctx, &pkt->src, &pkt->dst, pkt->ports, pkt->proto);
+	const struct bpf_sock *full;
+	bool marked;
+
+	if (!sock)
+		return false;
+	full = bpf_sk_fullsock(sock);
+	marked = full && (full->mark & ~PCHLB_ID_MASK) == PCHLB_CHECK_FWMARK;
+	bpf_sk_release(sock);
+	return marked;
+}
+
+/*
+ * In dsr and the tunnels, a backend answers a check from the VIP. IPv4 refuses that source if it is
+ * the host's own address, or if rp_filter expects it on another interface. IPv6 has neither rule.
+ */
+PCHLB_GLOBAL int HOOKED(deliver_check_reply)(hook_ctx *ctx)
+{
+	struct packet pkt = {};
+
+	if (!parse_network(ctx, &pkt) || !pkt.v4 || !packet_is_plain(&pkt) ||
+	    parse_transport(ctx, &pkt) || !find_vip(&pkt.src) || !is_for_check(ctx, &pkt))
+		return HOOK_PASS;
+	/* Loopback would not take a frame that still has a VLAN tag. */
+	return hook_reframe(ctx, pkt.l3, ETH_HLEN, 0, 0) ? skb_deliver_locally() : HOOK_DROP;
+}
+
+/* At ingress, after the balancer has given its @verdict. */
+static __always_inline int take_check_reply(hook_ctx *ctx, int verdict)
+{
+	if (verdict != HOOK_PASS || !(state.egress || state.probe_until))
+		return verdict;
+	return HOOKED(deliver_check_reply)(ctx);
+}
+
+#endif

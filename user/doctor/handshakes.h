@@ -1,0 +1,39 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Trying many TCP handshakes at once, within a bounded time and number of descriptors. */
+#ifndef PCHLB_DOCTOR_HANDSHAKES_H
+#define PCHLB_DOCTOR_HANDSHAKES_H
+
+#include "control/via_vip.h"
+
+enum probe_result {
+	PROBE_SKIPPED,
+	PROBE_ANSWERED,
+	PROBE_REFUSED,
+	PROBE_SILENT,
+	PROBE_UNREACHABLE, /* an ICMP error came back */
+	PROBE_RESULTS,
+};
+
+struct probe {
+	struct service_key service;
+	struct endpoint backend;
+	struct steering steering;
+	uint16_t port; /* of the VIP; with 0 the probe is skipped */
+	enum probe_result result;
+	int error; /* the errno that it ended with; 0 if it was answered or never began */
+};
+
+struct probes {
+	struct probe *items;
+	size_t count;
+};
+
+void probes_free(struct probes *probes);
+
+/*
+ * Sets the result of each probe. It calls @keep_going several times a second, and stops if that
+ * returns false. Probes that get no turn stay skipped.
+ */
+void handshakes_run(struct probes *probes, bool (*keep_going)(void *data), void *data);
+
+#endif
