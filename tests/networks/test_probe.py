@@ -141,6 +141,13 @@ def test_more_backends_than_descriptors(lab):
     assert len(findings) == 897
 
 
+def test_a_probe_does_not_inherit_the_translation_of_a_silent_one(lab):
+    faults.balance(lab, "tc", "fullnat", V4)
+    lab.lb.sysctl("ipv4/ip_local_port_range", "40000 40000")
+    with faults.filter_on_the_way(lab, lab.backends[12], V4):
+        assert probe(lab)[0] == {V4.service(): expected(lab, V4, "silent")}
+
+
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)
 def test_a_probe_that_is_stopped_leaves_nothing(lab, how):
     faults.balance(lab, "tc", "dsr", V4)

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Traffic, the daemon and several operators at once. PCHLB_EFFORT makes it longer."""
 import concurrent.futures
+import contextlib
 import json
 import os
 import random
@@ -10,37 +11,38 @@ import pytest
 from rig.crowd import Crowd
 from rig.daemon import Daemon
 from rig.engine import get
-from rig.family import V4
 from rig.netns import EFFORT, SANITIZED, eventually
 from rig.sanitizers import Reports
+from rig.trace import Trace
 
 STEPS = 150 * EFFORT
-SERVICE, SHARED = V4.service(), V4.service(81)
+SHARED_PORT, TRACED_PORT = 81, 20000
 
 
-def disturb(lab, rng):
+def disturb(lab, family, rng):
     """Changes that a tracked connection survives. Returns the weights that it left."""
-    weights = {V4.lan(n): 1 for n in lab.backends}
+    service, weights = family.service(), {family.lan(n): 1 for n in lab.backends}
     for _ in range(STEPS):
         address = rng.choice(list(weights))
-        weights[address] = rng.randint(address == V4.lan(11), 4)
-        lab.lb.pchlb(f"backend set {SERVICE} {address} --weight {weights[address]} "
+        weights[address] = rng.randint(address == family.lan(11), 4)
+        lab.lb.pchlb(f"backend set {service} {address} --weight {weights[address]} "
                      f"--shed {rng.choice([0, 0, 30])}")
         if rng.random() < 0.1:
-            lab.lb.pchlb(f"service compact {SERVICE}")
-    return {SERVICE: weights}
+            lab.lb.pchlb(f"service compact {service}")
+    return {service: weights}
 
 
-def churn(lab, rng, first):
+def churn(lab, family, rng, first):
     """Adds and removes services of its own, and backends of one that it shares."""
-    services = {SHARED: {}}
+    shared = family.service(SHARED_PORT)
+    services = {shared: {}}
     for _ in range(STEPS):
-        service = rng.choice([SHARED, V4.service(first + rng.randrange(3))])
-        address = V4.lan(first + rng.randrange(4))
+        service = rng.choice([shared, family.service(first + rng.randrange(3))])
+        address = family.lan(first + rng.randrange(4))
         if service not in services:
             lab.lb.pchlb(f"service add {service} --mode {rng.choice(['dsr', 'gue'])}")
             services[service] = {}
-        elif service != SHARED and rng.random() < 0.2:
+        elif service != shared and rng.random() < 0.2:
             lab.lb.pchlb(f"service del {service}")
             del services[service]
         elif services[service].pop(address, None):
@@ -56,28 +58,80 @@ def map_ids(host):
     return set(json.loads(host.run(f"bpftool -j prog show id {program}").stdout)["map_ids"])
 
 
+def watch_the_wire(lab, family):
+    """Counts frames on the switch's port to the balancer. Returns a function that reads that."""
+    ip, tunnel = ("ip", 4) if family.version == 4 else ("ip6", 41)
+    lab.router.run("nft -f -", input=f"""
+        table netdev wire {{
+            counter arrived {{}}
+            counter traced {{}}
+            counter forwarded {{}}
+            chain to_balancer {{
+                type filter hook egress device p{lab.lb.number} priority 0
+                {ip} daddr {family.vip} counter name arrived
+                {ip} daddr {family.vip} tcp sport {TRACED_PORT} counter name traced
+            }}
+            chain from_balancer {{
+                type filter hook ingress device p{lab.lb.number} priority 0
+                meta l4proto {tunnel} counter name forwarded
+            }}
+        }}""")
+
+    def read():
+        items = json.loads(lab.router.run("nft -j list counters").stdout)["nftables"]
+        return {item["counter"]["name"]: item["counter"]["packets"]
+                for item in items if "counter" in item}
+
+    return read
+
+
+def check_the_counts(lab, family, wire, folder):
+    """Every packet that arrived was forwarded and counted once, and a trace misses none."""
+    def counts():
+        frames = wire()
+        return (frames["arrived"], frames["forwarded"],
+                lab.lb.json(f"stats {family.service()}")["services"][0]["packets"])
+
+    client = (family.client(), TRACED_PORT)
+    trace = Trace(lab.lb, folder, f"--client {family.join(*client)}")
+    connection = lab.connect(family, source=client)
+    for _ in range(100):
+        connection.echo(b"traced")
+    # A delayed ACK may still be on its way.
+    eventually(lambda: len(trace.events()) == wire()["traced"] > 100)
+    trace.stop()
+    assert {(event["verdict"], event["backend"]) for event in trace.events()} == {
+        ("forward", family.lan(connection.backend))}
+    with contextlib.suppress(AssertionError):
+        eventually(lambda: len(set(counts())) == 1)
+    arrived, forwarded, counted = counts()
+    assert arrived == forwarded == counted
+
+
 @pytest.mark.slow
-def test_soak(lab, tmp_path, record_property):
+def test_soak(lab, family, tmp_path, record_property):
     lb, reports, used_maps = lab.lb, Reports(tmp_path), set()
     # So small that ids and memory are collected again and again.
     lab.attach("xdp", options="--max-services 8 --max-backends 40 --max-slots 128")
     for host in lab.backends.values():
         lab.start_agent(host)
-        lab.servers.serve(host, V4, V4.lan(host.number), 80, "check")
+        lab.servers.serve(host, family, family.lan(host.number), 80, "check")
     daemon = Daemon(lb, tmp_path, {"metrics": "127.0.0.1:9344", "services": [
-        {"address": SERVICE, "mode": "ipip", "backends": [V4.lan(n) for n in lab.backends],
+        {"address": family.service(), "mode": "ipip",
+         "backends": [family.lan(n) for n in lab.backends],
          "check": {"type": "tcp", "interval": "50ms", "timeout": "10s"}},
-        {"address": SHARED, "mode": "dsr", "backends": []}]},
+        {"address": family.service(SHARED_PORT), "mode": "dsr", "backends": []}]},
         command=SANITIZED / "pchlb", env=reports.env)
 
     def descriptors():
         return len(os.listdir(f"/proc/{daemon.process.pid}/fd"))
 
     at_first = descriptors()
-    crowd = Crowd(lab, V4, 100)
+    wire = watch_the_wire(lab, family)
+    crowd = Crowd(lab, family, 100)
     with concurrent.futures.ThreadPoolExecutor() as pool:
-        operators = [pool.submit(disturb, lab, random.Random(0)),
-                     *(pool.submit(churn, lab, random.Random(n), n) for n in (100, 200))]
+        operators = [pool.submit(disturb, lab, family, random.Random(0)),
+                     *(pool.submit(churn, lab, family, random.Random(n), n) for n in (100, 200))]
         rounds = 0
         while not all(operator.done() for operator in operators):
             rounds += 1
@@ -98,6 +152,7 @@ def test_soak(lab, tmp_path, record_property):
         service["address"]: {each["address"]: each["weight"] for each in service["backends"]}
         for service in lb.json("status")["services"]}
     assert not lb.drops()
+    check_the_counts(lab, family, wire, tmp_path)
 
     eventually(lambda: descriptors() <= at_first + 16)  # for the latest scrapes
     daemon.stop()
@@ -105,5 +160,6 @@ def test_soak(lab, tmp_path, record_property):
     lb.pchlb("detach")
     eventually(lambda: all(lb.run(f"bpftool map show id {n}", check=False).returncode
                            for n in used_maps), timeout=60)
-    record_property("soak", f"{3 * STEPS} changes, {(rounds + 7) // 8} upgrades, "
-                            f"{len(crowd.open)} connections, {crowd.steps} exchanges")
+    record_property(f"soak in {family}",
+                    f"{3 * STEPS} changes, {(rounds + 7) // 8} upgrades, "
+                    f"{len(crowd.open)} connections, {crowd.steps} exchanges")

@@ -1,11 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """A million damaged frames each through the balancer, at XDP and at tc, and through the agent.
 
-BPF_PROG_TEST_RUN hands them to the attached programs, so that each verdict is known.
+BPF_PROG_TEST_RUN hands them to the attached programs, so that each verdict is known. Fewer go
+over a real link, where the counters and the trace must agree with the frames that come out.
 """
 import collections
 import contextlib
 import random
+import re
 
 import pytest
 from scapy.layers.l2 import Dot1Q
@@ -14,7 +16,8 @@ from rig import frames, libbpf
 from rig.family import FAMILIES, V4, V6
 from rig.maps import tc_program
 from rig.mutants import client_packets, mutants, packed
-from rig.netns import EFFORT
+from rig.netns import EFFORT, eventually
+from rig.trace import Trace
 from rig.wire import BACKENDS, SELF, frame, gue, ip, is_chatter, transport
 
 pytestmark = pytest.mark.slow
@@ -23,6 +26,8 @@ COUNT = 1_000_000 * EFFORT
 XDP_VERDICTS = {1: "drop", 2: "pass", 3: "send", 4: "send"}
 TC_VERDICTS = {2**32 - 1: "pass", 2: "drop", 4: "split", 7: "send"}
 VIPS = {packed(family.vip) for family in FAMILIES}
+LINK_HEADERS = {bytes(frame(ip(family)))[:14] for family in FAMILIES}
+NOT_FOR_SERVICES = {(1, 8), (58, 128), *((58, kind) for kind in range(133, 138))}
 POOL = {packed(family.lan(n)) for family in FAMILIES for n in BACKENDS}
 
 
@@ -101,6 +106,70 @@ def test_the_balancer(stack, bare_wire, record_property):
     assert all(seen[kind] > COUNT / 1000 for kind in (
         "foreign", "drop", "dsr", "ipip", "gue", "nat", "answer")), seen
     assert not {"internal", "no-room"} & set(host.drops())
+
+
+def is_for_a_service(data):
+    """It has our link header and goes to a VIP, and is no ping and no neighbour discovery."""
+    version, rest = frames.network(data)
+    if data[:14] not in LINK_HEADERS or frames.destination(version, rest) not in VIPS:
+        return False
+    with contextlib.suppress(AssertionError, IndexError):
+        packet = frames.read(version, rest)
+        return packet.offset or (packet.proto, packet.data[packet.l4]) not in NOT_FOR_SERVICES
+    return True
+
+
+def backend_number(address):
+    return int(re.split("[.:]", address)[-1])
+
+
+def counted(host):
+    """The packets by their fate, which is a backend's number or a drop reason."""
+    fates = collections.Counter(host.drops())
+    for service in host.json("stats")["services"]:
+        for backend in service["backends"]:
+            fates[backend_number(backend["address"])] += backend["packets"]
+    return +fates
+
+
+def traced(trace):
+    return collections.Counter(event["reason"] or backend_number(event["backend"])
+                               for event in trace.events())
+
+
+def test_every_packet_is_counted_once(wire, tmp_path):
+    host, rng = wire.host, random.Random(2)
+    add_services(host, {80: ("--mode ipip", V4), 81: ("--mode gue --flows second-chance", V6),
+                        82: ("--mode dsr --flows stateless", None), 84: ("--mode fullnat", None),
+                        85: ("--mode dsr", None)})
+    seeds = [(bytes(frame(packet)), [14] * (family is V4))
+             for family in FAMILIES for packet in client_packets(family, range(80, 86))]
+
+    def send_some():
+        """Sends no more than the trace's ring holds, and checks the counters against the wire."""
+        batch = [data for data in mutants(seeds, 1000, rng)
+                 if len(data) <= 1514 and is_for_a_service(data)]
+        before, splits = counted(host), host.counters().get("split", 0)
+        outcomes = [wire.send(*batch[start:start + 64]) for start in range(0, len(batch), 64)]
+        fates = counted(host) - before
+        assert collections.Counter(data[5] for outcome in outcomes for data in outcome.lan
+                                   if data[5] in BACKENDS) == {
+            fate: n for fate, n in fates.items() if fate in BACKENDS}
+        assert not any(outcome.passed or outcome.far for outcome in outcomes)
+        # A packet that is cut in two is counted as its two parts.
+        assert sum(fates.values()) == len(batch) + host.counters().get("split", 0) - splits
+        return fates
+
+    # A packet that is traced takes the slow path, so these rounds are the fast path's.
+    for _ in range(10 * EFFORT):
+        send_some()
+    trace, fates = Trace(host, tmp_path), collections.Counter()
+    for _ in range(5):
+        fates += send_some()
+        eventually(lambda: len(trace.events()) >= sum(fates.values()))
+    trace.stop()
+    assert traced(trace) == fates
+    assert {*BACKENDS, "malformed", "truncated", "no-service", "no-backend", "too-big"} <= {*fates}
 
 
 def with_hops(outer, inner):

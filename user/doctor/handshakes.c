@@ -57,7 +57,8 @@ static bool begin(struct window *window, struct probe *probe)
 	if (window->count == MAX_AT_ONCE)
 		return false;
 	fd = send_syn(probe);
-	if (fd == -EMFILE && window->count)
+	/* Descriptors or source ports have run out. */
+	if ((fd == -EMFILE || fd == -EADDRNOTAVAIL) && window->count)
 		return false;
 	if (fd < 0) {
 		probe->error = -fd;
