@@ -166,7 +166,9 @@ def test_the_examples_in_the_help(visited, tmp_path):
             "address": SERVICE, "mode": "ipip",
             "backends": ["10.0.0.11", "10.0.0.12", {"address": "10.0.0.99", "backup": True}]}]}
     lb.ip("link add eth1 up type veth peer name eth2", "link set eth2 up")
-    visited.plug(99)
+    backup = visited.plug(99)
+    visited.start_agent(backup, "--prepare")
+    visited.serve(backup)
     (tmp_path / "resolved.yaml").write_text(json.dumps(setup))
     commands = listed_commands()
     assert len(commands) >= 30
