@@ -43,7 +43,10 @@ static __always_inline int too_big(hook_ctx *ctx, const struct packet *pkt)
 		return punt();
 	if (!(pkt->flags & PACKET_MAY_FRAGMENT))
 		return refuse(ctx, pkt, PCHLB_TOO_BIG);
-	return HOOKED(split)(ctx, pkt) ? TC_ACT_STOLEN : drop(ctx, pkt, PCHLB_TOO_BIG_NO_DF);
+	if (!HOOKED(split)(ctx, pkt))
+		return drop(ctx, pkt, PCHLB_TOO_BIG_NO_DF);
+	/* The parts are on their way. At egress this may run under tcx, which knows no "stolen". */
+	return hook_is_local(ctx) ? HOOK_DROP : TC_ACT_STOLEN;
 }
 
 static __always_inline int answer_ping(hook_ctx *ctx, const struct packet *pkt)
