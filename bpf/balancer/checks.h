@@ -10,25 +10,24 @@
 #include "balancer/lookup/service.h"
 #include "lib/skb.h"
 
-/* At egress. Gives a check of a NAT service a translation to the backend that it names. @source is
- * for nat_open(). */
-static __always_inline enum pchlb_reason steer_nat_check(hook_ctx *ctx, struct packet *pkt,
-							 const struct pchlb_service *service,
-							 union pchlb_addr *source)
+/* At egress. Gives a check of a NAT service the backend that it names. */
+PCHLB_GLOBAL int HOOKED(steer_nat_check)(hook_ctx *ctx, struct packet *pkt,
+					 const struct pchlb_service *service)
 {
 	__u32 backend = hook_checked_backend(ctx);
 
-	if (!backend || !service->translation || pkt->choice.backend == backend)
-		return PCHLB_OK;
+	if (!pkt || !service || !backend || !service->translation || pkt->choice.backend == backend)
+		return 0;
 	/* An earlier check of another backend had the same port, and has left its translation. */
 	if (pkt->flags & PACKET_NAT) {
 		struct pchlb_nat *earlier = nat_at(pkt->nat);
 
 		if (earlier)
 			earlier->lease.expires = 0;
+		pkt->flags &= ~PACKET_NAT;
 	}
 	pkt->choice.backend = backend;
-	return nat_open(ctx, pkt, service, source);
+	return 0;
 }
 
 static __always_inline bool is_for_check(hook_ctx *ctx, const struct packet *pkt)

@@ -249,15 +249,15 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 	if (!service)
 		return HOOK_PASS;
 	if (!reason && egress)
-		reason = steer_nat_check(ctx, pkt, service, &work->hop.source);
+		HOOKED(steer_nat_check)(ctx, pkt, service);
 	if (!reason && !pkt->choice.backend && !(pkt->flags & PACKET_NAT)) {
 		hash_step(pkt, service);
 		reason = settle_step(pkt, service);
 		if (reason == NEEDS_HOPS)
 			reason = list_hops(pkt, service);
-		if (!reason && service->translation)
-			reason = nat_open(ctx, pkt, service, &work->hop.source);
 	}
+	if (!reason && service->translation && !(pkt->flags & PACKET_NAT))
+		reason = nat_open(ctx, pkt, service, &work->hop.source);
 	if (!reason)
 		reason = forward(ctx, work, service, &verdict);
 	return reason ? conclude(ctx, pkt, &work->hop, reason) : verdict;

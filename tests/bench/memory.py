@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""The memory of a balancer's maps, as the kernel accounts for it, and as it would be on more CPUs."""
+"""The memory of a balancer's maps, as the kernel counts it, and as it would be on more CPUs."""
 import contextlib
 import json
 import pathlib

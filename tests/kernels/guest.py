@@ -12,6 +12,7 @@ import traceback
 from rig.docs import example, shell
 from rig.family import FAMILIES, HOOKS, V4, V6
 from rig.lab import Lab
+from rig.maps import layouts_in_use
 from rig.netns import ROOT, Host
 from rig.servers import Connection
 
@@ -137,6 +138,9 @@ def a_bond(stack):
         lab.router.run(f"ethtool -K leg{n} gro on tx off")
     lab.router.ip("link set bond up master lan")
     lab.configure(lab.lb, 2, "bond")
+    # XDP runs on the members, which do not forward.
+    for version in (4, 6):
+        lab.lb.sysctl(f"ipv{version}/conf/bond/forwarding", 1)
     lab.start_agent(lab.backends[11])
     for hook, chosen in (("auto", "xdp"), ("xdp-generic",) * 2, ("tc",) * 2):
         assert chosen in lab.lb.pchlb(f"attach bond --hook {hook}").stdout
@@ -146,6 +150,47 @@ def a_bond(stack):
         counters = lab.lb.counters()
         packets = sum(item["packets"] for item in lab.lb.json("stats")["services"])
         assert hook != "auto" or counters.get("assisted", 0) < packets / 4, (counters, packets)
+
+
+@scenario
+def a_vrf(stack):
+    """The main table has no route at all."""
+    lab = Lab(stack, backends=1)
+    lab.lb.sysctl("ipv4/ip_forward", 1)
+    lab.lb.sysctl("ipv6/conf/all/forwarding", 1)
+    lab.lb.ip("addr flush dev eth0", "link add red up type vrf table 7", "link set eth0 master red",
+              *(command for family in FAMILIES for command in (
+                  f"addr add {family.cidr(family.lan(2))} dev eth0",
+                  f"route add default via {family.lan(1)} vrf red")))
+    lab.start_agent(lab.backends[11])
+    for family in FAMILIES:
+        lab.servers.serve(lab.backends[11], family, family.lan(11), 80, "11")
+    for hook, modes in (("xdp", ("ipip", "fullnat")), ("tc", ("dsr",))):
+        lab.attach(hook)
+        for mode in modes:
+            lab.lb.pchlb("apply -", input='{"version": 1, "services": []}')
+            services(lab, mode)
+            transfer(lab)
+        lab.client.run(f"ping -c 1 -W 30 {V4.vip}")
+    assert lab.lb.drops() == {} and lab.lb.pchlb("doctor --probe").returncode == 0
+
+
+@scenario
+def migration_from_release_0_1(stack):
+    lab = Lab(stack, backends=2)
+    old = [ROOT / "build/releases/0.1/build/pchlb"]
+    if not old[0].exists():
+        print("skipped: release 0.1 is built from git history, which this copy lacks")
+        return
+    lab.router.run("ethtool -K p2 gro on tx off")
+    for command in ("attach eth0 --hook xdp", f"service add {V4.service()} --mode dsr",
+                    f"backend add {V4.service()} {V4.lan(11)}"):
+        lab.lb.run(old + command.split())
+    connections = [lab.connect(V4) for _ in range(8)]
+    assert {connection.echo(b"before") for connection in connections} == {"11"}
+    lab.lb.pchlb(f"backend add {V4.service()} {V4.lan(12)}")
+    assert layouts_in_use(lab.lb) == {2}
+    assert {connection.echo(DATA[:20000]) for connection in connections} == {"11"}
 
 
 @scenario
@@ -203,10 +248,10 @@ def verify(compiler):
             for name, instructions, stack, chain in map(str.split, lines.splitlines())}
 
 
-def main(path):
+def main(path, *names):
     results = {"release": os.uname().release, "failures": {}, "passed": [],
                "verified": {compiler: verify(compiler) for compiler in ("clang-14", "clang-19")}}
-    for function in SCENARIOS:
+    for function in [each for each in SCENARIOS if not names or each.__name__ in names]:
         print(f"{time.monotonic():.0f} s: {function.__name__}", flush=True)
         try:
             with contextlib.ExitStack() as stack:
@@ -219,4 +264,4 @@ def main(path):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

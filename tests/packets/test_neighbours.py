@@ -57,7 +57,8 @@ def syns(family):
 def test_traffic_leaves_a_router_that_has_died(wire, family):
     host, routers, frames = wire.host, Routers(wire, family, ROUTER, SPARE_ROUTER), syns(family)
     host.sysctl("ipv4/fib_multipath_use_neigh", 1)
-    host.ip(f"neigh del {family.lan(ROUTER)} dev eth0", f"route del default via {family.lan(ROUTER)}",
+    host.ip(f"neigh del {family.lan(ROUTER)} dev eth0",
+            f"route del default via {family.lan(ROUTER)}",
             f"route add default nexthop via {family.lan(ROUTER)} "
             f"nexthop via {family.lan(SPARE_ROUTER)}")
     host.add_service(family.service(), "--mode ipip", map(family.client, range(100, 132)))
@@ -71,7 +72,8 @@ def test_nat_replies_follow_the_router_to_a_new_mac_address(wire, family):
     host.ip(f"neigh del {family.lan(ROUTER)} dev eth0")
     host.add_service(family.service(80, "udp"), "--mode nat", [family.lan(11)])
     wire.send(frame(ip(family) / transport("udp")))
-    reply = [bytes(frame(ip(family, family.lan(11), family.client()) / transport("udp", 80, 40000)))]
+    reply = [bytes(frame(ip(family, family.lan(11), family.client())
+                         / transport("udp", 80, 40000)))]
     eventually(lambda: routers.send(reply) == {mac(ROUTER)})
     routers.macs[family.lan(ROUTER)] = mac(77)
     eventually(lambda: routers.send(reply) == {mac(77)}, timeout=30)

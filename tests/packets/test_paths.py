@@ -20,7 +20,7 @@ from rig.wire import BACKENDS, Wire, frame, ip, transport
 
 CPUS = libbpf.lib.libbpf_num_possible_cpus()
 HZ_AT, SECRET_AT = 4, 16  # in struct pchlb_state
-# With so many jiffies to the second, no handshake expires and no neighbour is checked during the test.
+# With so many jiffies to the second, no handshake expires and no neighbour is checked.
 STOPPED_HZ = 1 << 27
 SERVICES = {
     80: {"mode": "ipip", "flows": "track"},
@@ -142,7 +142,7 @@ def test_usual_packets_take_the_fast_path(stack, one_cpu, hook, family, proto):
     balancer = Balancer(stack, hook)
 
     def repeat(packet, tag=False):
-        """The first finds no route cached, and with NAT the second no hint. Returns what is sent."""
+        """The first finds no route cached, and with NAT the second no hint. Returns what left."""
         data = bytes(frame(Dot1Q(vlan=7) / packet if tag else packet))
         # A cached route lasts about a second, so now and then one more takes the slow path.
         runs = [balancer.run(data) for _ in range(5)]
@@ -156,7 +156,7 @@ def test_usual_packets_take_the_fast_path(stack, one_cpu, hook, family, proto):
             sent = repeat(packet).payload
             if "nat" in SERVICES[port]["mode"]:
                 reply = repeat(ip(family, sent.dst, sent.src)
-                              / transport(proto, sent.dport, sent.sport) / bytes(20))
+                               / transport(proto, sent.dport, sent.sport) / bytes(20))
                 assert (reply.payload.src, reply.sport) == (family.vip, port)
             # At tc the kernel takes a tag out of the frame, but a test run does not.
             if hook == "xdp":

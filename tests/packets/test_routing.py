@@ -190,8 +190,10 @@ def test_a_device_that_is_not_ethernet_gets_nothing_but_the_packets(stack, wire,
 
 def test_a_packet_with_no_source_address_is_counted_once(wire):
     host = wire.host
-    host.ip(f"addr del {V6.cidr(V6.lan(SELF))} dev eth0", f"addr del {V6.cidr(V6.far(SELF))} dev eth1",
-            f"route add {V6.lan(11)} dev eth0", f"neigh replace {V6.lan(11)} lladdr {mac(11)} dev eth0")
+    host.ip(f"addr del {V6.cidr(V6.lan(SELF))} dev eth0",
+            f"addr del {V6.cidr(V6.far(SELF))} dev eth1",
+            f"route add {V6.lan(11)} dev eth0",
+            f"neigh replace {V6.lan(11)} lladdr {mac(11)} dev eth0")
     host.add_service(V4.service(), "--mode ipip", [V6.lan(11)])
     assert not wire.send(*(frame(syn(V4, port)) for port in range(1000, 1006)))
     assert host.drops() == {"no-source": 6}

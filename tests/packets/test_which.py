@@ -39,7 +39,8 @@ def test_which_agrees_with_the_kernel(wire, family):
     def compare():
         addresses = 12 if family is V4 else 8
         # By the inner flow, since the few that go through the assistant may be overtaken.
-        kernel = {data[34 + addresses:]: socket.inet_ntoa(data[30:34]) for data in wire.flood(frames)}
+        kernel = {data[34 + addresses:]: socket.inet_ntoa(data[30:34])
+                  for data in wire.flood(frames)}
         same = [kernel.get(data[14 + addresses:]) for data in frames] == lb.which(service, clients)
         assert same
         return set(kernel.values())

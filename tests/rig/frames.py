@@ -77,7 +77,7 @@ def forwarded(packet):
     data[8 if packet.version == 4 else 7] -= 1
     if packet.version == 4:
         data[10:12] = bytes(2)
-        data[10:12] = (-int.from_bytes(data[:4 * (data[0] & 15)], "big") % 0xffff).to_bytes(2, "big")
+        data[10:12] = (-residue(data[:4 * (data[0] & 15)]) % 0xffff).to_bytes(2, "big")
     return bytes(data)
 
 
