@@ -77,7 +77,8 @@ struct pchlb_backend {
 	__be16 port;
 	/* What the id's counters showed when this backend got the id. Only user space reads it. */
 	struct pchlb_traffic base[PCHLB_DIRECTIONS];
-	__u64 spare; /* zero; it makes this one cache line */
+	__u32 added; /* the tick at which @base was taken, or 0 */
+	__u32 spare; /* zero; it makes this one cache line */
 };
 
 PCHLB_INLINE __u32 pchlb_owner(__u32 id, __u32 member)
@@ -107,6 +108,37 @@ struct pchlb_counts {
 	union pchlb_count low[PCHLB_CHUNK_IDS];
 	union pchlb_count high[PCHLB_CHUNK_IDS];
 };
+
+/*
+ * A run is a series of SYNs that clients sent to one backend, with no other packet between them.
+ * Each CPU keeps its own, which is enough because the packets of a flow arrive on one CPU.
+ *
+ * The usual packet does not touch this. The next SYN, or the reader, sees that something followed
+ * a run because the backend's count of packets has moved on from @packets. The times are ticks.
+ */
+struct pchlb_syn_run {
+	__u64 syns;
+	__u32 packets; /* the low word of the count from clients, just after the last SYN */
+	__u32 first, last; /* of the SYNs */
+	__u32 answered; /* the last SYN of the run before */
+	__u32 long_run_ended; /* the last SYN of the last earlier run that was long */
+	__u32 spare;
+};
+
+/* A run is long if it reaches either of these. A backend that works has such runs in a flood. */
+#define PCHLB_LONG_RUN_SYNS 16
+#define PCHLB_LONG_RUN_SECONDS 2
+
+/* In a chunk, these elements follow those of the directions. */
+#define PCHLB_ELEMENT_RUNS 512
+#define PCHLB_CHUNK_ELEMENTS (PCHLB_DIRECTIONS + PCHLB_CHUNK_IDS / PCHLB_ELEMENT_RUNS)
+
+struct pchlb_syn_runs {
+	struct pchlb_syn_run of[PCHLB_ELEMENT_RUNS];
+};
+
+_Static_assert(sizeof(struct pchlb_syn_runs) == sizeof(struct pchlb_counts),
+	       "the elements of a map have one size");
 
 PCHLB_INLINE __u64 pchlb_whole_count(__u32 high, __u32 low)
 {

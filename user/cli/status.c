@@ -48,6 +48,7 @@ static json_t *backend_json(const struct backend *backend, double expected, uint
 	json_add_settings(json, backend_settings, &backend->options);
 	json_object_set_new(json, "available", json_boolean(backend_is_available(backend)));
 	json_object_set_new(json, "failing", json_boolean(backend->health.failing));
+	json_object_set_new(json, "silent", json_boolean(backend->silent));
 	json_object_set_new(json, "slow_start_shed", json_integer(backend->health.ramp));
 	json_object_set_new(json, "expected_share", json_real(expected));
 	json_object_set_new(json, "measured_share",
@@ -69,6 +70,7 @@ static json_t *service_json(const struct service *service)
 				slots_holes(&service->slots[false]), "backup_slots",
 				service->slots[true].count, "pool", pool_names[pool_of(service)],
 				"fingerprint", fingerprint_text(service_fingerprint(service)).s));
+	json_object_set_new(json, "silent", json_boolean(service->silent));
 	json_add_traffic(json, &service->traffic);
 	for (uint32_t i = 0; i < service->backend_count; i++)
 		json_array_append_new(backends,
@@ -119,6 +121,19 @@ static void print_heading(const struct service *service)
 	printf("%s\n", pool_notes[pool_of(service)]);
 }
 
+static void print_silence(const struct service *service)
+{
+	bool any = false;
+
+	for_each(backend, service->backends, service->backend_count)
+		any |= backend->silent;
+	if (any)
+		puts("  A silent backend gets SYNs and completes no connection; run 'pchlb doctor'.");
+	if (service->silent)
+		puts("  The service is silent: it gets SYNs and completes no connection.\n"
+		     "  Either no backend can answer its clients, or the SYNs are a flood.");
+}
+
 static void print_service(const struct service *service)
 {
 	double *expected __free = expected_shares(service);
@@ -131,14 +146,16 @@ static void print_service(const struct service *service)
 	for (uint32_t i = 0; i < service->backend_count; i++) {
 		const struct backend *backend = &service->backends[i];
 
-		grid_row(&grid, "%s\t%s%s\t%u\t%u%%\t%s\t%s\t%llu", endpoint_text(&backend->at).s,
+		grid_row(&grid, "%s\t%s%s%s\t%u\t%u%%\t%s\t%s\t%llu", endpoint_text(&backend->at).s,
 			 backend_state_name(backend), backend->options.backup ? ", backup" : "",
+ backend->silent ? ", silent" : "",
 			 backend->options.weight, backend_shed(backend),
 			 percent_text(expected[i]).s,
 			 packets ? percent_text(measured_share(backend, packets)).s : "-",
 			 backend->traffic.of[PCHLB_FROM_CLIENT].packets);
 	}
 	grid_print(&grid, "  ");
+	print_silence(service);
 }
 
 static void print_text(const struct view *view)
@@ -171,7 +188,8 @@ const struct command status_command = {
 	.synopsis = "[SERVICE]",
 	.summary = "Show the services and their backends (the default)",
 	.details = "EXPECTED is a backend's share of new flows now. MEASURED is its share of the\n"
-		   "packets that the present backends have had since each was added.",
+		   "packets that the present backends have had since each was added. A backend\n"
+		   "or service is silent if it gets SYNs and completes no connection.",
 	.examples = "pchlb\npchlb status 198.18.0.1:80 --json",
 	.max_words = 1,
 	.run = run,

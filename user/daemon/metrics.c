@@ -33,6 +33,7 @@ enum figure {
 	REPLY_BYTES,
 	AVAILABLE,
 	FAILING,
+	SILENT,
 };
 
 static uint64_t figure_of(enum figure figure, const struct service *service,
@@ -50,6 +51,8 @@ static uint64_t figure_of(enum figure figure, const struct service *service,
 		return traffic->of[PCHLB_FROM_BACKEND].packets;
 	case REPLY_BYTES:
 		return traffic->of[PCHLB_FROM_BACKEND].bytes;
+	case SILENT:
+		return backend ? backend->silent : service->silent;
 	case AVAILABLE:
 	case FAILING:
 		break;
@@ -81,6 +84,8 @@ static const struct metric {
 	{ "backend_reply_bytes_total", "Bytes of those IP packets", REPLY_BYTES, true, true },
 	{ "backend_available", "Whether the backend takes new flows", AVAILABLE, true },
 	{ "backend_failing", "Whether the backend fails its health checks", FAILING, true },
+	{ "backend_silent", "Whether the backend gets SYNs and completes no connection", SILENT, true },
+	{ "service_silent", "Whether the whole service gets SYNs and completes no connection", SILENT },
 };
 
 static void write_metric(struct evbuffer *out, const struct metric *metric,

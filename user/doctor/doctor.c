@@ -102,6 +102,8 @@ int doctor_examine(struct findings *findings)
 	if (balancer.state) {
 		examine_hooks(findings, &balancer);
 		examine_services(findings, &balancer, &unresolved);
+		if (examine_silence(findings, &balancer))
+			return -1;
 	}
 	if ((agent.state && examine_agent(findings, &agent)) || watch_start(&watches[0]) ||
 	    watch_start(&watches[1]))

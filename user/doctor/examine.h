@@ -24,6 +24,7 @@ void examine_services(struct findings *findings, const struct balancer *balancer
 		      struct unresolved *unresolved);
 void examine_netfilter(struct findings *findings, const struct balancer *balancer,
 		       const struct services *services);
+int examine_silence(struct findings *findings, const struct balancer *balancer);
 void examine_neighbours(struct findings *findings, const struct unresolved *unresolved);
 
 #endif

@@ -69,6 +69,7 @@ struct backend {
 	struct handle handle;
 	union pchlb_addr source; /* our own address towards it */
 	struct traffic traffic; /* only in a struct view */
+	bool silent; /* the same; see silence.h */
 };
 
 #define HOLE UINT32_MAX
@@ -99,6 +100,7 @@ struct service {
 	struct slots slots[2]; /* indexed by "is a backup" */
 	struct mark *marks;
 	uint32_t mark_count;
+	bool silent; /* only in a struct view; see silence.h */
 };
 
 /* Sorted by key. */

@@ -35,15 +35,22 @@ static int add_counts(int fd, enum pchlb_direction direction, struct traffic *su
 	return all ? 0 : -1;
 }
 
-static int read_chunk(const struct balancer *balancer, uint32_t chunk, struct traffic *sums)
+int counters_open(const struct balancer *balancer, uint32_t chunk)
 {
-	int fd __cleanup(close_fd) = -1;
+	int fd = -1;
 	uint32_t id;
 
 	if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, MAP_COUNTERS), &chunk, &id))
 		fd = bpf_map_get_fd_by_id(id);
+	return fd < 0 ? fail_system("cannot open the counters") : fd;
+}
+
+static int read_chunk(const struct balancer *balancer, uint32_t chunk, struct traffic *sums)
+{
+	int fd __cleanup(close_fd) = counters_open(balancer, chunk);
+
 	if (fd < 0)
-		return fail_system("cannot open the counters");
+		return -1;
 	for (int direction = 0; direction < PCHLB_DIRECTIONS; direction++)
 		if (add_counts(fd, direction, sums))
 			return -1;
@@ -104,8 +111,9 @@ int traffic_restart(struct traffic_reader *reader, uint32_t id)
 {
 	const struct traffic *totals = totals_of(reader, id);
 
-	if (!totals)
+	if (!totals || (!reader->clock.hz && clock_read(reader->balancer, &reader->clock)))
 		return -1;
+	reader->balancer->backends[id].added = reader->clock.ticks;
 	memcpy(reader->balancer->backends[id].base, totals->of, sizeof(totals->of));
 	return 0;
 }
@@ -135,7 +143,7 @@ static int add_chunks(struct balancer *balancer, uint32_t count)
 		keys[made] = balancer->state->chunks + made;
 		fds[made] =
 			bpf_map_create(BPF_MAP_TYPE_PERCPU_ARRAY, "pchlb_chunk", sizeof(uint32_t),
-				       sizeof(struct pchlb_counts), PCHLB_DIRECTIONS, NULL);
+				       sizeof(struct pchlb_counts), PCHLB_CHUNK_ELEMENTS, NULL);
 		result = min(fds[made], 0);
 	}
 	if (result ||

@@ -4,11 +4,13 @@
 #define PCHLB_STORE_COUNTERS_H
 
 #include "balancer.h"
+#include "clock.h"
 #include "model/service.h"
 
 /* Reads each chunk of counters once, when an id in it is first asked for. */
 struct traffic_reader {
 	const struct balancer *balancer;
+	struct clock clock; /* read when it is first needed */
 	struct traffic *chunks[PCHLB_MAX_CHUNKS];
 };
 
@@ -18,10 +20,12 @@ struct traffic_reader {
 void traffic_reader_free(struct traffic_reader *reader);
 /* What the backend with this id has been sent, and has replied, since it was added. */
 int traffic_read(struct traffic_reader *reader, uint32_t id, struct traffic *traffic);
-/* Makes what the id's counters show now count as nothing. */
+/* Makes what the id's counters and runs of SYNs show now count as nothing. */
 int traffic_restart(struct traffic_reader *reader, uint32_t id);
 void traffic_add(struct traffic *sum, const struct traffic *traffic);
 
+/* Returns a descriptor of the chunk's map, or -1. */
+int counters_open(const struct balancer *balancer, uint32_t chunk);
 /* How many ids have counters. */
 uint32_t counters_room(const struct balancer *balancer);
 /* Adds chunks until that is at least @ids, or all that the balancer has. */

@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "syn_runs.h"
 #include "view.h"
 
 static int read_traffic(const struct balancer *balancer, struct services *services)
@@ -24,7 +25,7 @@ int view_read(struct view *view, const struct balancer *balancer, const struct s
 	view->interfaces = balancer_interfaces(balancer);
 	view->limits = balancer->state->limits;
 	view->usage = store_usage(balancer);
-	if (read_traffic(balancer, &view->services))
+	if (read_traffic(balancer, &view->services) || syn_runs_judge(balancer, &view->services))
 		return -1;
 	return stats_read(&balancer->maps, &view->stats);
 }

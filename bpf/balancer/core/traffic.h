@@ -7,7 +7,7 @@
 
 struct chunk_map {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, PCHLB_DIRECTIONS);
+	__uint(max_entries, PCHLB_CHUNK_ELEMENTS);
 	__uint(key_size, sizeof(__u32));
 	__uint(value_size, sizeof(struct pchlb_counts));
 };

@@ -4,6 +4,7 @@
 #define PCHLB_BPF_FORWARD_FORWARD_H
 
 #include "balancer/core/route.h"
+#include "balancer/core/syn_run.h"
 #include "balancer/core/traffic.h"
 #include "translate.h"
 #include "tunnel.h"
@@ -35,6 +36,7 @@ static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *
 	count_traffic(pkt->choice.backend, chunk,
 		      pkt->flags & PACKET_REPLY ? PCHLB_FROM_BACKEND : PCHLB_FROM_CLIENT, segments,
 		      bytes);
+	track_syn_run(ctx, pkt, chunk, segments);
 }
 
 /* A switch may flood another balancer's dsr frame to us. Forwarding it would double it. */

@@ -1,0 +1,65 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Noting the SYNs that nothing follows. abi/backend.h explains the runs. */
+#ifndef PCHLB_BPF_CORE_SYN_RUN_H
+#define PCHLB_BPF_CORE_SYN_RUN_H
+
+#include "traffic.h"
+
+static __always_inline void start_run(struct pchlb_syn_run *run, __u32 now)
+{
+	if (run->syns >= PCHLB_LONG_RUN_SYNS ||
+	    run->last - run->first >= seconds_to_ticks(PCHLB_LONG_RUN_SECONDS))
+		run->long_run_ended = run->last;
+	run->answered = run->last;
+	run->first = now;
+	run->syns = 0;
+}
+
+/* @packets is the backend's count on this CPU, with the SYN in it. */
+static __always_inline void add_syn(struct pchlb_syn_run *run, __u32 packets)
+{
+	__u32 now = ticks();
+
+	if (packets != run->packets + 1 || !run->syns)
+		start_run(run, now);
+	run->packets = packets;
+	run->last = now;
+	run->syns++;
+}
+
+/*
+ * For a packet that count_traffic() has just counted as @segments.
+ *
+ * Two kinds of packet neither add to a run nor end it, because they do not show that a client can
+ * connect. This host may reach a backend whose replies to everyone else are lost. And an ICMP error
+ * may be the very report that a SYN-ACK was lost.
+ */
+static __always_inline void track_syn_run(hook_ctx *ctx, const struct packet *pkt,
+					  __u32 chunk_number, __u32 segments)
+{
+	bool ignored = hook_is_local(ctx) || pkt->flags & PACKET_ICMP_ERROR;
+	struct pchlb_syn_run *runs, *run;
+	struct pchlb_counts *counts;
+	void *chunk;
+	__u32 place;
+
+	if (likely(!packet_opens(pkt) && !ignored) || pkt->flags & PACKET_REPLY)
+		return;
+	chunk = array_at(&pchlb_counters, chunk_number);
+	if (!chunk)
+		return;
+	place = pkt->choice.backend % PCHLB_CHUNK_IDS;
+	runs = array_at(chunk, PCHLB_DIRECTIONS + place / PCHLB_ELEMENT_RUNS);
+	if (!runs)
+		return;
+	run = &runs[below(place, PCHLB_ELEMENT_RUNS)];
+	if (ignored) {
+		run->packets += segments;
+		return;
+	}
+	counts = array_at(chunk, PCHLB_FROM_CLIENT);
+	if (counts)
+		add_syn(run, counts->low[below(place, PCHLB_CHUNK_IDS)].packets);
+}
+
+#endif

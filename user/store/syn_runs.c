@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "clock.h"
+#include "counters.h"
+#include "model/silence.h"
+#include "syn_runs.h"
+
+/* As struct syn_history, but the times are ticks, and 0 stands for never. */
+struct joined_runs {
+	uint64_t unanswered;
+	uint32_t first, last, answered, long_run;
+};
+
+/* Reads each chunk once, when an id in it is first asked for. */
+struct run_reader {
+	const struct balancer *balancer;
+	struct clock clock;
+	struct joined_runs *chunks[PCHLB_MAX_CHUNKS];
+};
+
+static void run_reader_free(struct run_reader *reader)
+{
+	for_each(chunk, reader->chunks, ARRAY_SIZE(reader->chunks))
+		free(*chunk);
+}
+
+/* The counts are read before the runs. So a run that is ahead of its count has only grown since. */
+static bool has_ended(const struct pchlb_syn_run *run, const union pchlb_count *count)
+{
+	return (int32_t)(count->packets - run->packets) > 0;
+}
+
+static bool is_long(const struct pchlb_syn_run *run, uint32_t hz)
+{
+	return run->syns >= PCHLB_LONG_RUN_SYNS ||
+	       run->last - run->first >= PCHLB_LONG_RUN_SECONDS * hz >> PCHLB_TICK_SHIFT;
+}
+
+/* Joins the runs of the id at @place in a chunk. Both arrays have an element for each CPU. */
+static struct joined_runs join(const struct pchlb_syn_runs *runs, const struct pchlb_counts *counts,
+			       size_t cpus, uint32_t place, uint32_t hz)
+{
+	struct joined_runs joined = { .first = UINT32_MAX };
+
+	for (size_t cpu = 0; cpu < cpus; cpu++) {
+		const struct pchlb_syn_run *run = &runs[cpu].of[place % PCHLB_ELEMENT_RUNS];
+		bool ended = has_ended(run, &counts[cpu].low[place]);
+
+		joined.answered = max(joined.answered, ended ? run->last : run->answered);
+		joined.long_run =
+			max(joined.long_run, is_long(run, hz) ? run->last : run->long_run_ended);
+	}
+	for (size_t cpu = 0; cpu < cpus; cpu++) {
+		const struct pchlb_syn_run *run = &runs[cpu].of[place % PCHLB_ELEMENT_RUNS];
+		/* If another CPU saw an answer during the run, only its last SYN is surely later. */
+		bool whole = run->first >= joined.answered;
+
+		if (!run->syns || has_ended(run, &counts[cpu].low[place]) ||
+		    (!whole && run->last <= joined.answered))
+			continue;
+		joined.unanswered += whole ? run->syns : 1;
+		joined.first = min(joined.first, whole ? run->first : run->last);
+		joined.last = max(joined.last, run->last);
+	}
+	return joined;
+}
+
+static int read_chunk(const struct run_reader *reader, uint32_t chunk, struct joined_runs *joined)
+{
+	int fd __cleanup(close_fd) = counters_open(reader->balancer, chunk);
+	struct pchlb_counts *counts __free = NULL;
+	size_t cpus;
+
+	if (fd < 0)
+		return -1;
+	counts = map_read_per_cpu(fd, PCHLB_FROM_CLIENT, sizeof(*counts), &cpus);
+	if (!counts)
+		return -1;
+	for (uint32_t start = 0; start < PCHLB_CHUNK_IDS; start += PCHLB_ELEMENT_RUNS) {
+		struct pchlb_syn_runs *runs __free = map_read_per_cpu(
+			fd, PCHLB_DIRECTIONS + start / PCHLB_ELEMENT_RUNS, sizeof(*runs), &cpus);
+
+		if (!runs)
+			return -1;
+		for (uint32_t place = start; place < start + PCHLB_ELEMENT_RUNS; place++)
+			joined[place] = join(runs, counts, cpus, place, reader->clock.hz);
+	}
+	return 0;
+}
+
+/* Over all backends that have had the id. NULL on failure. */
+static const struct joined_runs *runs_of(struct run_reader *reader, uint32_t id)
+{
+	struct joined_runs **chunk = &reader->chunks[id / PCHLB_CHUNK_IDS];
+
+	if (!*chunk) {
+		*chunk = allocate(PCHLB_CHUNK_IDS, sizeof(**chunk));
+		if ((!reader->clock.hz && clock_read(reader->balancer, &reader->clock)) ||
+		    read_chunk(reader, id / PCHLB_CHUNK_IDS, *chunk))
+			return NULL;
+	}
+	return &(*chunk)[id % PCHLB_CHUNK_IDS];
+}
+
+/* What happened before @added happened to an earlier backend with the same id. */
+static uint64_t age_of(const struct clock *clock, uint32_t tick, uint32_t added)
+{
+	if (!tick || tick < added)
+		return NEVER;
+	return tick < clock->ticks ? ticks_to_ms(clock->hz, clock->ticks - tick) : 0;
+}
+
+static int read_history(struct run_reader *reader, const struct backend *backend,
+			struct syn_history *history)
+{
+	uint64_t packets = backend->traffic.of[PCHLB_FROM_CLIENT].packets;
+	uint32_t added = reader->balancer->backends[backend->handle.id].added;
+	const struct clock *clock = &reader->clock;
+	const struct joined_runs *runs;
+
+	*history = (struct syn_history){ 0, NEVER, NEVER, NEVER, NEVER };
+	if (!packets)
+		return 0;
+	runs = runs_of(reader, backend->handle.id);
+	if (!runs)
+		return -1;
+	history->answered = age_of(clock, runs->answered, added);
+	history->long_run = age_of(clock, runs->long_run, added);
+	if (runs->unanswered && runs->last >= added) {
+		/* The datapath goes on with a run that an earlier backend left. */
+		history->unanswered = min(runs->unanswered, packets);
+		history->first = age_of(clock, max(runs->first, added), added);
+		history->last = age_of(clock, runs->last, added);
+	}
+	return 0;
+}
+
+int syn_runs_judge(const struct balancer *balancer, struct services *services)
+{
+	struct run_reader reader __cleanup(run_reader_free) = { balancer };
+
+	if (balancer->layout1_state)
+		return 0; /* release 0.1 keeps no runs */
+	for_each(service, services->items, services->count) {
+		struct syn_history *histories __free =
+			allocate(service->backend_count, sizeof(*histories));
+
+		for (uint32_t i = 0; i < service->backend_count; i++)
+			if (read_history(&reader, &service->backends[i], &histories[i]))
+				return -1;
+		silence_judge(service, histories);
+	}
+	return 0;
+}
