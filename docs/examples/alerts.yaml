@@ -17,7 +17,7 @@ groups:
         annotations:
           summary: "{{ $labels.backend }} of {{ $labels.service }} fails its checks."
       - alert: PchlbBackendSilent
-        # Late packets of old connections clear the gauge for a moment, so this takes an average.
+        # Late packets of old connections may clear the gauge for a moment, so this takes an average.
         expr: avg_over_time(pchlb_backend_silent[5m]) > 0.5
         for: 2m
         annotations:
@@ -26,7 +26,7 @@ groups:
         expr: avg_over_time(pchlb_service_silent[5m]) > 0.5
         for: 2m
         annotations:
-          summary: "{{ $labels.service }} completes no connection: no backend can answer, or its SYNs are a flood."
+          summary: "{{ $labels.service }} gets almost only SYNs. Either no backend can answer, or they are a flood."
       - alert: PchlbDropping
         expr: rate(pchlb_drops_total{reason=~"no-route|not-on-link|no-source|forwarding-off|no-room|nat-full|no-port"}[5m]) > 0
         for: 5m

@@ -110,11 +110,11 @@ struct pchlb_counts {
 };
 
 /*
- * A run is a series of SYNs that clients sent to one backend, with no other packet between them.
+ * A run is a series of SYNs that clients sent to one backend, with almost nothing between them.
  * Each CPU keeps its own, which is enough because the packets of a flow arrive on one CPU.
  *
- * The usual packet does not touch this. The next SYN, or the reader, sees that something followed
- * a run because the backend's count of packets has moved on from @packets. The times are ticks.
+ * The usual packet does not touch this. The next SYN, or the reader, sees what has followed a SYN
+ * by how far the backend's count of packets has moved on from @packets. The times are ticks.
  */
 struct pchlb_syn_run {
 	__u64 syns;
@@ -122,12 +122,28 @@ struct pchlb_syn_run {
 	__u32 first, last; /* of the SYNs */
 	__u32 answered; /* the last SYN of the run before */
 	__u32 long_run_ended; /* the last SYN of the last earlier run that was long */
-	__u32 spare;
+	__u32 credit; /* see pchlb_run_goes_on() */
 };
 
 /* A run is long if it reaches either of these. A backend that works has such runs in a flood. */
 #define PCHLB_LONG_RUN_SYNS 16
 #define PCHLB_LONG_RUN_SECONDS 2
+
+#define PCHLB_SYNS_PER_STRAY 4
+#define PCHLB_MAX_RUN_CREDIT 64
+
+/*
+ * Whether @run goes on after @strays other packets, when its last SYN is @stale or not.
+ *
+ * When a busy backend breaks, its old clients retransmit for a quarter of an hour. That must not
+ * hide the fault. So each SYN earns credit, and a few SYNs pay for one other packet. Connections
+ * that work bring more other packets than SYNs, and soon use the credit up. It also lapses after
+ * PCHLB_LONG_RUN_SECONDS without a SYN, so one connection is enough to clear a quiet backend.
+ */
+PCHLB_INLINE bool pchlb_run_goes_on(const struct pchlb_syn_run *run, __u32 strays, bool stale)
+{
+	return strays <= (stale ? 0 : run->credit / PCHLB_SYNS_PER_STRAY);
+}
 
 /* In a chunk, these elements follow those of the directions. */
 #define PCHLB_ELEMENT_RUNS 512

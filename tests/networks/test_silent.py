@@ -142,7 +142,7 @@ def test_the_only_backend_makes_its_service_silent(stack, tmp_path):
         run_daemon(lab, tmp_path, "dsr")
         assert gauges(lab) == [f'service_silent{{service="{V4.service()}"}}']
     lab.connect(V4)
-    assert not silent(lab)
+    eventually(lambda: not silent(lab))
 
 
 @pytest.mark.parametrize("mode, family, hook", [("dsr", V4, "xdp"), ("gue", V6, "tc")], ids=str)
@@ -155,29 +155,59 @@ def test_a_flood_is_blamed_on_no_backend(lab, mode, family, hook):
     process = start_flood(lab, family)
     # One backend has a real client all along, and the others have only the flood.
     holds_for(LONG_ENOUGH, lambda: connection.echo(b"hello") and blames_none())
-    eventually(lambda: silent(lab))
-    assert silent(lab) == {family.service()}
+    eventually(lambda: silent(lab) == {family.service()})
     process.kill()
     process.wait()
     # The first client afterwards shows that one backend works, and nothing about the others.
     lab.connect(family)
-    assert not silent(lab)
+    eventually(lambda: not silent(lab))
+    holds_for(1, lambda: not silent(lab))
 
 
-def test_a_new_backend_does_not_inherit_silence_with_its_id(stack):
+def test_old_connections_do_not_hide_a_silent_backend(lab, one_cpu):
+    faults.balance(lab, "xdp", "dsr", V4)
+    old = connect_to_all(lab, V4)[BROKEN]
+    # The backend drops new connections, but serves the one that it has.
+    lab.backends[BROKEN].run("nft -f -", input="""table inet fault { chain in {
+        type filter hook input priority 0; tcp flags syn drop; }; }""")
+
+    def is_named():
+        old.echo(b"hello")
+        knock(lab, V4, 60)
+        return silent(lab) == {V4.lan(BROKEN)}
+
+    eventually(is_named)
+
+
+def test_a_new_backend_does_not_inherit_silence_with_its_id(stack, one_cpu):
     lab = Lab(stack, backends=2)
     faults.balance(lab, "tc", "dsr", V4)
     address, service = V4.lan(BROKEN), V4.service()
+    clients = [V4.join(V4.client(), port) for port in range(2000, 2100)]
+    ports = [port for port, backend in enumerate(lab.lb.which(service, clients), 2000)
+             if backend == address]
+
+    def send_one_syn():
+        with lab.client.socket(V4.af, socket.SOCK_STREAM) as sock:
+            sock.bind((V4.client(), ports[0]))
+            sock.setblocking(False)
+            sock.connect_ex((V4.vip, 80))
+
+    def backend():
+        return lab.lb.json("status")["services"][0]["backends"][1]
+
     with faults.no_vip(lab, lab.backends[BROKEN], V4):
-        knock_until(lab, V4, {address})
-        lab.pause = lab.client.ip("link set eth0 down")
-        # Ids are used again only when the first 1,024 have run out.
+        # The other backend gets no SYN at all, so these cannot be a flood.
+        eventually(lambda: send_one_syn() or backend()["silent"])
         lab.lb.pchlb(f"backend del {service} {address}")
+        # An id is used again only when the first chunk of 1,024 has no other.
         lab.lb.add_service(V4.service(81), "--mode ipip",
                            [f"10.9.{n >> 8}.{n & 255}" for n in range(1021)])
-        lab.lb.pchlb(f"service del {V4.service(81)}")
         lab.lb.pchlb(f"backend add {service} {address}")
-        assert not silent(lab)
+        send_one_syn()
+        eventually(lambda: backend()["packets"] == 1)
+        assert not backend()["silent"]
+        eventually(lambda: send_one_syn() or backend()["silent"])
 
 
 def test_checks_through_the_vip_do_not_hide_a_silent_backend(lab, tmp_path):

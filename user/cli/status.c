@@ -130,7 +130,7 @@ static void print_silence(const struct service *service)
 	if (any)
 		puts("  A silent backend gets SYNs and completes no connection; run 'pchlb doctor'.");
 	if (service->silent)
-		puts("  The service is silent: it gets SYNs and completes no connection.\n"
+		puts("  The service is silent: it gets SYNs and almost nothing else.\n"
 		     "  Either no backend can answer its clients, or the SYNs are a flood.");
 }
 
@@ -148,9 +148,8 @@ static void print_service(const struct service *service)
 
 		grid_row(&grid, "%s\t%s%s%s\t%u\t%u%%\t%s\t%s\t%llu", endpoint_text(&backend->at).s,
 			 backend_state_name(backend), backend->options.backup ? ", backup" : "",
- backend->silent ? ", silent" : "",
-			 backend->options.weight, backend_shed(backend),
-			 percent_text(expected[i]).s,
+			 backend->silent ? ", silent" : "", backend->options.weight,
+			 backend_shed(backend), percent_text(expected[i]).s,
 			 packets ? percent_text(measured_share(backend, packets)).s : "-",
 			 backend->traffic.of[PCHLB_FROM_CLIENT].packets);
 	}
@@ -189,7 +188,7 @@ const struct command status_command = {
 	.summary = "Show the services and their backends (the default)",
 	.details = "EXPECTED is a backend's share of new flows now. MEASURED is its share of the\n"
 		   "packets that the present backends have had since each was added. A backend\n"
-		   "or service is silent if it gets SYNs and completes no connection.",
+		   "or service is silent if it gets SYNs and almost nothing else.",
 	.examples = "pchlb\npchlb status 198.18.0.1:80 --json",
 	.max_words = 1,
 	.run = run,

@@ -51,7 +51,8 @@ static void add_service(struct frame *frame, struct grid *grid, const struct ser
 
 	if (frame->rows-- > 0)
 		grid_row(grid, "%s\t%s%s\t%s", service_key_text(&service->key).s,
-			 mode_names[service->options.mode], service->silent ? ", silent" : "", rates_text(frame, total).s);
+			 mode_names[service->options.mode], service->silent ? ", silent" : "",
+			 rates_text(frame, total).s);
 	for_each(backend, service->backends, service->backend_count) {
 		const struct backend *was = old ? service_backend(old, &backend->at) : NULL;
 		struct pchlb_traffic own = gain(&backend->traffic, was ? &was->traffic : NULL);
@@ -59,9 +60,9 @@ static void add_service(struct frame *frame, struct grid *grid, const struct ser
 
 		if (frame->rows-- > 0)
 			grid_row(grid, "  %s\t%s%s\t%s\t%s\t%.*s", endpoint_text(&backend->at).s,
-				 backend_state_name(backend), backend->silent ? ", silent" : "", rates_text(frame, own).s,
-				 percent_text(share).s, (int)(share * (double)strlen(BAR) + 0.5),
-				 BAR);
+				 backend_state_name(backend), backend->silent ? ", silent" : "",
+				 rates_text(frame, own).s, percent_text(share).s,
+				 (int)(share * (double)strlen(BAR) + 0.5), BAR);
 	}
 }
 

@@ -84,8 +84,9 @@ static const struct metric {
 	{ "backend_reply_bytes_total", "Bytes of those IP packets", REPLY_BYTES, true, true },
 	{ "backend_available", "Whether the backend takes new flows", AVAILABLE, true },
 	{ "backend_failing", "Whether the backend fails its health checks", FAILING, true },
-	{ "backend_silent", "Whether the backend gets SYNs and completes no connection", SILENT, true },
-	{ "service_silent", "Whether the whole service gets SYNs and completes no connection", SILENT },
+	{ "backend_silent", "Whether the backend gets SYNs and completes no connection", SILENT,
+	  true },
+	{ "service_silent", "Whether the whole service gets SYNs and almost nothing else", SILENT },
 };
 
 static void write_metric(struct evbuffer *out, const struct metric *metric,

@@ -18,7 +18,7 @@ static void examine_service(struct findings *findings, const struct service *ser
 
 	if (service->silent)
 		report(findings, "silent-service", PROBLEM,
-		       text("service %s gets SYNs and completes no connection; either no backend "
+		       text("service %s gets SYNs and almost nothing else; either no backend "
 			    "can answer its clients, or the SYNs are a flood from forged addresses",
 			    name.s),
 		       text("pchlb trace %s --count 20", name.s));

@@ -15,9 +15,9 @@
 
 /* What clients have sent to one backend. The times are ages in milliseconds, or NEVER. */
 struct syn_history {
-	uint64_t unanswered; /* SYNs since the last one that something followed */
+	uint64_t unanswered; /* SYNs since the last one that was answered */
 	uint64_t first, last; /* of those SYNs */
-	uint64_t answered; /* the last SYN that something followed */
+	uint64_t answered; /* the last SYN that enough other packets followed */
 	uint64_t long_run; /* the last SYN of a long run, whether or not that has ended */
 };
 

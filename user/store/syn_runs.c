@@ -23,38 +23,48 @@ static void run_reader_free(struct run_reader *reader)
 		free(*chunk);
 }
 
-/* The counts are read before the runs. So a run that is ahead of its count has only grown since. */
-static bool has_ended(const struct pchlb_syn_run *run, const union pchlb_count *count)
+static uint32_t long_run_ticks(const struct clock *clock)
 {
-	return (int32_t)(count->packets - run->packets) > 0;
+	return PCHLB_LONG_RUN_SECONDS * clock->hz >> PCHLB_TICK_SHIFT;
 }
 
-static bool is_long(const struct pchlb_syn_run *run, uint32_t hz)
+static bool has_ended(const struct pchlb_syn_run *run, const union pchlb_count *count,
+		      const struct clock *clock)
 {
-	return run->syns >= PCHLB_LONG_RUN_SYNS ||
-	       run->last - run->first >= PCHLB_LONG_RUN_SECONDS * hz >> PCHLB_TICK_SHIFT;
+	/* The counts are read before the runs, so a run that has grown since is ahead of its count.
+	 */
+	int32_t strays = (int32_t)(count->packets - run->packets);
+	bool stale = clock->ticks >= run->last + long_run_ticks(clock);
+
+	return strays > 0 && !pchlb_run_goes_on(run, strays, stale);
+}
+
+static bool is_long(const struct pchlb_syn_run *run, const struct clock *clock)
+{
+	return run->syns >= PCHLB_LONG_RUN_SYNS || run->last - run->first >= long_run_ticks(clock);
 }
 
 /* Joins the runs of the id at @place in a chunk. Both arrays have an element for each CPU. */
 static struct joined_runs join(const struct pchlb_syn_runs *runs, const struct pchlb_counts *counts,
-			       size_t cpus, uint32_t place, uint32_t hz)
+			       size_t cpus, uint32_t place, const struct clock *clock)
 {
 	struct joined_runs joined = { .first = UINT32_MAX };
 
 	for (size_t cpu = 0; cpu < cpus; cpu++) {
 		const struct pchlb_syn_run *run = &runs[cpu].of[place % PCHLB_ELEMENT_RUNS];
-		bool ended = has_ended(run, &counts[cpu].low[place]);
+		bool ended = has_ended(run, &counts[cpu].low[place], clock);
 
 		joined.answered = max(joined.answered, ended ? run->last : run->answered);
 		joined.long_run =
-			max(joined.long_run, is_long(run, hz) ? run->last : run->long_run_ended);
+			max(joined.long_run, is_long(run, clock) ? run->last : run->long_run_ended);
 	}
 	for (size_t cpu = 0; cpu < cpus; cpu++) {
 		const struct pchlb_syn_run *run = &runs[cpu].of[place % PCHLB_ELEMENT_RUNS];
-		/* If another CPU saw an answer during the run, only its last SYN is surely later. */
+		/* If another CPU saw an answer during the run, only its last SYN is surely later.
+		 */
 		bool whole = run->first >= joined.answered;
 
-		if (!run->syns || has_ended(run, &counts[cpu].low[place]) ||
+		if (!run->syns || has_ended(run, &counts[cpu].low[place], clock) ||
 		    (!whole && run->last <= joined.answered))
 			continue;
 		joined.unanswered += whole ? run->syns : 1;
@@ -82,7 +92,7 @@ static int read_chunk(const struct run_reader *reader, uint32_t chunk, struct jo
 		if (!runs)
 			return -1;
 		for (uint32_t place = start; place < start + PCHLB_ELEMENT_RUNS; place++)
-			joined[place] = join(runs, counts, cpus, place, reader->clock.hz);
+			joined[place] = join(runs, counts, cpus, place, &reader->clock);
 	}
 	return 0;
 }

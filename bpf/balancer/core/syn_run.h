@@ -13,15 +13,20 @@ static __always_inline void start_run(struct pchlb_syn_run *run, __u32 now)
 	run->answered = run->last;
 	run->first = now;
 	run->syns = 0;
+	run->credit = 0;
 }
 
 /* @packets is the backend's count on this CPU, with the SYN in it. */
 static __always_inline void add_syn(struct pchlb_syn_run *run, __u32 packets)
 {
-	__u32 now = ticks();
+	__u32 now = ticks(), strays = packets - run->packets - 1;
+	bool stale = now - run->last >= seconds_to_ticks(PCHLB_LONG_RUN_SECONDS);
 
-	if (packets != run->packets + 1 || !run->syns)
+	if (run->syns && pchlb_run_goes_on(run, strays, stale))
+		run->credit -= strays * PCHLB_SYNS_PER_STRAY;
+	else
 		start_run(run, now);
+	run->credit = min(run->credit + 1, PCHLB_MAX_RUN_CREDIT);
 	run->packets = packets;
 	run->last = now;
 	run->syns++;
