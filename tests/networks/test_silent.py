@@ -221,15 +221,15 @@ def test_checks_through_the_vip_do_not_hide_a_silent_backend(lab, tmp_path):
 
 
 def test_the_example_alerts_fire(bare, tmp_path):
-    labels = {"service": "s", "backend": "b"}
     (tmp_path / "test.yaml").write_text(json.dumps({
         "rule_files": [str(ROOT / "docs/examples/alerts.yaml")],
         "tests": [{"interval": "1m", "input_series": [
             {"series": f'pchlb_{kind}_silent{{service="s",backend="b"}}', "values": values}],
             "promql_expr_test": [{
-                "expr": f'count(ALERTS{{alertname="Pchlb{kind.title()}Silent",alertstate="firing"}})',
+                "expr": f'count(ALERTS{{alertname="Pchlb{kind.title()}Silent",'
+                        'alertstate="firing"})',
                 "eval_time": "10m", "exp_samples": samples}]}
-            for kind in labels for values, samples in (
+            for kind in ("service", "backend") for values, samples in (
                 ("1 1 1 1 1 1 1 1 1 0 1", [{"labels": "{}", "value": 1}]),
                 ("0 0 0 0 0 0 0 0 0 1 0", []))]}))
     bare.run(["promtool", "test", "rules", tmp_path / "test.yaml"])
