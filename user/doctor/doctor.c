@@ -114,6 +114,8 @@ int doctor_examine(struct findings *findings)
 		watches[0].interface = first ? first->link->name : "DEV";
 		examine_hooks(findings, &balancer);
 		examine_services(findings, &balancer, &unresolved);
+		if (examine_silence(findings, &balancer))
+			return -1;
 	}
 	if ((agent.state && examine_agent(findings, &agent)) || watch_start(&watches[0]) ||
 	    watch_start(&watches[1]))

@@ -4,6 +4,7 @@
 #define PCHLB_BPF_FORWARD_FORWARD_H
 
 #include "balancer/core/route.h"
+#include "balancer/core/syn_run.h"
 #include "balancer/core/traffic.h"
 #include "lib/ttl.h"
 #include "translate.h"
@@ -36,6 +37,7 @@ static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *
 	count_traffic(pkt->choice.backend, chunk,
 		      pkt->flags & PACKET_REPLY ? PCHLB_FROM_BACKEND : PCHLB_FROM_CLIENT, segments,
 		      bytes);
+	track_syn_run(ctx, pkt, chunk, segments);
 }
 
 static __always_inline __u32 overhead_to(const struct pchlb_service *service,
