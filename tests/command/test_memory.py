@@ -39,7 +39,7 @@ def test_each_map_comes_with_its_first_user_and_no_packet_is_lost(stack, bare_wi
                  ["pchlb_nat", "pchlb_nat_hint", "pchlb_nat_index"]),
                 (["backend", "add", V4.service(1),
                   *(f"10.9.{n >> 8}.{n & 255}" for n in range(2000))],
-                 ["pchlb_chunk"] * 2)):
+                 ["pchlb_chunk"])):
             host.pchlb(command)
             expected += more
             assert names(host) == sorted(expected), command
