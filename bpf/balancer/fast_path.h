@@ -71,7 +71,7 @@ static __always_inline int translate_of_family(hook_ctx *ctx, const struct pchlb
 					       const bool v4)
 {
 	const struct pchlb_next_hop *hop;
-	const struct pchlb_target *target;
+	const struct pchlb_target no_tunnel = {};
 	struct packet pkt = {};
 	struct pchlb_nat *nat;
 	bool reply;
@@ -87,10 +87,7 @@ static __always_inline int translate_of_family(hook_ctx *ctx, const struct pchlb
 	if (unlikely(!nat) || unlikely(reply && nat->local) || unlikely(!hook_translates(&pkt)) ||
 	    unlikely(!use_translation(&pkt, service, nat, link)) || is_traced(&pkt, service, nat))
 		return VERDICT_SLOW_PATH;
-	target = target_at(pkt.choice.backend);
-	if (unlikely(!target))
-		return VERDICT_SLOW_PATH;
-	hop = usable_next_hop(ctx, &pkt, service, *route_of(nat, reply), target);
+	hop = usable_next_hop(ctx, &pkt, service, *route_of(nat, reply), &no_tunnel);
 	if (unlikely(!hop))
 		return VERDICT_SLOW_PATH;
 	return transmit(ctx, &pkt, service, hop,
@@ -167,14 +164,18 @@ static __always_inline int fast_path_of_family(hook_ctx *ctx, const bool v4)
 	const struct pchlb_service *service;
 	struct packet pkt = {};
 	const void *ip = parse_plain(ctx, &pkt, ETH_HLEN, v4);
+	__u64 mac;
 
-	if (unlikely(!ip) || unlikely(ttl_runs_out(ip, v4)) ||
-	    unlikely(check_ip_header(ctx, &pkt, ip)) || unlikely(!whole_arena()))
+	if (unlikely(!ip))
+		return VERDICT_SLOW_PATH;
+	mac = destination_in(ip - ETH_HLEN);
+	if (unlikely(ttl_runs_out(ip, v4)) || unlikely(check_ip_header(ctx, &pkt, ip)) ||
+	    unlikely(!whole_arena()))
 		return VERDICT_SLOW_PATH;
 	service = find_service(&pkt);
 	if (unlikely(!service) && !state.nat_size)
 		return HOOK_PASS;
-	if (!hook_is_for_host(ctx) && unlikely(!is_cached_as_own(ctx)))
+	if (!hook_is_for_host(ctx) && unlikely(!was_own_mac(ctx, mac)))
 		return VERDICT_SLOW_PATH;
 	if (unlikely(!service) || unlikely(!service->proto) || unlikely(service->translation))
 		return HOOKED(fast_translate)(ctx, service ? service->line : 0, v4);

@@ -208,7 +208,7 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 			 HOOKED(rehearse_step)(ctx, pkt, service, hop, target->v4);
 	if (reason)
 		return reason;
-	if (!HOOK_IS_TC && route != PCHLB_OK)
+	if (!HOOK_IS_TC && (route != PCHLB_OK || hop->flags & PCHLB_NEXT_HOP_PUNT))
 		return PCHLB_ASSISTED;
 	track_step(pkt, service);
 	if (HOOK_IS_TC && route == PCHLB_ASSISTED) {

@@ -66,7 +66,14 @@ static __always_inline __u32 hook_len(hook_ctx *ctx)
 
 static __always_inline __u32 hook_ifindex(hook_ctx *ctx)
 {
-	return ctx->ingress_ifindex;
+	__u32 ifindex;
+
+	/* This load becomes three. As an asm with no side effect, it is made once for all of its
+	 * uses. */
+	asm("%0 = *(u32 *)(%1 + %2)"
+	    : "=w"(ifindex)
+	    : "r"(ctx), "i"(offsetof(hook_ctx, ingress_ifindex)));
+	return ifindex;
 }
 
 /* Whether the kernel has found the frame to be for this interface's own MAC address. */
@@ -174,7 +181,7 @@ static __always_inline bool hook_add_tag(hook_ctx *ctx, __u16 vlan)
 
 static __always_inline int hook_send(hook_ctx *ctx, __u32 ifindex)
 {
-	return ifindex == ctx->ingress_ifindex ? XDP_TX : (int)bpf_redirect(ifindex, 0);
+	return ifindex == hook_ifindex(ctx) ? XDP_TX : (int)bpf_redirect(ifindex, 0);
 }
 
 #endif

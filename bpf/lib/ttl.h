@@ -11,27 +11,28 @@ static __always_inline bool ttl_runs_out(const void *ip, bool v4)
 	       1;
 }
 
-/* For the IP header at offset @l3. The host's own packets have not made a hop yet. */
-static __always_inline bool lower_ttl(hook_ctx *ctx, __u32 l3, bool v4)
+/* The bytes of an IP header that lower_ttl() needs. */
+#define TTL_HEADER_BYTES offsetof(struct iphdr, saddr)
+
+/* The host's own packets have not made a hop yet. */
+static __always_inline void lower_ttl(hook_ctx *ctx, void *header, bool v4)
 {
-	void *header = hook_header(ctx, l3, offsetof(struct iphdr, saddr));
 	struct ipv6hdr *ip6 = header;
 	struct iphdr *ip = header;
 	__u32 check;
 
-	if (unlikely(!header) || hook_is_local(ctx))
-		return header;
+	if (hook_is_local(ctx))
+		return;
 	if (!v4) {
 		ip6->hop_limit--;
 		/* No checksum in the header evens this out in the NIC's sum of the whole packet. */
 		if (HOOK_IS_TC)
 			bpf_csum_update((struct __sk_buff *)ctx, ~(__u32)bpf_htons(1));
-		return true;
+		return;
 	}
 	check = ip->check + bpf_htons(1 << 8);
 	ip->check = check + ((check + 1) >> 16); /* RFC 1624: the result is never all ones */
 	ip->ttl--;
-	return true;
 }
 
 #endif

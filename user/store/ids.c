@@ -56,7 +56,8 @@ static int make_room(struct ids *ids, size_t wanted)
 	needed = 1 + count_taken(ids->taken, room) + wanted;
 	if (needed > balancer_ids(ids->balancer))
 		return fail("the balancer has run out of ids");
-	/* Some to spare, so that the next change need not collect again. Few, since every CPU pays. */
+	/* Some to spare, so that the next change need not collect again. Few, since every CPU pays.
+	 */
 	return counters_provide(ids->balancer, needed + needed / 64);
 }
 

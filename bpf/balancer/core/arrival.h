@@ -23,23 +23,33 @@ struct {
 
 /* The frame's destination in the upper 48 bits. An entry of the cache has its expiry in the rest.
  */
+static __always_inline __u64 destination_in(const __u64 *frame)
+{
+	return __le64_to_cpu(*frame) << 16;
+}
+
 static __always_inline __u64 destination_mac(hook_ctx *ctx)
 {
-	const __u64 *start = hook_header(ctx, 0, sizeof(*start));
+	const __u64 *frame = hook_header(ctx, 0, sizeof(*frame));
 
-	return likely(start) ? __le64_to_cpu(*start) << 16 : 0;
+	return frame ? destination_in(frame) : 0;
 }
 
 static __always_inline __u64 *own_mac_entry(hook_ctx *ctx, __u64 mac)
 {
-	return &state.own_macs[(mac + hook_ifindex(ctx)) * PCH_GOLDEN >> (64 - PCHLB_OWN_MAC_BITS)];
+	__u32 hash = ((__u32)(mac >> 32) + hook_ifindex(ctx)) * (__u32)(PCH_GOLDEN >> 32);
+
+	return &state.own_macs[hash >> (32 - PCHLB_OWN_MAC_BITS)];
 }
 
-static __always_inline bool is_cached_as_own(hook_ctx *ctx)
+/*
+ * This ignores the expiry. Each route expires once a second too, and sends a packet down the slow
+ * path. There check_destination() clears an entry that no longer holds.
+ */
+static __always_inline bool was_own_mac(hook_ctx *ctx, __u64 mac)
 {
-	__u64 mac = destination_mac(ctx);
-
-	return *own_mac_entry(ctx, mac) - (mac | (__u16)ticks()) <= MAX_CACHE_TICKS;
+	/* What remains is the expiry. It is 0 in an empty entry. */
+	return (*own_mac_entry(ctx, mac) ^ mac) - 1 < 0xffff;
 }
 
 /* The interface that the command found such frames to be for, or 0. */
@@ -102,15 +112,18 @@ static __always_inline enum pchlb_reason check_destination(hook_ctx *ctx, const 
 {
 	__u64 mac = destination_mac(ctx);
 
-	if (is_cached_as_own(ctx))
+	if (*own_mac_entry(ctx, mac) - (mac | (__u16)ticks()) <= MAX_CACHE_TICKS)
 		return PCHLB_OK;
 	/* A VRRP daemon may have made its interface since the last command. The master has the VIP.
 	 */
 	if (!hook_is_for_host(ctx) &&
 	    !HOOKED(has_own_mac)(ctx, pkt, HOOKED(listed_arrival)(ctx, pkt->l3)) &&
-	    !(is_vrrp_mac(mac) &&
-	      (pkt->flags & PACKET_REPLY || HOOKED(host_keeps)(ctx, &pkt->dst, hook_ifindex(ctx)))))
+	    !(is_vrrp_mac(mac) && (pkt->flags & PACKET_REPLY ||
+				   HOOKED(host_keeps)(ctx, &pkt->dst, hook_ifindex(ctx))))) {
+		if (was_own_mac(ctx, mac))
+			*own_mac_entry(ctx, mac) = 0;
 		return PCHLB_OTHER_HOST;
+	}
 	*own_mac_entry(ctx, mac) = mac | (__u16)cache_expiry();
 	return PCHLB_OK;
 }

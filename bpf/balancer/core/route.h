@@ -24,10 +24,9 @@ static __always_inline struct pchlb_next_hop *last_next_hop(pchlb_route route)
 	return likely(hop) && likely(hop->ifindex) ? hop : NULL;
 }
 
-/* The flags that make a packet look at a next hop more closely. */
-#define RARE_FLAGS                   \
-	(PCHLB_NEXT_HOP_BY_ARRIVAL | \
-	 (HOOK_IS_TC ? PCHLB_NEXT_HOP_CONFIRM | PCHLB_NEXT_HOP_FOLLOW_UP : PCHLB_NEXT_HOP_PUNT))
+/* With one of these flags, a next hop is for the slow path at this hook. */
+#define SLOW_FLAGS \
+	(HOOK_IS_TC ? PCHLB_NEXT_HOP_CONFIRM | PCHLB_NEXT_HOP_FOLLOW_UP : PCHLB_NEXT_HOP_PUNT)
 
 /* The same, or NULL if the route must be looked up again. Next hop 0 has an MTU of 0. */
 static __always_inline const struct pchlb_next_hop *cached_next_hop(hook_ctx *ctx,
@@ -38,11 +37,11 @@ static __always_inline const struct pchlb_next_hop *cached_next_hop(hook_ctx *ct
 	if (unlikely((__u16)((route >> 16) - ticks()) > MAX_CACHE_TICKS))
 		return NULL;
 	hop = next_hop_at(route);
-	if (unlikely(!hop) || likely(!(hop->flags & RARE_FLAGS)))
+	if (unlikely(!hop) || likely(!(hop->flags & (SLOW_FLAGS | PCHLB_NEXT_HOP_BY_ARRIVAL))))
 		return hop;
-	if (HOOK_IS_TC && hop->flags & (PCHLB_NEXT_HOP_CONFIRM | PCHLB_NEXT_HOP_FOLLOW_UP))
-		return NULL;
-	return !hop->arrival || hop->arrival == pchlb_arrival_tag(hook_ifindex(ctx)) ? hop : NULL;
+	return !(hop->flags & SLOW_FLAGS) && hop->arrival == pchlb_arrival_tag(hook_ifindex(ctx)) ?
+		       hop :
+		       NULL;
 }
 
 static __always_inline pchlb_route fresh_route(__u16 next_hop)

@@ -48,11 +48,8 @@ static __always_inline __u32 overhead_to(const struct pchlb_service *service,
 
 static __always_inline bool hook_reaches(hook_ctx *ctx, const struct pchlb_next_hop *hop)
 {
-	if (HOOK_IS_TC)
-		return true;
-	if (unlikely(hop->flags & PCHLB_NEXT_HOP_PUNT))
-		return false;
-	return likely(hop->ifindex == hook_ifindex(ctx)) || hop->flags & PCHLB_NEXT_HOP_REDIRECT;
+	return HOOK_IS_TC || likely(hop->ifindex == hook_ifindex(ctx)) ||
+	       hop->flags & PCHLB_NEXT_HOP_REDIRECT;
 }
 
 /* Whether this hook can send the packet to @hop, once it has the tunnel to @target. */
@@ -65,7 +62,7 @@ static __always_inline enum pchlb_reason check_next_hop(hook_ctx *ctx, struct pa
 
 	/* A tunnel over IPv6 is the longer one, so most packets need not ask for the family. */
 	if (unlikely(len + service->overhead[false] > hop->mtu) &&
-	    len + overhead_to(service, target) > hop->mtu) {
+	    unlikely(len + overhead_to(service, target) > hop->mtu)) {
 		pkt->mtu = hop->mtu - overhead_to(service, target);
 		return PCHLB_TOO_BIG;
 	}
@@ -84,11 +81,19 @@ rewrite_with_tag(hook_ctx *ctx, const struct packet *pkt, const struct pchlb_ser
 	if (unlikely(!hook_reframe(ctx, pkt->l3, link, tunnel_len(pkt, service, tunnel, v4),
 				   tunnel_flags(tunnel, v4))))
 		return HOOK_IS_TC ? PCHLB_NO_ROOM : PCHLB_ASSISTED;
-	if (unlikely(!lower_ttl(ctx, link + tunnel_len(pkt, service, tunnel, v4), pkt->v4)))
-		return PCHLB_NO_ROOM;
-	frame = hook_header(ctx, 0, link + pchlb_tunnel_len(tunnel, v4));
+	/* Only GUE's headers vary in length. With the others, one bounds check does for all. */
+	if (tunnel == PCHLB_TUNNEL_GUE) {
+		frame = hook_header(ctx, link + tunnel_len(pkt, service, tunnel, v4),
+				    TTL_HEADER_BYTES);
+		if (unlikely(!frame))
+			return PCHLB_NO_ROOM;
+		lower_ttl(ctx, frame, pkt->v4);
+	}
+	frame = hook_header(ctx, 0, link + pchlb_tunnel_len(tunnel, v4) + TTL_HEADER_BYTES);
 	if (unlikely(!frame))
 		return PCHLB_NO_ROOM;
+	if (tunnel != PCHLB_TUNNEL_GUE)
+		lower_ttl(ctx, frame + link + pchlb_tunnel_len(tunnel, v4), pkt->v4);
 	fill_link(frame, link, hop->macs, hop->vlan, v4);
 	if (tunnel == PCHLB_TUNNEL_NONE)
 		return PCHLB_OK;

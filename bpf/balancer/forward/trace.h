@@ -12,11 +12,11 @@ static __always_inline bool is_in_prefix(const union pchlb_addr *addr, const uni
 		 ((addr->halves[1] ^ net->halves[1]) & mask->halves[1]));
 }
 
-/* The packet's flow as its client sends it. @nat is needed only for a reply through NAT. */
+/* The packet's flow as its client sends it. @nat is its translation, or NULL. */
 static __always_inline struct pchlb_tuple client_tuple(const struct packet *pkt,
 						       const struct pchlb_nat *nat)
 {
-	if (pkt->flags & PACKET_REPLY && nat)
+	if (nat)
 		return nat->tuples[PCHLB_FROM_CLIENT];
 	return (struct pchlb_tuple){ pkt->src, pkt->dst, pkt->ports, pkt->proto };
 }
@@ -49,7 +49,7 @@ PCHLB_GLOBAL bool describe_flow(const struct packet *pkt, enum pchlb_reason reas
 				struct pchlb_tuple *flow)
 {
 	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
-	const struct pchlb_nat *nat = pkt ? nat_at(pkt->nat) : NULL;
+	const struct pchlb_nat *nat = pkt && pkt->flags & PACKET_NAT ? nat_at(pkt->nat) : NULL;
 
 	if (!service || !flow || !trace_wants(pkt, service, nat, reason))
 		return false;
