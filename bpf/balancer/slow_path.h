@@ -168,18 +168,18 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(rehearse_step)(hook_ctx *ctx, const struct
 						     const struct pchlb_next_hop *hop, bool v4)
 {
 	struct ip_fields outer = { .v4 = v4 };
-	__u32 growth;
+	__u32 headers, growth;
 
 	if (!pkt || !service || !hop)
 		return PCHLB_INTERNAL;
 	if (service->tunnel != PCHLB_TUNNEL_NONE && !tunnel_source(service, hop, 0, &outer))
 		return PCHLB_NO_SOURCE;
-	growth = hook_link_len(hop->vlan) + tunnel_len(pkt, service, service->tunnel, v4);
-	if (HOOK_IS_TC || growth <= pkt->l3)
+	headers = hook_link_len(hop->vlan) + tunnel_len(pkt, service, service->tunnel, v4);
+	if (headers <= pkt->l3)
 		return PCHLB_OK;
-	growth = hook_reserve(ctx, growth - pkt->l3);
+	growth = hook_reserve(ctx, headers - pkt->l3);
 	hook_release(ctx, growth);
-	return growth ? PCHLB_OK : PCHLB_ASSISTED;
+	return growth || HOOK_IS_TC ? PCHLB_OK : PCHLB_ASSISTED;
 }
 
 PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct packet *pkt,
