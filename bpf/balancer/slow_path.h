@@ -224,6 +224,7 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 	if (route == PCHLB_OK ? add_tag(ctx, hop, reason) : reason)
 		return PCHLB_NO_ROOM;
 	HOOKED(count_step)(ctx, pkt);
+	hook_forget_check(ctx);
 	if (route == PCHLB_UNRESOLVED)
 		count(PCHLB_UNRESOLVED);
 	*verdict = HOOK_IS_TC && route != PCHLB_OK ? HOOKED(send_via_neighbour)(ctx, hop) :

@@ -34,7 +34,8 @@ static __always_inline void fib_prepare(struct bpf_fib_lookup *fib, const union 
  *
  * The helper refuses to work for an interface that does not forward. Then this asks as loopback,
  * and gets the routes of the host's own traffic. The command can enable forwarding there, instead
- * of turning the host into a router.
+ * of turning the host into a router. It does not if the attached interface forwards, so that is
+ * asked last.
  */
 PCHLB_GLOBAL long HOOKED(fib_lookup)(hook_ctx *ctx, struct bpf_fib_lookup *fib,
 				     const union pchlb_addr *to, const union pchlb_addr *from)
@@ -47,14 +48,14 @@ PCHLB_GLOBAL long HOOKED(fib_lookup)(hook_ctx *ctx, struct bpf_fib_lookup *fib,
 		return -1;
 	ifindex = fib->ifindex;
 	len = fib->tot_len;
-	/* Each of the two reasons to try again holds at most once. */
-	for (int tries = 0; tries < 3; tries++) {
+	/* Three interfaces, and one more try without the flag. */
+	for (int tries = 0, refusals = 0; tries < 4; tries++) {
 		fib_prepare(fib, to, from, ifindex, len);
 		result = bpf_fib_lookup(ctx, fib, sizeof(*fib), flags);
 		if (flags && (result < 0 || result == FIB_NO_SOURCE))
 			flags = 0;
-		else if (result == BPF_FIB_LKUP_RET_FWD_DISABLED && ifindex != LOOPBACK_IFINDEX)
-			ifindex = LOOPBACK_IFINDEX;
+		else if (result == BPF_FIB_LKUP_RET_FWD_DISABLED && refusals < 2)
+			ifindex = refusals++ ? hook_ifindex(ctx) : LOOPBACK_IFINDEX;
 		else
 			break;
 	}

@@ -75,6 +75,12 @@ static __always_inline __u32 hook_checked_backend(hook_ctx *ctx)
 	return (ctx->mark & ~PCHLB_ID_MASK) == PCHLB_CHECK_FWMARK ? ctx->mark & PCHLB_ID_MASK : 0;
 }
 
+static __always_inline void hook_forget_check(hook_ctx *ctx)
+{
+	if (hook_checked_backend(ctx))
+		ctx->mark = 0;
+}
+
 static __always_inline bool hook_adjust_checksum(hook_ctx *ctx, __u32 off, __u64 pseudo, __u64 rest,
 						 bool optional)
 {

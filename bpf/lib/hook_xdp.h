@@ -100,6 +100,11 @@ static __always_inline __u32 hook_checked_backend(hook_ctx *ctx)
 	return 0;
 }
 
+/* A check in dsr is still addressed to the VIP when it passes the egress program again. */
+static __always_inline void hook_forget_check(hook_ctx *ctx)
+{
+}
+
 /* Adds sums to a TCP or UDP checksum: of changes to the pseudo-header, and to the rest. */
 static __always_inline bool hook_adjust_checksum(hook_ctx *ctx, __u32 off, __u64 pseudo, __u64 rest,
 						 bool optional)

@@ -42,8 +42,7 @@ struct pchlb_next_hop {
 	__u32 used; /* the tick of the last lookup that led here; 0 in an entry never used */
 	__u8 flags;
 	__u8 confirmed; /* when the kernel last checked the neighbour, in wrapping seconds */
-	__u16 arrival; /* 0, or pchlb_arrival_tag() of the only interface whose packets may use this
-			*/
+	__u16 arrival; /* 0, or a tag for the only interface whose packets may use this */
 };
 
 _Static_assert(sizeof(struct pchlb_next_hop) == 64, "a next hop is a cache line");
@@ -55,11 +54,6 @@ _Static_assert(sizeof(struct pchlb_next_hop) == 64, "a next hop is a cache line"
 #define PCHLB_NEXT_HOP_CONFIRM 4 /* XDP asks the punt handler to have the neighbour checked */
 #define PCHLB_NEXT_HOP_FOLLOW_UP 8 /* the next packet at tc goes through the kernel's neighbour */
 #define PCHLB_NEXT_HOP_BY_ARRIVAL 16 /* @arrival is set */
-
-PCHLB_INLINE __u16 pchlb_arrival_tag(__u32 ifindex)
-{
-	return ifindex | 1 << 15;
-}
 
 /* How XDP transmits on behalf of an interface that a route names. */
 struct pchlb_link {

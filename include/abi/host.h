@@ -19,6 +19,13 @@ struct pchlb_neighbour {
 	__u32 zero;
 };
 
+/* Which packets to a backend can share a cached route, given the routing rules and the VRFs. */
+enum pchlb_route_sharing {
+	PCHLB_SHARE_ALL,
+	PCHLB_SHARE_BY_PORT, /* those that a program sees on the same interface */
+	PCHLB_SHARE_NONE, /* even there, a VLAN or a macvlan may be routed differently */
+};
+
 #define PCHLB_MAX_ARRIVALS 16384
 #define PCHLB_MAX_PERMANENT 8192
 

@@ -142,7 +142,7 @@ struct pchlb_state {
 	__u32 moving; /* programs of the generation before may still be attached */
 	__u32 chunks; /* of counters, made so far */
 	__u32 probe_until; /* CLOCK_MONOTONIC seconds; a probe has the egress program until then */
-	__u32 routes_by_interface; /* a route may depend on the interface where a packet arrives */
+	__u32 route_sharing; /* enum pchlb_route_sharing */
 	__u32 kernel_picks_source; /* a route lookup has told the datapath its source address */
 	__u32 spare[199]; /* all zeros */
 

@@ -120,6 +120,12 @@ def vlans(stack):
             print("VLANs:", hook, mode, "with offload", offload, flush=True)
             transfer(lab)
             lab.client.run(f"ping -c 1 -W 30 {V4.vip}")
+    # The replies to a client on the balancer itself arrive with a tag.
+    lab.servers.serve(lab.backends[11], V4, V4.lan(11), 81, "11")
+    lab.lb.ip(f"addr add {V4.vip} dev lo")
+    lab.lb.add_service(V4.service(81), "--mode fullnat", [V4.lan(11)])
+    assert Connection(lab.lb, V4, port=81).echo(DATA) == "11"
+    lab.lb.pchlb(f"service del {V4.service(81)}")
     lab.lb.pchlb("attach eth0.10")
     lab.lb.pchlb("detach eth0")
     transfer(lab)

@@ -102,6 +102,26 @@ def test_a_rule_for_one_interface(wire, hook, family, when):
     assert not findings(host, "rule")
 
 
+def test_a_rule_for_a_macvlan_on_the_interface(wire, family):
+    host = wire.host
+    be_a_router(host)
+    host.ip(f"link add link eth0 name virtual address {mac(77)} up type macvlan")
+    second_uplink(host, family, "iif virtual")
+    host.add_service(family.service(), "--mode ipip", [family.client(77)])
+    for _ in range(3):
+        assert exits(wire.send(frame(syn(family)))) == (1, 0)
+        assert exits(wire.send(Ether(src=mac(ROUTER), dst=mac(77)) / syn(family))) == (0, 1)
+
+
+def test_forwarding_on_the_attached_interface_alone_is_enough(wire):
+    host = wire.host
+    host.sysctl("ipv4/conf/eth0/forwarding", 1)
+    host.ip(f"link add link eth0 name virtual address {mac(77)} up type macvlan")
+    host.add_service(V4.service(), "--mode ipip", [V4.lan(11)])
+    assert host.sysctl("ipv4/conf/lo/forwarding") == "0"
+    assert wire.send(Ether(src=mac(ROUTER), dst=mac(77)) / syn(V4)).one.dst == mac(11)
+
+
 def test_doctor_names_the_rules_that_are_not_followed(bare_wire, family):
     host = bare_wire.host
     host.pchlb("attach eth0")
@@ -134,9 +154,9 @@ def test_the_source_fits_the_uplink_with_no_command(wire, family, mode):
     assert not findings(host, "source")
 
 
-def route_into_vxlan(host, family):
+def route_into_vxlan(host, family, table=""):
     host.ip("link add vx0 type vxlan external dstport 4789", "link set vx0 arp off up",
-            f"route add {family.client(77)} encap ip id 7 dst {V4.far(ROUTER)} dev vx0")
+            f"route add {family.client(77)} encap ip id 7 dst {V4.far(ROUTER)} dev vx0 {table}")
 
 
 @pytest.mark.parametrize("mode", ["ipip", "fullnat"])
@@ -162,6 +182,16 @@ def test_an_encapsulating_ipv6_route_on_a_host_that_is_no_router(wire):
     [finding] = findings(host, "encap")
     host.run(finding["fix"])
     assert exits(wire.send(frame(syn(V6)))) == (0, 1)
+
+
+def test_an_encapsulating_route_behind_a_rule_by_interface_does_not_leak(wire):
+    host = wire.host
+    be_a_router(host)
+    route_into_vxlan(host, V4, "table 101")
+    rule(host, V4, "iif eth0 lookup 101")
+    host.add_service(V4.service(), "--mode ipip", [V4.client(77)])
+    assert not wire.send(frame(syn(V4)))
+    assert host.drops() == {"unsupported-route": 1}
 
 
 def test_a_device_that_is_not_ethernet_gets_nothing_but_the_packets(stack, wire, family):

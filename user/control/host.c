@@ -82,17 +82,48 @@ static bool runs_balancer(const struct survey *survey, const struct link *link)
 	       (master && link_is(master, "bond") && survey_find_xdp(survey, master));
 }
 
-static int publish_rules(struct pchlb_state *state)
+static bool is_named(const struct rules *rules, const char *interface)
+{
+	for_each(rule, rules->items, rules->count)
+		if (!strcmp(rule->interface, interface))
+			return true;
+	return false;
+}
+
+/* Interfaces with the same number are routed alike. 0 is for the main table and the common rules.
+ */
+static uint32_t routing_class(const struct links *links, const struct rules *rules,
+			      uint32_t ifindex)
+{
+	const struct link *link = link_by_index(links, ifindex), *vrf = link_vrf(links, link);
+
+	if (is_named(rules, link->name))
+		return ifindex;
+	return vrf ? vrf->ifindex : 0;
+}
+
+/* @arrivals is sorted, so those of one port are together. */
+static int publish_sharing(struct pchlb_state *state, const struct arrivals *arrivals)
 {
 	struct rules rules __cleanup(rules_free) = {};
-	bool by_interface = false;
+	enum pchlb_route_sharing sharing;
+	uint32_t previous = 0;
 
 	if (rules_read(&rules))
 		return -1;
-	for_each(rule, rules.items, rules.count)
-		by_interface |= rule->by_vrf || rule->interface[0];
-	if (state->routes_by_interface != by_interface)
-		state->routes_by_interface = by_interface;
+	sharing = is_named(&rules, "lo") ? PCHLB_SHARE_BY_PORT : PCHLB_SHARE_ALL;
+	for_each(arrival, arrivals->items, arrivals->count) {
+		uint32_t class = routing_class(arrivals->links, &rules, arrival->ifindex);
+
+		if (class)
+			sharing = max(sharing, PCHLB_SHARE_BY_PORT);
+		if (arrival > arrivals->items && arrival[-1].key.ifindex == arrival->key.ifindex &&
+		    class != previous)
+			sharing = PCHLB_SHARE_NONE;
+		previous = class;
+	}
+	if (state->route_sharing != sharing)
+		state->route_sharing = sharing;
 	return 0;
 }
 
@@ -115,8 +146,10 @@ int publish_arrivals(const struct balancer *balancer, const struct survey *surve
 		    bpf_map_update_elem(fd, &arrival->key, &arrival->ifindex, BPF_ANY))
 			result = fail_system("cannot record this host's MAC addresses");
 	}
+	if (!result)
+		result = publish_sharing(balancer->state, &arrivals);
 	free(arrivals.items);
-	return result ?: publish_rules(balancer->state);
+	return result;
 }
 
 int publish_permanent_neighbours(const struct balancer *balancer)

@@ -24,6 +24,12 @@ static __always_inline struct pchlb_next_hop *last_next_hop(pchlb_route route)
 	return likely(hop) && likely(hop->ifindex) ? hop : NULL;
 }
 
+/* For pchlb_next_hop.arrival. The host's own packets are routed as from loopback. */
+static __always_inline __u16 arrival_tag(hook_ctx *ctx)
+{
+	return (hook_is_local(ctx) ? LOOPBACK_IFINDEX : hook_ifindex(ctx)) | 1 << 15;
+}
+
 /* With one of these flags, a next hop is for the slow path at this hook. */
 #define SLOW_FLAGS \
 	(HOOK_IS_TC ? PCHLB_NEXT_HOP_CONFIRM | PCHLB_NEXT_HOP_FOLLOW_UP : PCHLB_NEXT_HOP_PUNT)
@@ -39,9 +45,7 @@ static __always_inline const struct pchlb_next_hop *cached_next_hop(hook_ctx *ct
 	hop = next_hop_at(route);
 	if (unlikely(!hop) || likely(!(hop->flags & (SLOW_FLAGS | PCHLB_NEXT_HOP_BY_ARRIVAL))))
 		return hop;
-	return !(hop->flags & SLOW_FLAGS) && hop->arrival == pchlb_arrival_tag(hook_ifindex(ctx)) ?
-		       hop :
-		       NULL;
+	return !(hop->flags & SLOW_FLAGS) && hop->arrival == arrival_tag(ctx) ? hop : NULL;
 }
 
 static __always_inline pchlb_route fresh_route(__u16 next_hop)

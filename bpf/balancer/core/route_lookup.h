@@ -4,7 +4,7 @@
 #define PCHLB_BPF_CORE_ROUTE_LOOKUP_H
 
 #include "lib/fib.h"
-#include "maps.h"
+#include "route.h"
 
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
@@ -55,12 +55,18 @@ PCHLB_GLOBAL bool is_permanent(const struct pchlb_next_hop *hop, bool is_lost)
 
 /*
  * Only the kernel can send by a route that encapsulates. The packet goes to loopback, and the
- * kernel forwards it from there. IPv6 does that only on a host that is a router.
+ * kernel forwards it from there. IPv6 does that only on a host that is a router. And loopback is in
+ * no VRF.
  */
-static __always_inline enum pchlb_reason leave_to_kernel(hook_ctx *ctx, struct pchlb_next_hop *hop,
-							 __u32 arrival, bool v4)
+static __always_inline enum pchlb_reason leave_to_kernel(hook_ctx *ctx, struct bpf_fib_lookup *fib,
+							 const union pchlb_addr *to,
+							 const union pchlb_addr *from,
+							 struct pchlb_next_hop *hop)
 {
-	if (!HOOKED(fib_forwards)(ctx, v4 ? LOOPBACK_IFINDEX : arrival, v4))
+	bool v4 = pchlb_addr_is_v4(to);
+
+	if (!HOOKED(fib_forwards)(ctx, v4 ? LOOPBACK_IFINDEX : hop->route_ifindex, v4) ||
+	    fib_ask(ctx, fib, LOOPBACK_IFINDEX, to, from) != BPF_FIB_LKUP_RET_UNSUPP_LWT)
 		return PCHLB_UNSUPPORTED_ROUTE;
 	hop->ifindex = hop->route_ifindex = LOOPBACK_IFINDEX;
 	hop->mtu = IP_MAX_LEN;
@@ -93,9 +99,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(look_up_route)(hook_ctx *ctx, const union 
 	if (result == BPF_FIB_LKUP_RET_FWD_DISABLED)
 		return PCHLB_FORWARDING_OFF;
 	if (result == BPF_FIB_LKUP_RET_UNSUPP_LWT)
-		return on_link ?
-			       PCHLB_NOT_ON_LINK :
-			       leave_to_kernel(ctx, hop, hop->route_ifindex, pchlb_addr_is_v4(to));
+		return on_link ? PCHLB_NOT_ON_LINK : leave_to_kernel(ctx, &fib, to, from, hop);
 	if (!fib_has_route(result))
 		return PCHLB_NO_ROUTE;
 	if (on_link && !fib_is_on_link(&fib, to))
@@ -135,12 +139,14 @@ static __always_inline void bind_to_arrival(hook_ctx *ctx, const union pchlb_add
 					    const union pchlb_addr *from,
 					    struct pchlb_next_hop *hop)
 {
-	if (!state.routes_by_interface && HOOKED(loopback_differs)(ctx, to, from, hop))
-		state.routes_by_interface = true;
-	if (state.routes_by_interface) {
-		hop->arrival = pchlb_arrival_tag(hook_ifindex(ctx));
-		hop->flags |= PCHLB_NEXT_HOP_BY_ARRIVAL;
+	if (state.route_sharing == PCHLB_SHARE_ALL) {
+		if (!HOOKED(loopback_differs)(ctx, to, from, hop))
+			return;
+		state.route_sharing = PCHLB_SHARE_BY_PORT;
 	}
+	hop->flags |= PCHLB_NEXT_HOP_BY_ARRIVAL;
+	/* No packet has the tag 1. */
+	hop->arrival = state.route_sharing == PCHLB_SHARE_NONE ? 1 : arrival_tag(ctx);
 }
 
 #endif

@@ -18,6 +18,16 @@ PCHLB_GLOBAL bool HOOKED(copy_cached_hop)(hook_ctx *ctx, const pchlb_route *rout
 	return hop->ifindex;
 }
 
+/* The address that the command found, for a kernel whose lookups tell none. */
+PCHLB_GLOBAL int preset_source(__u32 id, struct pchlb_next_hop *hop)
+{
+	const struct pchlb_backend *backend = backend_at(id);
+
+	if (backend && hop)
+		hop->source = backend->source;
+	return 0;
+}
+
 /* Returns what find_next_hop() does. @reason is what look_up_route() returned. */
 static __always_inline enum pchlb_reason keep_route(pchlb_route *route, struct pchlb_next_hop *hop,
 						    enum pchlb_reason reason)
@@ -47,16 +57,12 @@ static __always_inline enum pchlb_reason way_to_backend(hook_ctx *ctx, const str
 							struct pchlb_target *target,
 							struct pchlb_next_hop *hop)
 {
-	const struct pchlb_backend *backend;
 	const union pchlb_addr *to, *from;
 	enum pchlb_reason reason;
 
 	if (HOOKED(copy_cached_hop)(ctx, &target->route, hop))
 		return PCHLB_OK;
-	backend = backend_at(pkt->choice.backend);
-	if (!backend)
-		return PCHLB_INTERNAL;
-	hop->source = backend->source;
+	preset_source(pkt->choice.backend, hop);
 	hop->route_ifindex = arrival_of(ctx, pkt);
 	to = address_at(pkt->choice.backend);
 	from = fixed_source(service, target->v4);
@@ -95,6 +101,7 @@ static __always_inline enum pchlb_reason way_of_flow(hook_ctx *ctx, const struct
 		/* Clients may be many, so only the kernel checks them. */
 		return HOOK_IS_TC && reason == PCHLB_ASSISTED ? VIA_NEIGHBOUR : reason;
 	}
+	preset_source(pkt->choice.backend, hop);
 	reason = HOOKED(look_up_route)(
 		ctx, &backend->src,
 		pchlb_addr_equal(&backend->dst, &client->src) ? &client->src : NULL, hop, false);

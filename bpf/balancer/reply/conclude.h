@@ -84,7 +84,8 @@ PCHLB_GLOBAL int HOOKED(count_step)(hook_ctx *ctx, const struct packet *pkt)
 static __always_inline int deliver_reply(hook_ctx *ctx, const struct packet *pkt)
 {
 	trace(ctx, pkt, PCHLB_OK);
-	if (!translate(ctx, pkt))
+	/* Loopback would not take a frame that still has a VLAN tag. */
+	if (!translate(ctx, pkt) || !hook_reframe(ctx, pkt->l3, ETH_HLEN, 0, 0))
 		return drop(ctx, pkt, PCHLB_NO_ROOM);
 	HOOKED(count_step)(ctx, pkt);
 	return skb_deliver_locally();
