@@ -91,17 +91,21 @@ PCHLB_INLINE __u32 pchlb_mark(const struct pchlb_history *history, __u32 slot, _
 	return pchlb_word(history->marks, slot * PCHLB_MARK_WORDS + word);
 }
 
+PCHLB_INLINE void pchlb_walk_add_former(struct pchlb_walk *walk, __u32 former)
+{
+	if (former && !(former & PCHLB_FORMER_DOWN))
+		pchlb_walk_add(walk, pchlb_slot_backend(former));
+	else if (!walk->down)
+		walk->down = former;
+}
+
+/* Not a loop, because clang 14 lays that out in a way which Linux 6.1 takes for endless. */
 PCHLB_INLINE void pchlb_walk_add_formers(struct pchlb_walk *walk,
 					 const struct pchlb_history *history, __u32 slot)
 {
-	for (__u32 i = 0; i < PCHLB_MARK_FORMERS; i++) {
-		__u32 former = pchlb_mark(history, slot, PCHLB_MARK_FORMER + i);
-
-		if (former && !(former & PCHLB_FORMER_DOWN))
-			pchlb_walk_add(walk, pchlb_slot_backend(former));
-		else if (!walk->down)
-			walk->down = former;
-	}
+	_Static_assert(PCHLB_MARK_FORMERS == 2, "a line for each");
+	pchlb_walk_add_former(walk, pchlb_mark(history, slot, PCHLB_MARK_FORMER));
+	pchlb_walk_add_former(walk, pchlb_mark(history, slot, PCHLB_MARK_FORMER + 1));
 }
 
 /* Goes down to a table of @size slots. If this probe need not cover that, starts the next probe. */

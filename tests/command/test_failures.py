@@ -2,6 +2,7 @@
 """What a command says and leaves behind when the kernel refuses one of its steps."""
 import json
 import pathlib
+import re
 import struct
 
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from rig.family import V4, V6
 from rig.netns import PCHLB
 
-CALL, MAP_LOOKUP, NO_SUCH_HELPER = 0x85, 1, 9999
+CALL, MAP_LOOKUP, NO_SUCH_HELPER, SHF_EXECINSTR = 0x85, 1, 9999, 4
 
 
 def config(port, table, **more):
@@ -46,12 +47,25 @@ def test_an_apply_that_cannot_withdraw_changes_nothing(announcing):
     assert "route-table: 101" in saved and ":81" in saved and routes == ["", ""]
 
 
+def bpf_code(data):
+    """Where the executable sections of the embedded BPF objects start and end."""
+    for elf in (match.start() for match in re.finditer(rb"(?s)\x7fELF.{14}\xf7\0", data)):
+        table, size, count = struct.unpack_from("40xQ10x2H", data, elf)
+        for header in range(elf + table, elf + table + size * count, size):
+            flags, offset, length = struct.unpack_from("8xQ8x2Q", data, header)
+            if flags & SHF_EXECINSTR:
+                yield elf + offset, elf + offset + length
+
+
 @pytest.fixture
 def rejected(tmp_path):
     """A copy of the command whose programs call a helper that no kernel has."""
     copy = tmp_path / "pchlb"
-    copy.write_bytes(pathlib.Path(PCHLB).read_bytes().replace(
-        struct.pack("B3xi", CALL, MAP_LOOKUP), struct.pack("B3xi", CALL, NO_SUCH_HELPER)))
+    data = bytearray(pathlib.Path(PCHLB).read_bytes())
+    for start, end in list(bpf_code(data)):
+        data[start:end] = data[start:end].replace(struct.pack("B3xi", CALL, MAP_LOOKUP),
+                                                  struct.pack("B3xi", CALL, NO_SUCH_HELPER))
+    copy.write_bytes(data)
     copy.chmod(0o755)
     return copy
 

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 AGENT = f"agent attach eth0 --vip {V4.vip} {V6.vip} --from 10.0.0.0/24 --prepare"
 SYSCTLS = ["ipv4/conf/all/arp_ignore", "ipv4/conf/all/arp_announce", "ipv4/conf/eth0/rp_filter",
-           "ipv4/conf/lo/forwarding", "ipv6/conf/lo/forwarding"]
+           "ipv4/conf/lo/forwarding", "ipv6/conf/lo/forwarding", "ipv4/conf/lo/accept_local"]
 
 
 def traces(host):

@@ -10,7 +10,8 @@ from rig.netns import ROOT, SANITIZED
 from rig.sanitizers import Reports
 
 FILES = sorted(str(path.relative_to(ROOT)) for folder in ("unit", "command")
-               for path in (ROOT / "tests" / folder).glob("test_*.py"))
+               for path in (ROOT / "tests" / folder).glob("test_*.py")
+               if "pytestmark = pytest.mark.slow" not in path.read_text())
 
 
 @pytest.mark.slow

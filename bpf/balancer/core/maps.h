@@ -116,15 +116,17 @@ static __always_inline void *arena_at(__u32 line, __u64 index, __u32 count, __u3
 {
 	void *arena = whole_arena();
 
-	/*
-	 * The verifier learns a bound only for the register that is compared. The first barrier
-	 * stops clang from comparing a copy, and the second from multiplying before the comparison.
-	 */
-	opaque(index);
-	if (unlikely(!arena) || unlikely(index >= count))
+	if (unlikely(!arena))
 		return NULL;
-	opaque(index);
+	/*
+	 * The verifier learns a bound only for the register that is compared. In C, clang may
+	 * compare a copy, or multiply first. As the output of this, the index that goes on is the
+	 * one that was compared.
+	 */
+	asm goto("if %0 >= %1 goto %l[outside]" : "+r"(index) : "r"((__u64)count) : : outside);
 	return element_at(arena + line * sizeof(union pchlb_line), index * size);
+outside:
+	return NULL;
 }
 
 static __always_inline union pchlb_line *line_at(__u32 line)
