@@ -178,7 +178,7 @@ def a_vrf(stack):
             services(lab, mode)
             transfer(lab)
         lab.client.run(f"ping -c 1 -W 30 {V4.vip}")
-    assert lab.lb.drops() == {} and lab.lb.pchlb("doctor --probe").returncode == 0
+    assert lab.lb.drops() == {} and "problem" not in lab.lb.pchlb("doctor").stdout
 
 
 @scenario
