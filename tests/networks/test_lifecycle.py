@@ -162,7 +162,7 @@ def test_a_failed_swap_puts_the_old_programs_back(lab):
     lab.balance("xdp", "dsr", V4)
     connection = lab.connect(V4)
     # The assistant is swapped first, and then XDP, whose request this finds.
-    trace = lab.lb.run(f"strace -e sendto -s 200 {PCHLB} upgrade").stderr
+    trace = lab.lb.run(f"strace -e sendto -s 200 {PCHLB} upgrade --max-flows 200").stderr
     calls = trace[:trace.rindex("nlmsg_flags=NLM_F_REQUEST|NLM_F_ACK")].count("sendto(")
 
     def programs():

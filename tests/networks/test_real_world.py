@@ -100,6 +100,8 @@ def test_the_network_changes_with_no_daemon(stack, hook, family):
     assert not answers(connection)
     recovers()
 
+    # The tunnel's source follows the route.
+    backend.pchlb(f"agent attach eth0 --vip {family.vip} --from {family.lan(2)} {family.far(2)}")
     lab.router.ip(f"link add far type veth peer name eth1 netns {lab.lb.path}", "link set far up",
                   f"addr add {family.cidr(family.far(1))} dev far")
     lab.lb.ip("link set eth1 up", f"addr add {family.cidr(family.far(2))} dev eth1",
