@@ -146,7 +146,7 @@ def test_the_only_backend_makes_its_service_silent(stack, tmp_path):
 
 
 @pytest.mark.parametrize("mode, family, hook", [("dsr", V4, "xdp"), ("gue", V6, "tc")], ids=str)
-def test_a_flood_is_blamed_on_no_backend(lab, mode, family, hook):
+def test_a_flood_is_blamed_on_no_backend(lab, one_cpu, mode, family, hook):
     def blames_none():
         return silent(lab) <= {family.service()}
 

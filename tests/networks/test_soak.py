@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Traffic, the daemon and several operators at once. PCHLB_EFFORT makes it longer."""
 import concurrent.futures
-import contextlib
 import json
 import os
 import random
@@ -102,10 +101,8 @@ def check_the_counts(lab, family, wire, folder):
     trace.stop()
     assert {(event["verdict"], event["backend"]) for event in trace.events()} == {
         ("forward", family.lan(connection.backend))}
-    with contextlib.suppress(AssertionError):
-        eventually(lambda: len(set(counts())) == 1)
-    arrived, forwarded, counted = counts()
-    assert arrived == forwarded == counted
+    # So may any other packet, between the readings of the wire and of the counters.
+    eventually(lambda: print(found := counts()) or len(set(found)) == 1)
 
 
 @pytest.mark.slow

@@ -142,6 +142,15 @@ PCHLB_GLOBAL int HOOKED(send_reset)(hook_ctx *ctx, const struct packet *pkt)
 	return HOOKED(send_back)(ctx, pkt, IPPROTO_TCP, sizeof(reset), PCHLB_RESET_SENT);
 }
 
+/* An echo reply may be all zeros, and then only the other form of zero is a valid checksum. */
+static __always_inline bool avoid_zero_checksum(hook_ctx *ctx, __u32 off)
+{
+	__u16 check, all_ones = 0xffff;
+
+	return hook_read(ctx, off, &check, sizeof(check)) &&
+	       (check || skb_write(ctx, off, &all_ones, sizeof(all_ones)));
+}
+
 PCHLB_GLOBAL int HOOKED(send_echo_reply)(hook_ctx *ctx, const struct packet *pkt)
 {
 	__be16 request, reply;
@@ -152,6 +161,7 @@ PCHLB_GLOBAL int HOOKED(send_echo_reply)(hook_ctx *ctx, const struct packet *pkt
 	if (!skb_write(ctx, pkt->l4, &reply, sizeof(reply)) ||
 	    bpf_l3_csum_replace(skb_of(ctx), pkt->l4 + offsetof(struct icmp_hdr, check), request,
 				reply, sizeof(reply)) ||
+	    !avoid_zero_checksum(ctx, pkt->l4 + offsetof(struct icmp_hdr, check)) ||
 	    !strip_options(ctx, pkt))
 		return HOOK_DROP;
 	return HOOKED(send_back)(ctx, pkt, pkt->proto, pkt->l3 + pkt->len - pkt->l4,
