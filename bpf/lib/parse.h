@@ -40,6 +40,7 @@ struct packet {
 	__u8 tcp_flags;
 	__u8 flags;
 	bool v4;
+	__u16 segments; /* hook_segments(), which adding a tunnel resets */
 
 	/* What the balancer has decided so far. */
 	__u16 mtu; /* that a packet which is too big must keep to */
@@ -82,6 +83,7 @@ static __always_inline bool read_ip(hook_ctx *ctx, struct packet *pkt, const voi
 	const struct iphdr *ip = header;
 
 	pkt->v4 = v4;
+	pkt->segments = hook_segments(ctx);
 	pkt->l3 = l3;
 	pkt->l4 = l3 + ip_header_len(v4);
 	if (v4) {

@@ -122,7 +122,8 @@ static __always_inline __u8 pending_check(__u8 flags, bool due)
 	bool confirms = due || flags & PCHLB_NEXT_HOP_CONFIRM;
 
 	if (HOOK_IS_TC)
-		return confirms ? PCHLB_NEXT_HOP_FOLLOW_UP : 0;
+		return confirms && !(flags & PCHLB_NEXT_HOP_FOLLOW_UP) ? PCHLB_NEXT_HOP_FOLLOW_UP :
+									 0;
 	return (flags & PCHLB_NEXT_HOP_FOLLOW_UP) | (confirms ? PCHLB_NEXT_HOP_CONFIRM : 0);
 }
 
@@ -157,9 +158,11 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(cache_route)(pchlb_route *route,
 	if (due)
 		entry->confirmed = wrapping_seconds();
 	*route = fresh_route(number);
-	if (due || (HOOK_IS_TC && before & PCHLB_NEXT_HOP_CONFIRM))
-		return PCHLB_ASSISTED;
-	return HOOK_IS_TC && before & PCHLB_NEXT_HOP_FOLLOW_UP ? VIA_NEIGHBOUR : PCHLB_OK;
+	/* This goes first, because behind generic XDP the next packet at tc may be the next one to
+	 * ask. */
+	if (HOOK_IS_TC && before & PCHLB_NEXT_HOP_FOLLOW_UP)
+		return VIA_NEIGHBOUR;
+	return due || (HOOK_IS_TC && before & PCHLB_NEXT_HOP_CONFIRM) ? PCHLB_ASSISTED : PCHLB_OK;
 }
 
 /* With forwarding switched off, the kernel answers no lookup, so the last answer stays in use. */

@@ -22,7 +22,7 @@ static __always_inline __u32 wire_len(hook_ctx *ctx, const struct packet *pkt)
 static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *pkt,
 					    const struct pchlb_service *service, __u32 chunk)
 {
-	__u32 segments = hook_segments(ctx);
+	__u32 segments = pkt->segments;
 	__u32 bytes = pkt->len + (segments - 1) * (pkt->l4 - pkt->l3 + pkt->l4_len);
 
 	if (pkt->flags & PACKET_ICMP_ERROR)
