@@ -63,7 +63,14 @@ class Site:
             frame(ip(self.family) / transport("tcp", sport, port, flags=flags, seq=seq))
             for port in (80, 81, 82) for sport in PORTS))
         assert len(out.lan) == 2 * len(out.far) == 2 * len(PORTS)
-        return sorted(out.lan + out.far + self.reply_to(out.far))
+        return sorted(map(self.without_ttl, out.lan + out.far + self.reply_to(out.far)))
+
+    def without_ttl(self, data):
+        """Release 0.1 does not lower the TTL of the client's packet, which ends the frame."""
+        at = len(data) - self.family.header - 20
+        if self.family is V4:
+            return data[:at + 8] + data[at + 9:at + 10] + data[at + 12:]
+        return data[:at + 7] + data[at + 8:]
 
     def reply_to(self, frames):
         for sent in map(Ether, frames):
