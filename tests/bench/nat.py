@@ -48,7 +48,9 @@ def iperf(client, options):
 
 
 def connections(client):
-    report = client.run(["wrk", "-t1", "-c16", "-d1s", "-H", "Connection: close", f"http://{VIP}/"])
+    # Without a port, wrk would need /etc/services, which a minimal system lacks.
+    report = client.run(["wrk", "-t1", "-c16", "-d1s", "-H", "Connection: close",
+                         f"http://{VIP}:80/"])
     assert "errors" not in report.stdout, report.stdout
     return float(re.search(r"sec: +(\S+)", report.stdout)[1]) / 1e3
 
