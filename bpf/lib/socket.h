@@ -36,4 +36,17 @@ static __always_inline struct bpf_sock *find_socket(hook_ctx *ctx, const union p
 	return NULL;
 }
 
+/* Whether find_socket() finds one. */
+static __always_inline bool has_socket(hook_ctx *ctx, const union pchlb_addr *src,
+				       const union pchlb_addr *dst, union pchlb_ports ports,
+				       enum pchlb_proto proto)
+{
+	struct bpf_sock *sock = find_socket(ctx, src, dst, ports, proto);
+
+	if (!sock)
+		return false;
+	bpf_sk_release(sock);
+	return true;
+}
+
 #endif

@@ -38,13 +38,7 @@ PCHLB_GLOBAL bool HOOKED(host_has_tcp_flow)(hook_ctx *ctx, const struct packet *
 /* A UDP client need not connect its socket. */
 PCHLB_GLOBAL bool HOOKED(host_has_udp_flow)(hook_ctx *ctx, const struct packet *pkt)
 {
-	struct bpf_sock *sock =
-		pkt ? find_socket(ctx, &pkt->src, &pkt->dst, pkt->ports, PCHLB_UDP) : NULL;
-
-	if (!sock)
-		return false;
-	bpf_sk_release(sock);
-	return true;
+	return pkt && has_socket(ctx, &pkt->src, &pkt->dst, pkt->ports, PCHLB_UDP);
 }
 
 static __always_inline bool is_host_flow(hook_ctx *ctx, const struct packet *pkt,

@@ -273,18 +273,6 @@ PCHLB_GLOBAL bool nat_link(__u32 number, bool reply, bool may_evict)
 	return !bpf_map_update_elem(index, tuple, &link, BPF_NOEXIST);
 }
 
-/* Whether a socket of this host would get the packets of @tuple. */
-static __always_inline bool host_has_socket(hook_ctx *ctx, const struct pchlb_tuple *tuple)
-{
-	struct bpf_sock *sock =
-		find_socket(ctx, &tuple->src, &tuple->dst, tuple->ports, tuple->proto);
-
-	if (!sock)
-		return false;
-	bpf_sk_release(sock);
-	return true;
-}
-
 /* Any port above the privileged ones that the host does not give to its own connections. */
 static __always_inline __be16 spare_port(__u32 choice)
 {
@@ -317,7 +305,8 @@ PCHLB_GLOBAL bool HOOKED(nat_try_port)(hook_ctx *ctx, __u32 number, __u32 attemp
 	reply = tuple_of(nat, true);
 	if (snat || attempt) {
 		reply->ports.dest = spare_port(attempt ? bpf_get_prandom_u32() : first_choice(nat));
-		if ((snat || nat->local) && host_has_socket(ctx, reply))
+		if ((snat || nat->local) &&
+		    has_socket(ctx, &reply->src, &reply->dst, reply->ports, reply->proto))
 			return false;
 	}
 	return nat_link(number, true, attempt >= NAT_PORT_TRIES / 8);
