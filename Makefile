@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-VERSION := 0.1.0
+VERSION := 0.2.0
 
 BUILD ?= build
 CLANG ?= clang
@@ -12,7 +12,7 @@ PACKAGES := libbpf libmnl jansson yaml-0.1 libevent_core libevent_extra
 
 USER_FLAGS := -std=gnu11 -D_GNU_SOURCE -DVERSION='"$(VERSION)"' -fno-strict-aliasing \
 	-Iinclude -Iuser -isystem $(BUILD) $(shell $(PKG_CONFIG) --cflags $(PACKAGES) libcurl)
-USER_LIBS := $(shell $(PKG_CONFIG) --libs $(PACKAGES)) -lm
+USER_LIBS := $(shell $(PKG_CONFIG) --libs $(PACKAGES)) -lm -lresolv
 BPF_FLAGS := -std=gnu11 -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -ffreestanding \
 	-ffile-prefix-map=$(CURDIR)=. -Iinclude -Ibpf \
 	$(addprefix -idirafter ,$(wildcard /usr/include/$(shell uname -m)-linux-*))
@@ -39,6 +39,7 @@ endif
 all: $(BUILD)/pchlb bpf
 bpf: $(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o
 unit: $(UNIT) $(BUILD)/tests/command/die_at_write.so $(BUILD)/tests/kernels/verify \
+	$(BUILD)/tests/command/fail_allocation.so $(BUILD)/tests/networks/server_id.so \
 	$(BUILD)/slow_path.bpf.o
 fuzzers: $(FUZZERS)
 
@@ -98,7 +99,7 @@ TIDY := $(addprefix tidy/,$(filter %.c,$(C_FILES)))
 
 lint: $(TIDY)
 	clang-format --dry-run --Werror $(C_FILES)
-	shellcheck -x .ci/run $$(grep -rlE '^#!.*sh$$|^# shellcheck shell' dist scripts tests)
+	shellcheck -x .ci/run $$(grep -rlE --exclude='*.py' '^#!.*sh$$|^# shellcheck shell' dist docs scripts tests)
 	/usr/bin/python3 -m flake8 tests
 
 # The analyser's own budget of 225,000 nodes a function would take a fifth of CI's time.

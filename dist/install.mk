@@ -18,6 +18,7 @@ INSTALLED := $(BUILD)/pchlb:$(BINDIR)/pchlb \
 	include/pch.h:$(INCLUDEDIR)/pch.h \
 	dist/pch.pc.in:$(DATADIR)/pkgconfig/pch.pc \
 	dist/pchlb.service.in:$(UNITDIR)/pchlb.service \
+	dist/pchlb-agent.service.in:$(UNITDIR)/pchlb-agent.service \
 	dist/completion.bash:$(DATADIR)/bash-completion/completions/pchlb \
 	docs/man/pch.3.in:$(MANDIR)/man3/pch.3 \
 	docs/man/pchlb.yaml.5.in:$(MANDIR)/man5/pchlb.yaml.5 \

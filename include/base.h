@@ -37,10 +37,20 @@
 #define PCHLB_ID_BITS 24
 #define PCHLB_ID_MASK ((1U << PCHLB_ID_BITS) - 1)
 
+/* What has overruled the hash. */
+enum pchlb_keeper {
+	PCHLB_KEPT_BY_ENTRY,
+	PCHLB_KEPT_BY_BASE,
+	PCHLB_KEPT_BY_PERSISTENCE,
+	PCHLB_KEPT_BY_SERVER_ID,
+	PCHLB_KEPT_BY_LEARNT_ID,
+	PCHLB_KEPT_BY_FIRST_FRAGMENT,
+};
+
 /* What select.h finds for a flow. */
 struct pchlb_choice {
 	__u32 backend;
-	__u32 slot;
+	__u32 slot; /* with 0 probes, an enum pchlb_keeper */
 	__u32 probes; /* PCHLB_PROBES + 1 for the fallback; 0 if the hash was not asked */
 };
 
@@ -87,6 +97,16 @@ PCHLB_INLINE bool pchlb_addr_is_set(const union pchlb_addr *addr)
 PCHLB_INLINE bool pchlb_addr_equal(const union pchlb_addr *a, const union pchlb_addr *b)
 {
 	return a->halves[0] == b->halves[0] && a->halves[1] == b->halves[1];
+}
+
+/* The first address of the prefix that holds @addr, and in which the last @host_bits vary. */
+PCHLB_INLINE union pchlb_addr pchlb_addr_network(const union pchlb_addr *addr, __u8 host_bits)
+{
+	__u64 half = __constant_cpu_to_be64(~0ULL << host_bits % 64);
+
+	if (host_bits < 64)
+		return (union pchlb_addr){ .halves = { addr->halves[0], addr->halves[1] & half } };
+	return (union pchlb_addr){ .halves = { addr->halves[0] & half } };
 }
 
 #endif

@@ -2,7 +2,7 @@
 /*
  * "flows second-chance": finding the backends that may have held a flow before the pool changed.
  * They go into the packet as a list of hops, and each agent passes it on if the flow is not its
- *own.
+ * own.
  *
  * No past table is kept. Instead, each slot that has changed lately has a mark, which says who
  * owned the slot before, whether it ever refused flows, and how large the table was before the slot
@@ -64,7 +64,8 @@ struct pchlb_walk {
 	__u32 probe;
 	/* The sizes of table that this probe has yet to cover. @size is 0 when the walk is over. */
 	__u32 size, smallest;
-	/* The sizes in which this probe may have refused the flow, and which the next must cover.
+	/*
+	 * The sizes in which this probe may have refused the flow, and which the next must cover.
 	 */
 	__u32 next_smallest, next_largest;
 	__u32 count; /* of @backends */
@@ -138,7 +139,8 @@ PCHLB_GLOBAL int pchlb_walk_step(struct pchlb_walk *walk, const struct pchlb_tab
 		else
 			refused = true;
 	} else {
-		/* The table has shrunk. With no mark to say more, try one that just lacks the slot.
+		/*
+		 * The table has shrunk. With no mark to say more, try one that just lacks the slot.
 		 */
 		below = slot;
 	}
@@ -150,7 +152,8 @@ PCHLB_GLOBAL int pchlb_walk_step(struct pchlb_walk *walk, const struct pchlb_tab
 		below = max(pchlb_slot_backend(word), below ? table->slots : 0);
 	}
 	if (refused) {
-		/* Sizes only fall, so the first refusal has the largest and the last the smallest.
+		/*
+		 * Sizes only fall, so the first refusal has the largest and the last the smallest.
 		 */
 		if (!walk->next_largest)
 			walk->next_largest = walk->size;

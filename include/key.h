@@ -29,13 +29,24 @@ PCHLB_INLINE __u64 pchlb_absorb(__u64 state, const union pchlb_addr *addr)
 	return pch_mix(state ^ __le64_to_cpu(addr->halves[1]));
 }
 
-/* The part of the key that all flows of a service share, computed once in user space. */
+/* A salt has two steps, so that a service on a prefix can leave the second to each packet. */
+PCHLB_INLINE __u64 pchlb_salt_stem(__u64 seed, enum pchlb_hash hash, __u8 proto)
+{
+	__u64 stem = pch_mix(seed + PCH_GOLDEN);
+
+	return hash == PCHLB_HASH_SOURCE ? stem : pch_mix(stem ^ proto);
+}
+
+PCHLB_INLINE __u64 pchlb_salt_at(__u64 stem, enum pchlb_hash hash, const union pchlb_addr *vip)
+{
+	return hash == PCHLB_HASH_SOURCE ? stem : pchlb_absorb(stem, vip);
+}
+
+/* The part of the key that all flows to one VIP of a service share. */
 PCHLB_INLINE __u64 pchlb_salt(__u64 seed, enum pchlb_hash hash, const union pchlb_addr *vip,
 			      __u8 proto)
 {
-	__u64 salt = pch_mix(seed + PCH_GOLDEN);
-
-	return hash == PCHLB_HASH_SOURCE ? salt : pchlb_absorb(pch_mix(salt ^ proto), vip);
+	return pchlb_salt_at(pchlb_salt_stem(seed, hash, proto), hash, vip);
 }
 
 PCHLB_INLINE __u64 pchlb_key(__u64 salt, enum pchlb_hash hash, const union pchlb_addr *client,

@@ -93,6 +93,9 @@ PCHLB_INLINE bool pchlb_first_probe(const struct pchlb_table *table, __u64 key,
 	return word >= pchlb_slot(0, PCHLB_ADMIT_ALL);
 }
 
+/* Few flows need more, and each inlined probe adds a millisecond to the loading of a program. */
+#define PCHLB_INLINE_PROBES 3
+
 /* Goes on from a first probe that met @slot. */
 PCHLB_INLINE struct pchlb_choice pchlb_later_probes(const struct pchlb_table *table, __u64 key,
 						    __u32 slot)
@@ -102,8 +105,10 @@ PCHLB_INLINE struct pchlb_choice pchlb_later_probes(const struct pchlb_table *ta
 	__u32 probes;
 
 	for (probes = 1; percentile >= pchlb_slot_admit(word) && probes <= PCHLB_PROBES; probes++) {
-		if (probes < PCHLB_PROBES)
+		if (probes <= PCHLB_INLINE_PROBES)
 			slot = pchlb_probe_table(table, key, probes);
+		else if (probes < PCHLB_PROBES)
+			slot = pchlb_probe(key, probes, table->slots);
 		else
 			slot = pchlb_word(table->words,
 					  table->slots +

@@ -6,9 +6,11 @@
 #include "lib/hook_tc.h"
 #include "abi/agent.h"
 #include "lib/headers.h"
+#include "lib/notes.h"
 #include "lib/parse_icmp.h"
 #include "lib/parse_tunnel.h"
 #include "lib/stats.h"
+#include "ownership.h"
 #include "pass_on.h"
 
 struct pchlb_agent_state agent SEC(PCHLB_AGENT_STATE_MAP) = { .layout = PCHLB_AGENT_LAYOUT };
@@ -21,6 +23,15 @@ struct {
 	__type(value, struct pchlb_agent_vip);
 } pchlb_vips SEC(".maps");
 
+/* The VIPs that were given as a prefix. No IPv6 prefix among them covers ::ffff:0:0/96. */
+struct {
+	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, PCHLB_AGENT_MAX_VIPS);
+	__type(key, struct pchlb_prefix_key);
+	__type(value, struct pchlb_agent_vip);
+} pchlb_vip_nets SEC(".maps");
+
 /* The value is the prefix's length, to tell an IPv6 prefix that covers ::ffff:0:0/96. */
 struct {
 	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
@@ -30,14 +41,35 @@ struct {
 	__type(value, __u32);
 } pchlb_sources SEC(".maps");
 
-static __always_inline bool is_allowed(const union pchlb_addr *addr)
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, 1);
+	__type(key, __u32);
+	__type(value, struct pchlb_agent_refusals);
+} pchlb_refusals SEC(".maps");
+
+static __always_inline struct pchlb_prefix_key host_key(const union pchlb_addr *addr)
 {
 	struct pchlb_prefix_key key = { .bits = 128 };
-	const __u32 *bits;
 
 	memcpy(key.bytes, addr->words, sizeof(key.bytes));
-	bits = bpf_map_lookup_elem(&pchlb_sources, &key);
+	return key;
+}
+
+static __always_inline bool is_allowed(const union pchlb_addr *addr)
+{
+	struct pchlb_prefix_key key = host_key(addr);
+	const __u32 *bits = bpf_map_lookup_elem(&pchlb_sources, &key);
+
 	return bits && (*bits >= 96 || !pchlb_addr_is_v4(addr));
+}
+
+static __always_inline struct pchlb_agent_vip *find_vip(const union pchlb_addr *addr)
+{
+	struct pchlb_prefix_key key = host_key(addr);
+
+	return bpf_map_lookup_elem(&pchlb_vips, key.bytes) ?:
+		       bpf_map_lookup_elem(&pchlb_vip_nets, &key);
 }
 
 static __always_inline int drop(enum pchlb_reason reason)
@@ -61,9 +93,7 @@ static __always_inline bool is_tunnel(hook_ctx *ctx, const struct packet *outer)
 /* Tells pchlb_clamp() how much room the tunnel of a new connection leaves. */
 PCHLB_GLOBAL int note_tunnel(hook_ctx *ctx, const struct packet *inner, __u32 tunnel_len)
 {
-	/* A copy, since Linux 6.1 takes no key from behind a global function's argument. */
-	union pchlb_addr dst = inner ? inner->dst : (union pchlb_addr){};
-	struct pchlb_agent_vip *vip = bpf_map_lookup_elem(&pchlb_vips, &dst);
+	struct pchlb_agent_vip *vip = inner ? find_vip(&inner->dst) : NULL;
 	__u32 mtu = agent.options.mtu;
 
 	if (!vip)
@@ -187,17 +217,33 @@ PCHLB_GLOBAL enum pchlb_reason check_tunnel(hook_ctx *ctx, struct packet *outer,
 	return outer->proto == IPPROTO_UDP ? parse_transport(ctx, outer) : PCHLB_OK;
 }
 
+/* Leaves a note for "pchlb doctor", which then can name the source that is missing. */
+static __always_inline bool admit_source(const union pchlb_addr *source)
+{
+	__u32 key = 0;
+	struct pchlb_agent_refusals *refusals = bpf_map_lookup_elem(&pchlb_refusals, &key);
+	bool allowed = is_allowed(source);
+
+	if (refusals && !allowed) {
+		refusals->source = *source;
+		refusals->count++;
+	} else if (refusals && refusals->count) {
+		refusals->count = 0;
+	}
+	return allowed;
+}
+
 SEC("tc")
 int pchlb_agent(struct __sk_buff *ctx)
 {
 	struct packet outer = {}, inner = {};
 	enum pchlb_reason reason;
 
-	if (ctx->pkt_type != PACKET_HOST || !parse_network(ctx, &outer) ||
-	    !is_tunnel(ctx, &outer) || !HOOKED(parse_tunnel)(ctx, &outer, &inner) ||
-	    !bpf_map_lookup_elem(&pchlb_vips, &inner.dst))
+	if ((ctx->pkt_type != PACKET_HOST && !has_note(ctx, NOTE_OWN_TUNNEL)) ||
+	    !parse_network(ctx, &outer) || !is_tunnel(ctx, &outer) ||
+	    !HOOKED(parse_tunnel)(ctx, &outer, &inner) || !find_vip(&inner.dst))
 		return HOOK_PASS;
-	if (!is_allowed(&outer.src))
+	if (!admit_source(&outer.src))
 		return drop(PCHLB_BAD_SOURCE);
 	reason = check_ip(ctx, &outer);
 	if (!reason)
@@ -222,6 +268,7 @@ int pchlb_agent(struct __sk_buff *ctx)
 	if (reason)
 		return drop(reason);
 	count(PCHLB_DECAPSULATED);
+	set_note(ctx, NOTE_UNWRAPPED);
 	return HOOK_PASS;
 }
 
@@ -233,35 +280,47 @@ struct mss_option {
 #define TCP_OPTION_MSS 2
 
 /*
- * At egress. The size of a client's segments follows the MSS in the backend's SYN-ACK, which never
- * passes the balancer. Lowering it here lets uploads fit the tunnel even where ICMP is filtered.
+ * The size of a client's segments follows the MSS in the backend's SYN-ACK, which never passes the
+ * balancer. Lowering it here lets uploads fit the tunnel even where ICMP is filtered.
  */
+static __always_inline void clamp_mss(hook_ctx *ctx, const struct packet *pkt,
+				      const struct pchlb_agent_vip *vip)
+{
+	struct mss_option option;
+	__u32 off, headers;
+	__be16 mss;
+
+	headers = ip_header_len(pkt->v4) + sizeof(struct tcphdr);
+	/* Linux puts this option first, unless the connection is signed and must not be changed. */
+	off = pkt->l4 + sizeof(struct tcphdr);
+	if (vip->inner_mtu <= headers || pkt->l4_len == sizeof(struct tcphdr) ||
+	    !hook_read(ctx, off, &option, sizeof(option)) || option.kind != TCP_OPTION_MSS ||
+	    bpf_ntohs(option.mss) <= vip->inner_mtu - headers)
+		return;
+	mss = bpf_htons(vip->inner_mtu - headers);
+	if (!bpf_skb_store_bytes(ctx, off + offsetof(struct mss_option, mss), &mss, sizeof(mss),
+				 0)) {
+		bpf_l4_csum_replace(ctx, pkt->l4 + offsetof(struct tcphdr, check), option.mss, mss,
+				    sizeof(mss));
+		count(PCHLB_MSS_CLAMPED);
+	}
+}
+
+/* At egress. */
 SEC("tc")
 int pchlb_clamp(struct __sk_buff *ctx)
 {
 	const struct pchlb_agent_vip *vip;
-	struct mss_option option;
 	struct packet pkt = {};
-	__u32 off, headers;
-	__be16 mss;
 
-	if (ctx->gso_size || !parse_network(ctx, &pkt) || pkt.proto != IPPROTO_TCP ||
-	    !packet_is_plain(&pkt) || parse_transport(ctx, &pkt) || !(pkt.tcp_flags & TCP_SYN))
+	if (!parse_network(ctx, &pkt) || pkt.proto != IPPROTO_TCP || !packet_is_plain(&pkt) ||
+	    parse_transport(ctx, &pkt) || !(pkt.tcp_flags & (TCP_SYN | TCP_FIN)))
 		return HOOK_PASS;
-	vip = bpf_map_lookup_elem(&pchlb_vips, &pkt.src);
-	headers = ip_header_len(pkt.v4) + sizeof(struct tcphdr);
-	/* Linux puts this option first, unless the connection is signed and must not be changed. */
-	off = pkt.l4 + sizeof(struct tcphdr);
-	if (!vip || vip->inner_mtu <= headers || pkt.l4_len == sizeof(struct tcphdr) ||
-	    !hook_read(ctx, off, &option, sizeof(option)) || option.kind != TCP_OPTION_MSS ||
-	    bpf_ntohs(option.mss) <= vip->inner_mtu - headers)
+	vip = find_vip(&pkt.src);
+	if (!vip)
 		return HOOK_PASS;
-	mss = bpf_htons(vip->inner_mtu - headers);
-	if (!bpf_skb_store_bytes(ctx, off + offsetof(struct mss_option, mss), &mss, sizeof(mss),
-				 0)) {
-		bpf_l4_csum_replace(ctx, pkt.l4 + offsetof(struct tcphdr, check), option.mss, mss,
-				    sizeof(mss));
-		count(PCHLB_MSS_CLAMPED);
-	}
+	note_boundary(ctx, &pkt);
+	if (pkt.tcp_flags & TCP_SYN && !ctx->gso_size)
+		clamp_mss(ctx, &pkt, vip);
 	return HOOK_PASS;
 }

@@ -1,12 +1,11 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/* The agent's side of a second chance: is this packet ours, and if not, on to the next hop. */
+/* The agent's side of a second chance: sending a packet on to the next hop. */
 #ifndef PCHLB_BPF_AGENT_PASS_ON_H
 #define PCHLB_BPF_AGENT_PASS_ON_H
 
 #include "abi/agent.h"
 #include "lib/checksum.h"
 #include "lib/parse.h"
-#include "lib/socket.h"
 
 /*
  * The addresses that this host had when the agent was attached. The kernel cannot be asked, because
@@ -26,65 +25,6 @@ struct {
 static __always_inline __u32 hops_offset(const struct packet *outer)
 {
 	return outer->l4 + sizeof(struct udphdr) + sizeof(struct gue_hdr);
-}
-
-/* An ACK that completes a handshake for which a listener under a flood kept no state. */
-static __always_inline bool is_good_cookie(hook_ctx *ctx, struct bpf_sock *listener,
-					   const struct packet *pkt)
-{
-	struct ipv6hdr ip; /* at least as much follows an IPv4 header's start */
-	struct tcphdr tcp;
-
-	return pkt->tcp_flags & TCP_ACK && hook_read(ctx, pkt->l3, &ip, sizeof(ip)) &&
-	       hook_read(ctx, pkt->l4, &tcp, sizeof(tcp)) &&
-	       !bpf_tcp_check_syncookie(listener, &ip, sizeof(ip), &tcp, sizeof(tcp));
-}
-
-/*
- * Each protocol has a function of its own. The two lookups return different types of socket, and
- * the verifier refuses an instruction that reads through one type on one path and the other on
- * another.
- */
-PCHLB_GLOBAL bool has_tcp_connection(hook_ctx *ctx, const struct packet *pkt)
-{
-	struct bpf_sock *sock;
-	bool ours;
-
-	if (!pkt)
-		return false;
-	sock = find_socket(ctx, &pkt->src, &pkt->dst, pkt->ports, PCHLB_TCP);
-	if (!sock)
-		return false;
-	ours = sock->state != BPF_TCP_LISTEN || is_good_cookie(ctx, sock, pkt);
-	bpf_sk_release(sock);
-	return ours;
-}
-
-PCHLB_GLOBAL bool has_udp_connection(hook_ctx *ctx, const struct packet *pkt)
-{
-	struct bpf_sock *sock;
-	bool connected;
-
-	if (!pkt)
-		return false;
-	sock = find_socket(ctx, &pkt->src, &pkt->dst, pkt->ports, PCHLB_UDP);
-	if (!sock)
-		return false;
-	connected = sock->state == BPF_TCP_ESTABLISHED;
-	bpf_sk_release(sock);
-	return connected;
-}
-
-/* Whether this host has the flow's connection: half-open, open, closing, or connected UDP. */
-static __always_inline bool belongs_here(hook_ctx *ctx, const struct packet *pkt)
-{
-	switch ((enum pchlb_proto)pkt->proto) {
-	case PCHLB_TCP:
-		return has_tcp_connection(ctx, pkt);
-	case PCHLB_UDP:
-		return has_udp_connection(ctx, pkt);
-	}
-	return false;
 }
 
 static __always_inline bool read_hop(hook_ctx *ctx, const struct packet *outer, __u32 index,

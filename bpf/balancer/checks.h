@@ -8,7 +8,9 @@
 
 #include "balancer/lookup/nat.h"
 #include "balancer/lookup/service.h"
+#include "balancer/workspace.h"
 #include "lib/skb.h"
+#include "lib/socket.h"
 
 /* At egress. Gives a check of a NAT service the backend that it names. */
 PCHLB_GLOBAL int HOOKED(steer_nat_check)(hook_ctx *ctx, struct packet *pkt,
@@ -48,23 +50,31 @@ static __always_inline bool is_for_check(hook_ctx *ctx, const struct packet *pkt
  * In dsr and the tunnels, a backend answers a check from the VIP. IPv4 refuses that source if it is
  * the host's own address, or if rp_filter expects it on another interface. IPv6 has neither rule.
  */
-PCHLB_GLOBAL int HOOKED(deliver_check_reply)(hook_ctx *ctx)
+PCHLB_GLOBAL bool HOOKED(parse_check_reply)(hook_ctx *ctx, struct packet *pkt)
 {
-	struct packet pkt = {};
+	return pkt && parse_network(ctx, pkt) && pkt->v4 && packet_is_plain(pkt) &&
+	       !parse_transport(ctx, pkt);
+}
 
-	if (!parse_network(ctx, &pkt) || !pkt.v4 || !packet_is_plain(&pkt) ||
-	    parse_transport(ctx, &pkt) || !find_vip(&pkt.src) || !is_for_check(ctx, &pkt))
+PCHLB_GLOBAL int HOOKED(deliver_check_reply)(hook_ctx *ctx, const struct packet *pkt)
+{
+	if (!pkt || !is_for_check(ctx, pkt))
 		return HOOK_PASS;
 	/* Loopback would not take a frame that still has a VLAN tag. */
-	return hook_reframe(ctx, pkt.l3, ETH_HLEN, 0, 0) ? skb_deliver_locally() : HOOK_DROP;
+	return hook_reframe(ctx, pkt->l3, ETH_HLEN, 0, 0) ? skb_deliver_locally() : HOOK_DROP;
 }
 
 /* At ingress, after the balancer has given its @verdict. */
 static __always_inline int take_check_reply(hook_ctx *ctx, int verdict)
 {
+	struct workspace *work;
+
 	if (verdict != HOOK_PASS || !(state.egress || state.probe_until))
 		return verdict;
-	return HOOKED(deliver_check_reply)(ctx);
+	work = array_at(&pchlb_workspace, 0);
+	if (!work || !HOOKED(parse_check_reply)(ctx, &work->pkt) || !find_vip(&work->pkt.src))
+		return HOOK_PASS;
+	return HOOKED(deliver_check_reply)(ctx, &work->pkt);
 }
 
 #endif

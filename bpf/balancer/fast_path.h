@@ -5,19 +5,19 @@
  *
  * It is inlined, for two reasons. The packet's fields stay in registers, since no function gets
  * their address. And a return is slow on CPUs that guard it against speculation.
- *
- * Its time follows the number of instructions that must wait for the hash. While those fill the
- * CPU's queues, the return at the end cannot begin. So whatever can be done before the hash is done
- * before it.
  */
 #ifndef PCHLB_BPF_FAST_PATH_H
 #define PCHLB_BPF_FAST_PATH_H
 
 #include "balancer/forward/forward.h"
 #include "balancer/forward/trace.h"
+#include "balancer/lookup/allow.h"
 #include "balancer/lookup/backend.h"
 #include "balancer/lookup/host_flow.h"
+#include "balancer/lookup/peer.h"
+#include "balancer/lookup/quic.h"
 #include "balancer/lookup/service.h"
+#include "balancer/workspace.h"
 
 /* No hook has this verdict. */
 #define VERDICT_SLOW_PATH (-2)
@@ -58,11 +58,11 @@ static __always_inline int transmit(hook_ctx *ctx, const struct packet *pkt,
  * passing it.
  */
 PCHLB_GLOBAL int HOOKED(fast_track)(hook_ctx *ctx, const struct pchlb_service *service,
-				    __u32 backend, enum flow_status status, __u32 l3)
+				    __u32 backend, enum flow_status status)
 {
 	struct packet pkt = { .choice.backend = backend, .flow_status = status };
 
-	if (service && (parse_plain(ctx, &pkt, l3, true) || parse_plain(ctx, &pkt, l3, false)))
+	if (service && (parse_plain(ctx, &pkt, true) || parse_plain(ctx, &pkt, false)))
 		track_if_new(&pkt, service);
 	return 0;
 }
@@ -77,7 +77,7 @@ static __always_inline int translate_of_family(hook_ctx *ctx, const struct pchlb
 	bool reply;
 	int link;
 
-	if (unlikely(!parse_plain(ctx, &pkt, ETH_HLEN, v4)))
+	if (unlikely(!parse_plain(ctx, &pkt, v4)))
 		return VERDICT_SLOW_PATH;
 	link = find_hint(&pkt);
 	nat = follow_link(&pkt, link);
@@ -115,84 +115,179 @@ static __always_inline void record_new_flow(hook_ctx *ctx, const struct packet *
 		record_handshake(pkt, flow, pkt->flow_status);
 		return;
 	}
-	HOOKED(fast_track)(ctx, service, pkt->choice.backend, pkt->flow_status, pkt->l3);
+	HOOKED(fast_track)(ctx, service, pkt->choice.backend, pkt->flow_status);
 }
 
-/* Takes back the room that fast_forward() made. */
-static __always_inline int give_up(hook_ctx *ctx, const struct packet *pkt)
+/*
+ * The packet is parsed again for follow_changes(), so that the original's fields stay in registers.
+ */
+static __always_inline void follow_changes_fast(hook_ctx *ctx, struct packet *pkt,
+						const struct pchlb_service *service, __u64 key)
 {
-	hook_release(ctx, pkt->l3 - ETH_HLEN);
-	return VERDICT_SLOW_PATH;
+	int slot = watched_slot(pkt, service, key);
+	struct workspace *work;
+
+	if (likely(slot == NOT_WATCHED))
+		return;
+	/* For a prefix it would need the VIP, and the stack has no room to keep that so long. */
+	if (!option_of(pkt, service, host_bits))
+		send_for_entries(pkt, service);
+	work = array_at(&pchlb_workspace, 0);
+	if (!work)
+		return;
+	work->pkt.tcp_flags = 0;
+	work->pkt.choice = pkt->choice;
+	if (parse_plain(ctx, &work->pkt, pkt->v4))
+		follow_changes(&work->pkt, service, slot);
+	pkt->choice = work->pkt.choice;
 }
 
-/* For dsr and the tunnels. A service that tracks flows gets its own copy. */
+/* With persistence, the packet has its client's backend already. */
+static __always_inline enum pchlb_reason fast_choose(hook_ctx *ctx, struct packet *pkt,
+						     const struct pchlb_service *service,
+						     bool tracked, struct flow_id *flow)
+{
+	const bool quic = option_of(pkt, service, quic);
+	__u64 key;
+
+	if (tracked && likely(!quic))
+		*flow = begin_lookup(pkt, service);
+	key = flow_key(pkt, service);
+	pkt->entropy = entropy_of(key);
+	if (unlikely(quic)) {
+		pkt->choice.backend = fast_quic(ctx, pkt, service);
+		return pkt->choice.backend ? PCHLB_OK : NOT_PLAIN;
+	}
+	if (unlikely(option_of(pkt, service, persistent)))
+		choose_for_client(pkt, pkt->choice.backend);
+	else
+		choose_by_key(pkt, service, key);
+	if (tracked)
+		return settle_choice(pkt, service, flow);
+	follow_changes_fast(ctx, pkt, service, key);
+	return settle_choice(pkt, service, NULL);
+}
+
+/* For dsr and the tunnels. */
 static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
-					const struct pchlb_service *service, const bool tracked)
+					const struct pchlb_service *service, bool tracked)
 {
 	const struct pchlb_next_hop *hop = NULL;
 	const struct pchlb_target *target;
 	enum pchlb_reason reason;
-	struct flow_id flow;
-	__u32 room;
+	struct flow_id flow = {};
 
-	if (tracked)
-		flow = begin_lookup(pkt, service);
-	/*
-	 * Making room takes a helper call, whose return is slow. Here that overlaps with the loads
-	 * that are on their way, and the program's own return with the hash. It saves a sixth of
-	 * the time.
-	 */
-	room = hook_reserve(ctx, service->usual_tunnel_len);
-	pkt->l3 += room;
-	pkt->l4 += room;
-	choose_by_hash(pkt, service);
-	if (likely(!settle_choice(pkt, service, tracked ? &flow : NULL)) &&
+	reason = fast_choose(ctx, pkt, service, tracked, &flow);
+	if (likely(!reason) && likely(pkt->choice.probes <= PCHLB_PROBES) &&
 	    likely(target = target_at(pkt->choice.backend)))
 		hop = usable_next_hop(ctx, pkt, service, target->route, target);
 	if (unlikely(!hop))
-		return give_up(ctx, pkt);
+		return VERDICT_SLOW_PATH;
 	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN))
 		record_new_flow(ctx, pkt, service, &flow);
 	reason = rewrite(ctx, pkt, service, hop, target->v4);
-	return unlikely(reason == PCHLB_ASSISTED) ? give_up(ctx, pkt) :
+	return unlikely(reason == PCHLB_ASSISTED) ? VERDICT_SLOW_PATH :
 						    transmit(ctx, pkt, service, hop, reason);
 }
 
-/* Each address family gets its own copy, in which the family is a constant. */
-static __always_inline int fast_path_of_family(hook_ctx *ctx, const bool v4)
+/* Whether the packet is known to be from a client, and from one that is allowed. */
+PCHLB_GLOBAL bool HOOKED(fast_admit)(hook_ctx *ctx, const struct pchlb_service *service,
+				     __u64 src_0, __u64 src_1)
 {
-	const struct pchlb_service *service;
-	struct packet pkt = {};
-	const void *ip = parse_plain(ctx, &pkt, ETH_HLEN, v4);
-	__u64 mac;
-
-	if (unlikely(!ip))
-		return VERDICT_SLOW_PATH;
-	mac = destination_in(ip - ETH_HLEN);
-	if (unlikely(ttl_runs_out(ip, v4)) || unlikely(check_ip_header(ctx, &pkt, ip)) ||
-	    unlikely(!whole_arena()))
-		return VERDICT_SLOW_PATH;
-	service = find_service(&pkt);
-	if (unlikely(!service) && !state.nat_size)
-		return HOOK_PASS;
-	if (!hook_is_for_host(ctx) && unlikely(!was_own_mac(ctx, mac)))
-		return VERDICT_SLOW_PATH;
-	if (unlikely(!service) || unlikely(!service->proto) || unlikely(service->translation))
-		return HOOKED(fast_translate)(ctx, service ? service->line : 0, v4);
-	if (may_be_host_flow(&pkt, service) || is_traced(&pkt, service, NULL))
-		return VERDICT_SLOW_PATH;
-	return is_tracked(&pkt, service) ? fast_forward(ctx, &pkt, service, true) :
-					   fast_forward(ctx, &pkt, service, false);
+	return service &&
+	       (!service->serves_here || HOOKED(known_sender)(ctx, service) == SENDER_CLIENT) &&
+	       is_allowed(&(union pchlb_addr){ .halves = { src_0, src_1 } }, service);
 }
 
-/* Returns the verdict, or VERDICT_SLOW_PATH. The frame has @type after its MAC addresses. */
-static __always_inline int fast_path(hook_ctx *ctx, __be16 type)
+/*
+ * Reads the packet, and makes a router's checks. Finding the service has read some of it already,
+ * but to read that again costs less than to keep it meanwhile.
+ */
+static __always_inline bool read_sound_packet(hook_ctx *ctx, struct packet *pkt, const void *ip,
+					      const bool v4)
+{
+	barrier();
+	read_flow(ctx, pkt, ip, v4);
+	return read_rest(ctx, pkt, ip) && likely(!ttl_runs_out(ip, v4)) &&
+	       (hook_is_for_host(ctx) || likely(was_own_mac(ctx, destination_in(ip - ETH_HLEN)))) &&
+	       likely(!check_ip_header(ctx, pkt, ip));
+}
+
+/* Plain services get two copies of their own, one for track, which test for no option. */
+static __always_inline int fast_plain(hook_ctx *ctx, const void *ip, const bool v4,
+				      const struct pchlb_service *service, const bool tracked)
+{
+	struct packet pkt = { .plain = true };
+
+	if (!read_sound_packet(ctx, &pkt, ip, v4) || is_traced(&pkt, service, NULL))
+		return VERDICT_SLOW_PATH;
+	return fast_forward(ctx, &pkt, service, tracked);
+}
+
+static __always_inline int fast_with_options(hook_ctx *ctx, const void *ip, const bool v4,
+					     const struct pchlb_service *service)
+{
+	struct packet pkt = {};
+
+	if (!read_sound_packet(ctx, &pkt, ip, v4))
+		return VERDICT_SLOW_PATH;
+	if (unlikely(service->has_allow || service->serves_here) &&
+	    !HOOKED(fast_admit)(ctx, service, pkt.src.halves[0], pkt.src.halves[1]))
+		return VERDICT_SLOW_PATH;
+	if (unlikely(service->persistent)) {
+		pkt.choice.backend = backend_of_client(&pkt, service);
+		if (!pkt.choice.backend)
+			return VERDICT_SLOW_PATH;
+	}
+	if (unlikely(!service->proto) || unlikely(service->translation))
+		return HOOKED(fast_translate)(ctx, service->line, v4);
+	if (may_be_host_flow(&pkt, service) || is_traced(&pkt, service, NULL))
+		return VERDICT_SLOW_PATH;
+	return fast_forward(ctx, &pkt, service, is_tracked(&pkt, service));
+}
+
+/* Each address family gets its own copy, in which the family is a constant. */
+static __always_inline int fast_path_of_family(hook_ctx *ctx, const void *ip, const bool v4)
+{
+	const struct pchlb_service *service;
+	struct packet tuple = {};
+
+	if (unlikely(is_for_no_vip(ip, v4)) && !state.nat_size)
+		return HOOK_PASS;
+	if (unlikely(!whole_arena()) || unlikely(!read_tuple(ctx, &tuple, ip, v4)))
+		return VERDICT_SLOW_PATH;
+	service = find_usual_service(&tuple);
+	if (unlikely(!service)) {
+		/* Reading it again frees the usual packet from keeping what this search needs. */
+		barrier();
+		read_flow(ctx, &tuple, ip, v4);
+		service = is_for_no_vip(ip, v4) ? NULL : find_service(&tuple);
+		/* It may be a reply through NAT. */
+		if (!service && state.nat_size)
+			service = no_service();
+		if (!service)
+			return HOOK_PASS;
+	}
+	/* At tc the copies would save little beside the kernel's own work, and be slow to load. */
+	if (!HOOK_IS_TC && likely(service->plain)) {
+		if (service->flows == PCHLB_FLOWS_TRACK)
+			return fast_plain(ctx, ip, v4, service, true);
+		if (likely(!has_marks(service)))
+			return fast_plain(ctx, ip, v4, service, false);
+	}
+	return fast_with_options(ctx, ip, v4, service);
+}
+
+/*
+ * Returns the verdict, or VERDICT_SLOW_PATH. The frame has @type after its MAC addresses. Unless
+ * that is 0, @ip is what untagged_header() gives for IPv4.
+ */
+static __always_inline int fast_path(hook_ctx *ctx, const void *ip, __be16 type)
 {
 	if (likely(type == bpf_htons(ETH_P_IP)))
-		return fast_path_of_family(ctx, true);
-	if (type == bpf_htons(ETH_P_IPV6))
-		return fast_path_of_family(ctx, false);
-	return VERDICT_SLOW_PATH;
+		return fast_path_of_family(ctx, ip, true);
+	ip = type == bpf_htons(ETH_P_IPV6) ? untagged_header(ctx, false) : NULL;
+	return ip ? fast_path_of_family(ctx, ip, false) : VERDICT_SLOW_PATH;
 }
 
 #endif

@@ -11,34 +11,20 @@
 #define PCHLB_BPF_SLOW_PATH_H
 
 #include "balancer/checks.h"
+#include "balancer/forward/local.h"
 #include "balancer/forward/neighbour.h"
 #include "balancer/forward/path_mtu.h"
 #include "balancer/forward/way.h"
+#include "balancer/lookup/allow.h"
 #include "balancer/lookup/backend.h"
 #include "balancer/lookup/host_flow.h"
+#include "balancer/lookup/nat_open.h"
+#include "balancer/lookup/peer.h"
+#include "balancer/lookup/quic.h"
 #include "balancer/lookup/service.h"
 #include "balancer/lookup/unusual.h"
 #include "balancer/reply/conclude.h"
-
-/* What the slow path knows of one packet. */
-struct workspace {
-	struct packet pkt;
-	union {
-		struct mtu_report report;
-		struct pchlb_next_hop hop; /* a copy, so it works even if the table has no room */
-	};
-};
-
-/*
- * In a program that has the fast path too, the workspace is here instead of on the stack. That is
- * safe at ingress, where a CPU finishes one run of a program before it starts the next.
- */
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__uint(key_size, sizeof(__u32));
-	__uint(value_size, sizeof(struct workspace));
-} pchlb_workspace SEC(".maps") __weak;
+#include "balancer/workspace.h"
 
 PCHLB_GLOBAL enum pchlb_reason HOOKED(parse_step)(hook_ctx *ctx, struct packet *pkt)
 {
@@ -83,14 +69,6 @@ static __always_inline enum pchlb_reason find_translation(struct packet *pkt, bo
 	return hook_translates(pkt) ? reason : PCHLB_ASSISTED;
 }
 
-/* The line of the service or of the VIP's own entry, or 0. */
-PCHLB_GLOBAL __u32 service_step(const struct packet *pkt)
-{
-	const struct pchlb_service *service = pkt ? find_service(pkt) : NULL;
-
-	return service ? service->line : 0;
-}
-
 PCHLB_GLOBAL enum pchlb_reason HOOKED(validate_step)(hook_ctx *ctx, const struct packet *pkt)
 {
 	const struct iphdr *ip = pkt ? hook_header(ctx, pkt->l3, sizeof(*ip)) : NULL;
@@ -101,11 +79,23 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(validate_step)(hook_ctx *ctx, const struct
 	return check_ip_header(ctx, pkt, ip) ?: runs_out ? PCHLB_TTL_EXPIRED : PCHLB_OK;
 }
 
+/*
+ * For a packet from the network. A peer has applied "allow" already. The source of an ICMP error is
+ * by now the client of the flow that it is about.
+ */
+static __always_inline enum pchlb_reason admit(hook_ctx *ctx, const struct packet *pkt,
+					       const struct pchlb_service *service)
+{
+	if (is_from_peer(ctx, service))
+		return PCHLB_FROM_PEER;
+	return is_allowed(&pkt->src, service) ? PCHLB_OK : PCHLB_NOT_ALLOWED;
+}
+
 /* Sets pkt->service, and the translation if the packet has one. */
 static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct packet *pkt,
 						  const bool egress)
 {
-	const struct pchlb_service *service = service_at(service_step(pkt));
+	const struct pchlb_service *service = service_at(search_service(pkt));
 	enum pchlb_reason reason = PCHLB_OK;
 
 	if (!service)
@@ -123,14 +113,27 @@ static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct packet *
 	if (!egress && pkt->service && !(pkt->flags & PACKET_NAT) &&
 	    is_host_flow(ctx, pkt, service))
 		return NOT_OURS;
+	if (!egress && pkt->service)
+		reason = admit(ctx, pkt, service) ?: reason;
 	return reason ? reason : HOOKED(validate_step)(ctx, pkt);
 }
 
-PCHLB_GLOBAL int hash_step(struct packet *pkt, const struct pchlb_service *service)
+/* @client_backend is what persistence has for the client, or 0. */
+PCHLB_GLOBAL int hash_step(struct packet *pkt, const struct pchlb_service *service,
+			   __u32 client_backend)
 {
-	if (pkt && service)
-		choose_by_hash(pkt, service);
-	return 0;
+	__u64 key;
+
+	if (!pkt || !service)
+		return NOT_WATCHED;
+	key = flow_key(pkt, service);
+	pkt->entropy = entropy_of(key);
+	if (client_backend) {
+		choose_for_client(pkt, client_backend);
+		return NOT_WATCHED;
+	}
+	choose_by_key(pkt, service, client_key(pkt, service));
+	return watched_slot(pkt, service, key);
 }
 
 PCHLB_GLOBAL enum pchlb_reason settle_step(struct packet *pkt, const struct pchlb_service *service)
@@ -145,11 +148,75 @@ PCHLB_GLOBAL enum pchlb_reason settle_step(struct packet *pkt, const struct pchl
 	return settle_choice(pkt, service, &flow);
 }
 
-PCHLB_GLOBAL int track_step(const struct packet *pkt, const struct pchlb_service *service)
+PCHLB_GLOBAL bool track_step(const struct packet *pkt, const struct pchlb_service *service)
 {
-	if (pkt && service)
-		track_if_new(pkt, service);
-	return 0;
+	return pkt && service && track_if_new(pkt, service);
+}
+
+static __always_inline void note_for_drain(struct packet *pkt, const struct pchlb_service *service)
+{
+	struct pchlb_choice sent = pkt->choice;
+
+	guess_for_drain(pkt, service);
+	track_step(pkt, service);
+	pkt->flow_status = FLOW_KNOWN;
+	pkt->choice = sent;
+}
+
+/* For a packet that has neither a translation nor a backend yet. */
+static __always_inline enum pchlb_reason choose_backend(struct workspace *work,
+							const struct pchlb_service *service,
+							__u32 client_backend, const bool egress)
+{
+	struct packet *pkt = &work->pkt;
+	int slot = hash_step(pkt, service, client_backend);
+	enum pchlb_reason reason;
+
+	/* Only the NAT modes choose for the host's own packets, and they need none of the rest. */
+	if (egress)
+		return pkt->choice.backend ? PCHLB_OK : PCHLB_NO_BACKEND;
+	if (slot != NOT_WATCHED)
+		follow_changes(pkt, service, slot);
+	if (carries_quic(pkt, service) && is_tracked(pkt, service))
+		follow_learnt_id(pkt, service, &work->quic);
+	reason = settle_step(pkt, service);
+	if (reason == NEEDS_HOPS) {
+		reason = list_hops(pkt, service);
+		if (!reason)
+			note_for_drain(pkt, service);
+	} else if (reason == MAY_INHERIT) {
+		/* If track lost this handshake in a flood, its next packet would go by the base. */
+		if (packet_opens(pkt))
+			follow_or_place(pkt, service, 0);
+		else
+			inherit_flow(pkt, service);
+		reason = pkt->choice.backend ? PCHLB_OK : PCHLB_NO_BACKEND;
+	}
+	return reason;
+}
+
+static __always_inline enum pchlb_reason find_backend(hook_ctx *ctx, struct workspace *work,
+						      const struct pchlb_service *service,
+						      const bool egress)
+{
+	struct packet *pkt = &work->pkt;
+	bool persistent = service->persistent && !hook_checked_backend(ctx);
+	__u32 client_backend = persistent ? backend_of_client(pkt, service) : 0;
+	enum pchlb_reason reason = PCHLB_OK;
+
+	if (!egress && carries_quic(pkt, service)) {
+		HOOKED(parse_quic)(ctx, pkt, &work->quic.id);
+		follow_server_id(pkt, service, &work->quic.id, flow_decides(pkt, service));
+	} else if (!egress && service->quic && pkt->flags & PACKET_LATER_FRAGMENT) {
+		follow_first_fragment(pkt, service);
+	}
+	if (!pkt->choice.backend && !(pkt->flags & PACKET_NAT))
+		reason = choose_backend(work, service, client_backend, egress);
+	if (!egress && carries_quic(pkt, service))
+		finish_quic(pkt, &work->quic.id);
+	if (!reason && persistent && !client_backend)
+		record_client(pkt, service);
+	return reason;
 }
 
 PCHLB_GLOBAL enum pchlb_reason HOOKED(next_hop_step)(hook_ctx *ctx, struct packet *pkt,
@@ -168,18 +235,15 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(rehearse_step)(hook_ctx *ctx, const struct
 						     const struct pchlb_next_hop *hop, bool v4)
 {
 	struct ip_fields outer = { .v4 = v4 };
-	__u32 headers, growth;
+	__u32 headers;
 
 	if (!pkt || !service || !hop)
 		return PCHLB_INTERNAL;
-	if (service->tunnel != PCHLB_TUNNEL_NONE && !tunnel_source(service, hop, 0, &outer))
+	if (service->tunnel != PCHLB_TUNNEL_NONE && !tunnel_source(pkt, service, hop, &outer))
 		return PCHLB_NO_SOURCE;
 	headers = hook_link_len(hop->vlan) + tunnel_len(pkt, service, service->tunnel, v4);
-	if (headers <= pkt->l3)
-		return PCHLB_OK;
-	growth = hook_reserve(ctx, headers - pkt->l3);
-	hook_release(ctx, growth);
-	return growth || HOOK_IS_TC ? PCHLB_OK : PCHLB_ASSISTED;
+	return headers <= pkt->l3 || hook_has_headroom(ctx, headers - pkt->l3) ? PCHLB_OK :
+										 PCHLB_ASSISTED;
 }
 
 PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct packet *pkt,
@@ -187,6 +251,44 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct 
 						    const struct pchlb_next_hop *hop, __be32 v4)
 {
 	return pkt && service && hop ? rewrite(ctx, pkt, service, hop, v4) : PCHLB_INTERNAL;
+}
+
+static __always_inline void remember_flow(const struct packet *pkt,
+					  const struct pchlb_service *service)
+{
+	if (track_step(pkt, service) && service->has_switched)
+		forget_inherited(pkt, service);
+}
+
+/* At tc, in place of forward(), for a backend that is this host. */
+static __always_inline enum pchlb_reason serve_here(hook_ctx *ctx, struct workspace *work,
+						    const struct pchlb_service *service,
+						    const struct pchlb_target *target, int *verdict)
+{
+	struct packet *pkt = &work->pkt;
+	enum pchlb_reason reason;
+
+	if (goes_through_agent(ctx, service)) {
+		if (!HOOKED(way_to_agent)(ctx, pkt->choice.backend, &work->hop))
+			return PCHLB_INTERNAL;
+		reason = HOOKED(next_hop_step)(ctx, pkt, service, &work->hop, target);
+		if (reason)
+			return reason;
+		trace(ctx, pkt, PCHLB_OK);
+		if (add_tag(ctx, &work->hop,
+			    HOOKED(rewrite_step)(ctx, pkt, service, &work->hop, target->v4)))
+			return PCHLB_NO_ROOM;
+		*verdict = send_to_agent(ctx);
+	} else {
+		trace(ctx, pkt, PCHLB_OK);
+		if (pkt->flags & PACKET_NAT && !translate(ctx, pkt))
+			return PCHLB_NO_ROOM;
+		*verdict = send_to_host(ctx, pkt);
+	}
+	remember_flow(pkt, service);
+	HOOKED(count_step)(ctx, pkt);
+	hook_forget_check(ctx);
+	return PCHLB_OK;
 }
 
 /* Sets *verdict, or returns why the packet cannot be sent. */
@@ -200,6 +302,10 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 
 	if (!target)
 		return PCHLB_INTERNAL;
+	/* The punt handler would take a packet that XDP passes for one still to be balanced. */
+	if (!(pkt->flags & PACKET_REPLY) && backend_is_this_host(pkt->choice.backend))
+		return HOOK_IS_TC ? serve_here(ctx, work, service, target, verdict) :
+				    PCHLB_ASSISTED;
 	route = find_next_hop(ctx, pkt, service, target, &work->hop);
 	if (route != PCHLB_OK && route != PCHLB_UNRESOLVED && route != PCHLB_ASSISTED &&
 	    route != VIA_NEIGHBOUR)
@@ -210,7 +316,7 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 		return reason;
 	if (!HOOK_IS_TC && (route != PCHLB_OK || hop->flags & PCHLB_NEXT_HOP_PUNT))
 		return PCHLB_ASSISTED;
-	track_step(pkt, service);
+	remember_flow(pkt, service);
 	if (HOOK_IS_TC && route == PCHLB_ASSISTED) {
 		*verdict = solicit(ctx, pkt, hop);
 		if (*verdict != HOOK_PASS)
@@ -251,12 +357,8 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 		return HOOK_PASS;
 	if (!reason && egress)
 		HOOKED(steer_nat_check)(ctx, pkt, service);
-	if (!reason && !pkt->choice.backend && !(pkt->flags & PACKET_NAT)) {
-		hash_step(pkt, service);
-		reason = settle_step(pkt, service);
-		if (reason == NEEDS_HOPS)
-			reason = list_hops(pkt, service);
-	}
+	if (!reason)
+		reason = find_backend(ctx, work, service, egress);
 	if (!reason && service->translation && !(pkt->flags & PACKET_NAT))
 		reason = nat_open(ctx, pkt, service, &work->hop.source);
 	if (!reason)

@@ -132,8 +132,10 @@ PCHLB_GLOBAL bool HOOKED(host_keeps)(hook_ctx *ctx, const union pchlb_addr *addr
 	return result == BPF_FIB_LKUP_RET_NOT_FWDED || result == BPF_FIB_LKUP_RET_FWD_DISABLED;
 }
 
-/* For an address that the host keeps: if a route covers the one beside it, it is surely the host's
- * own. */
+/*
+ * For an address that the host keeps: if a route covers the one beside it, it is surely the host's
+ * own.
+ */
 PCHLB_GLOBAL bool HOOKED(host_routes_beside)(hook_ctx *ctx, const union pchlb_addr *addr,
 					     __u32 arrival)
 {

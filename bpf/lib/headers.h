@@ -51,8 +51,8 @@ static __always_inline void fill_ipv6(struct ipv6hdr *ip, const struct ip_fields
 	ip->payload_len = length_field(fields->payload_len);
 	ip->nexthdr = fields->proto;
 	ip->hop_limit = fields->ttl;
-	*(union pchlb_addr *)&ip->saddr = fields->src;
-	*(union pchlb_addr *)&ip->daddr = fields->dst;
+	copy_address(&ip->saddr, &fields->src);
+	copy_address(&ip->daddr, &fields->dst);
 }
 
 /* @ip is at offset @off of the frame. */
@@ -77,7 +77,8 @@ static __always_inline bool write_ip(hook_ctx *ctx, __u32 off, const struct ip_f
 	return ip;
 }
 
-/* Fills in a link header of @len bytes, which has room for a tag if it is longer than Ethernet's.
+/*
+ * Fills in a link header of @len bytes, which has room for a tag if it is longer than Ethernet's.
  */
 static __always_inline void fill_link(void *link, __u32 len, const __u32 macs[3], __u16 vlan,
 				      bool v4)

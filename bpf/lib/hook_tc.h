@@ -111,13 +111,9 @@ static __always_inline __u32 hook_link_len(bool tagged)
 	return ETH_HLEN;
 }
 
-static __always_inline __u32 hook_reserve(hook_ctx *ctx, __u32 len)
+static __always_inline bool hook_has_headroom(hook_ctx *ctx, __u32 len)
 {
-	return 0;
-}
-
-static __always_inline void hook_release(hook_ctx *ctx, __u32 len)
-{
+	return true;
 }
 
 static __always_inline bool hook_reframe(hook_ctx *ctx, __u32 l3, __u32 link, __u32 outer,

@@ -68,8 +68,10 @@ static __always_inline __u32 hook_ifindex(hook_ctx *ctx)
 {
 	__u32 ifindex;
 
-	/* This load becomes three. As an asm with no side effect, it is made once for all of its
-	 * uses. */
+	/*
+	 * This load becomes three. As an asm with no side effect, it is made once for all of its
+	 * uses.
+	 */
 	asm("%0 = *(u32 *)(%1 + %2)"
 	    : "=w"(ifindex)
 	    : "r"(ctx), "i"(offsetof(hook_ctx, ingress_ifindex)));
@@ -145,20 +147,10 @@ static __always_inline __u32 hook_link_len(bool tagged)
 	return tagged ? ETH_HLEN + sizeof(struct vlan_hdr) : ETH_HLEN;
 }
 
-/*
- * Lengthens the link header by @len bytes in front, if that will spare hook_reframe() its work.
- * Returns how many it added.
- */
-static __always_inline __u32 hook_reserve(hook_ctx *ctx, __u32 len)
+/* Whether hook_reframe() could add @len bytes. The frame ends up as it was. */
+static __always_inline bool hook_has_headroom(hook_ctx *ctx, __u32 len)
 {
-	return len && likely(!bpf_xdp_adjust_head(ctx, -(int)len)) ? len : 0;
-}
-
-/* Undoes hook_reserve(), which cannot fail. */
-static __always_inline void hook_release(hook_ctx *ctx, __u32 len)
-{
-	if (len)
-		bpf_xdp_adjust_head(ctx, (int)len);
+	return !bpf_xdp_adjust_head(ctx, -(int)len) && !bpf_xdp_adjust_head(ctx, (int)len);
 }
 
 /*

@@ -146,6 +146,13 @@ static __always_inline __u32 ip_header_len(bool v4)
 /* BPF has no instruction for this, but the CPU goes on past a load whose result is not used. */
 #define prefetch(pointer) ((void)*(const volatile __u8 *)(pointer))
 
+/* To or from an IPv6 header. An assignment would take four loads and four stores. */
+static __always_inline void copy_address(void *to, const void *from)
+{
+	((__u64 *)to)[0] = ((const __u64 *)from)[0];
+	((__u64 *)to)[1] = ((const __u64 *)from)[1];
+}
+
 #define memcpy __builtin_memcpy
 #define memset __builtin_memset
 
@@ -162,7 +169,8 @@ static __always_inline __u64 bounded(__u64 len, __u64 most)
 	return (len & (most - 1)) + 1;
 }
 
-/* @index, which is below @count, a power of two. clang would drop a mask that it knows to be idle.
+/*
+ * @index, which is below @count, a power of two. clang would drop a mask that it knows to be idle.
  */
 static __always_inline __u64 below(__u64 index, __u64 count)
 {

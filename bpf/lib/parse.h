@@ -32,6 +32,7 @@ struct packet {
 		__be32 fragment_id;
 		__be32 seq; /* of TCP that is not a fragment */
 		__u32 quoted_l4; /* the offset of the ports in an ICMP error */
+		__u32 quic_event; /* what to count if a QUIC packet is sent, or 0 */
 	};
 	__u16 l3, l4; /* offsets of the IP and the transport header */
 	__u8 l4_len; /* of the transport header */
@@ -44,8 +45,9 @@ struct packet {
 
 	/* What the balancer has decided so far. */
 	__u16 mtu; /* that a packet which is too big must keep to */
-	__u8 hops; /* how many of those in this CPU's walk go into the packet */
-	__u8 flow_status; /* enum flow_status */
+	bool plain; /* see option_of() */
+	__u8 flow_status : 3; /* enum flow_status */
+	__u8 hops : 5; /* how many of those in this CPU's walk go into the packet */
 	__u32 service; /* its line */
 	union {
 		__u32 entropy; /* the same for all packets of a flow */
@@ -59,6 +61,7 @@ struct packet {
 #define FOR_THIS_HOST (PCHLB_REASON_COUNT + 1) /* a reply through NAT to a client on this host */
 #define NEEDS_HOPS (PCHLB_REASON_COUNT + 2) /* second chance must list former owners */
 #define NOT_PLAIN (PCHLB_REASON_COUNT + 3) /* the flow must be found the long way */
+#define MAY_INHERIT (PCHLB_REASON_COUNT + 5) /* on-change may know a flow that track does not */
 #define VIA_NEIGHBOUR \
 	(PCHLB_REASON_COUNT + 4) /* the kernel should send it, and so check the next hop */
 
@@ -74,7 +77,8 @@ static __always_inline bool ipv4_is_plain(const struct iphdr *ip)
 	       likely(!(ip->frag_off & bpf_htons(IP_MF | IP_OFFSET)));
 }
 
-/* Reads the fixed IP header at @header, which is at offset @l3. False if it is addressed to nobody.
+/*
+ * Reads the fixed IP header at @header, which is at offset @l3. False if it is addressed to nobody.
  */
 static __always_inline bool read_ip(hook_ctx *ctx, struct packet *pkt, const void *header, __u32 l3,
 				    bool v4)
@@ -96,8 +100,8 @@ static __always_inline bool read_ip(hook_ctx *ctx, struct packet *pkt, const voi
 		pkt->flags = ip->frag_off & bpf_htons(IP_DF) ? 0 : PACKET_MAY_FRAGMENT;
 		return true;
 	}
-	pkt->src = *(const union pchlb_addr *)&ip6->saddr;
-	pkt->dst = *(const union pchlb_addr *)&ip6->daddr;
+	copy_address(&pkt->src, &ip6->saddr);
+	copy_address(&pkt->dst, &ip6->daddr);
 	pkt->len = sizeof(*ip6) + bpf_ntohs(ip6->payload_len);
 	if (unlikely(!ip6->payload_len) && hook_big_len(ctx, l3))
 		pkt->len = hook_big_len(ctx, l3);
@@ -227,6 +231,13 @@ static __always_inline int transport_room(const struct packet *pkt)
 	return (int)(pkt->l3 + pkt->len - pkt->l4);
 }
 
+/* The sequence number after a TCP segment. */
+static __always_inline __u32 segment_end(const struct packet *pkt)
+{
+	return bpf_ntohl(pkt->seq) + transport_room(pkt) - pkt->l4_len +
+	       !!(pkt->tcp_flags & (TCP_SYN | TCP_FIN));
+}
+
 static __always_inline enum pchlb_reason read_tcp(struct packet *pkt, const struct tcphdr *tcp)
 {
 	if (unlikely(!tcp))
@@ -274,21 +285,43 @@ static __always_inline enum pchlb_reason parse_transport(hook_ctx *ctx, struct p
 	return read_transport(ctx, pkt, NULL);
 }
 
-/* Steps 1 and 3, for an IP header at offset @l3. Returns the IP header, or NULL unless the packet
- * is plain.
- */
-static __always_inline const void *parse_plain(hook_ctx *ctx, struct packet *pkt, __u32 l3,
-					       const bool v4)
+/* The IP header of a frame with no VLAN tag, if a TCP header would fit after it; or else NULL. */
+static __always_inline const void *untagged_header(hook_ctx *ctx, const bool v4)
 {
-	const void *header = hook_header(ctx, l3, ip_header_len(v4) + sizeof(struct tcphdr));
-	const void *transport;
+	return hook_header(ctx, ETH_HLEN, ip_header_len(v4) + sizeof(struct tcphdr));
+}
 
-	if (unlikely(!header) || (v4 && !ipv4_is_plain(header)) ||
-	    !read_ip(ctx, pkt, header, l3, v4))
-		return NULL;
-	transport = header + ip_header_len(v4);
+/* read_ip() and the ports, which is all that finding a service takes. */
+static __always_inline bool read_flow(hook_ctx *ctx, struct packet *pkt, const void *ip,
+				      const bool v4)
+{
+	pkt->ports = *(const union pchlb_ports *)(ip + ip_header_len(v4));
+	return read_ip(ctx, pkt, ip, ETH_HLEN, v4);
+}
+
+/* Step 1, for @ip from untagged_header(). False unless the packet is plain. */
+static __always_inline bool read_tuple(hook_ctx *ctx, struct packet *pkt, const void *ip,
+				       const bool v4)
+{
+	return (!v4 || ipv4_is_plain(ip)) && read_flow(ctx, pkt, ip, v4) &&
+	       likely(pchlb_is_transport(pkt->proto));
+}
+
+/* Step 3, after read_tuple(). */
+static __always_inline bool read_rest(hook_ctx *ctx, struct packet *pkt, const void *ip)
+{
+	const void *transport = ip + ip_header_len(pkt->v4);
+
 	__builtin_assume(transport);
-	return likely(!read_transport(ctx, pkt, transport)) ? header : NULL;
+	return likely(!read_transport(ctx, pkt, transport));
+}
+
+/* False unless the packet is plain, and its transport header is sound. */
+static __always_inline bool parse_plain(hook_ctx *ctx, struct packet *pkt, const bool v4)
+{
+	const void *ip = untagged_header(ctx, v4);
+
+	return likely(ip) && read_tuple(ctx, pkt, ip, v4) && read_rest(ctx, pkt, ip);
 }
 
 /* The sum of an IPv4 header's options, or -1. */

@@ -7,27 +7,24 @@
 
 #define MAC_WORDS 3 /* the two MAC addresses */
 
-/* Whether the four bytes after the MAC addresses are a tag. */
-static __always_inline bool is_tag(__u32 word)
+/* @words is the start of a frame that has a tag and the Ethernet type after it. Returns the tag. */
+static __always_inline __u32 remove_tag(hook_ctx *ctx, __u32 *words)
 {
-	return is_vlan(bpf_htons(bpf_ntohl(word) >> 16));
-}
+	__u32 tag = words[MAC_WORDS];
 
-/* @words is the start of a frame that has a tag and the Ethernet type after it. */
-static __always_inline void remove_tag(hook_ctx *ctx, __u32 *words)
-{
 	for (int i = MAC_WORDS; i > 0; i--)
 		words[i] = words[i - 1];
 	/* This cannot fail, since a whole Ethernet header remains. */
 	bpf_xdp_adjust_head((struct xdp_md *)ctx, sizeof(struct vlan_hdr));
+	return tag;
 }
 
-/* Does nothing unless @tag is one. There is always room, since the tag was there before. */
+/* Does nothing if @tag is 0. There is always room, since the tag was there before. */
 static __always_inline bool restore_tag(hook_ctx *ctx, __u32 tag)
 {
 	__u32 *words;
 
-	if (HOOK_IS_TC || likely(!is_tag(tag)))
+	if (HOOK_IS_TC || likely(!tag))
 		return true;
 	if (bpf_xdp_adjust_head((struct xdp_md *)ctx, -(int)sizeof(tag)))
 		return false;

@@ -19,7 +19,13 @@ struct pchlb_prefix_key {
 
 struct pchlb_agent_vip {
 	__u32 inner_mtu; /* what the last tunnelled SYN left of the MTU, or 0 */
-	__u32 added; /* to loopback, by the command */
+	__u32 added; /* 0, unless the command has put it on loopback; for a prefix, its length */
+};
+
+/* The tunnel packets that were dropped as bad-source since one was last accepted. */
+struct pchlb_agent_refusals {
+	__u64 count; /* CPUs may lose each other's additions */
+	union pchlb_addr source; /* of the latest */
 };
 
 #define PCHLB_AGENT_SYSCTLS 32

@@ -75,7 +75,8 @@ struct pchlb_traffic {
 
 /* What the usual packet does not need. */
 struct pchlb_backend {
-	union pchlb_addr source; /* our own address towards it, or all zeros */
+	/* Our own address towards it, or all zeros. If the backend is this host, its address. */
+	union pchlb_addr source;
 	__u32 member; /* its position among the members, under the generation of its id */
 	__be16 port;
 	/* What the id's counters showed when this backend got the id. Only user space reads it. */

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/* The flow table of "flows track". Part of the map layout. */
+/* The flow tables. Part of the map layout. */
 #ifndef PCHLB_ABI_FLOW_H
 #define PCHLB_ABI_FLOW_H
 
@@ -13,14 +13,34 @@
 #define PCHLB_OWNER_MASK ((1U << PCHLB_STATE_SHIFT) - 1)
 
 enum pchlb_flow_state {
-	PCHLB_FLOW_NEW, /* seen once, so perhaps forged: another flow may evict it */
+	PCHLB_FLOW_NEW, /* seen once, so perhaps forged */
 	PCHLB_FLOW_ESTABLISHED,
-	PCHLB_FLOW_CLOSING,
-	PCHLB_FLOW_HALF_OPEN, /* only in struct pchlb_syn */
+	PCHLB_FLOW_CLOSING, /* the client has sent a FIN */
+	PCHLB_FLOW_RESET, /* its last packet was a RST, which the backend may have refused */
+	PCHLB_FLOW_HALF_OPEN, /* never stored; user space reports a handshake so */
 };
 
-#define PCHLB_HALF_OPEN_SECONDS 30
-#define PCHLB_CLOSING_SECONDS 30
+/* As long as the kernel's conntrack waits in SYN_SENT and in FIN_WAIT. */
+#define PCHLB_HALF_OPEN_SECONDS 120
+#define PCHLB_CLOSING_SECONDS 120
+
+/* A closing flow or a handshake that has been silent so long is taken to be over. */
+#define PCHLB_QUIET_SECONDS 2
+
+/* They have one form and one size. They are apart so that a flood in one takes no other's room. */
+enum pchlb_flow_table {
+	PCHLB_TRACK_TABLE,
+	PCHLB_ON_CHANGE_TABLE,
+	PCHLB_CLIENT_TABLE, /* for persistence; an entry's ports are the service's range */
+	PCHLB_QUIC_TABLE, /* the learnt ids of quic.h */
+	PCHLB_FLOW_TABLES,
+};
+
+/* Whether each entry stands for one flow. */
+PCHLB_INLINE bool pchlb_is_table_of_flows(enum pchlb_flow_table table)
+{
+	return table == PCHLB_TRACK_TABLE || table == PCHLB_ON_CHANGE_TABLE;
+}
 
 union pchlb_lease {
 	struct {
@@ -30,6 +50,51 @@ union pchlb_lease {
 	__u64 both;
 };
 
+PCHLB_INLINE bool pchlb_is_closed(union pchlb_lease lease)
+{
+	return lease.owner >> PCHLB_STATE_SHIFT >= PCHLB_FLOW_CLOSING;
+}
+
+PCHLB_INLINE __u32 pchlb_ticks_in(__u32 seconds, __u32 hz)
+{
+	return seconds * hz >> PCHLB_TICK_SHIFT;
+}
+
+/* The ticks since the last packet of a flow that is closed. */
+PCHLB_INLINE __u32 pchlb_closed_for(union pchlb_lease lease, __u32 now, __u32 hz)
+{
+	return now + pchlb_ticks_in(PCHLB_CLOSING_SECONDS, hz) - lease.expires;
+}
+
+/* In user space, @now may be a tick earlier than the flow's last packet. */
+PCHLB_INLINE bool pchlb_has_gone_quiet(union pchlb_lease lease, __u32 now, __u32 hz)
+{
+	return (__s32)pchlb_closed_for(lease, now, hz) >=
+	       (__s32)pchlb_ticks_in(PCHLB_QUIET_SECONDS, hz);
+}
+
+#define PCHLB_NEVER_EVICTED (~0U)
+
+/*
+ * A new flow takes the cheapest entry of its bucket, and a free one costs 0.
+ *
+ * With on-change, losing an entry breaks its connection for certain. So of the entries in use, only
+ * one that is closed and quiet gives way. Half of its connection may be open even after it has
+ * expired, so it never counts as free.
+ */
+PCHLB_INLINE __u32 pchlb_eviction_cost(union pchlb_lease lease, enum pchlb_flow_table table,
+				       __u32 now, __u32 hz)
+{
+	if (table == PCHLB_ON_CHANGE_TABLE && pchlb_is_closed(lease))
+		return pchlb_has_gone_quiet(lease, now, hz) ? lease.expires : PCHLB_NEVER_EVICTED;
+	if (lease.expires <= now)
+		return 0;
+	if (table == PCHLB_ON_CHANGE_TABLE ||
+	    lease.owner >> PCHLB_STATE_SHIFT == PCHLB_FLOW_ESTABLISHED)
+		return PCHLB_NEVER_EVICTED;
+	return lease.expires;
+}
+
 struct pchlb_flow {
 	__u64 tag;
 	union pchlb_lease lease;
@@ -37,7 +102,8 @@ struct pchlb_flow {
 
 /*
  * Each flow hashes to a bucket of 16 entries, in four cache lines. One of those lines is its home,
- * which is tried first, so most lookups read one line.
+ * which is tried first, so most lookups read one line. Free entries are taken in order, and a tag
+ * is never cleared. So a search can stop at a line whose last tag is 0.
  */
 #define PCHLB_LINE_FLOWS 4
 #define PCHLB_BUCKET_FLOWS 16
@@ -61,12 +127,37 @@ PCHLB_INLINE __u64 pchlb_flow_tag(__u64 secret, __u32 salt, const union pchlb_ad
 	return (__u64)(name ^ salt) << 32 | ports.both;
 }
 
+/* What stands for the ports in the tag of a persistent client. */
+PCHLB_INLINE union pchlb_ports pchlb_range_ports(__u16 port_min, __u16 port_max)
+{
+	return (union pchlb_ports){ .source = port_min, .dest = port_max };
+}
+
+/* A learnt id has its length in what stands for its ports, under a hash of its bytes. */
+#define PCHLB_ID_LENGTH_MASK 31
+
+PCHLB_INLINE __u32 pchlb_learnt_id_length(union pchlb_ports ports)
+{
+	return __le32_to_cpu(ports.both) & PCHLB_ID_LENGTH_MASK;
+}
+
 /*
  * A fingerprint means nothing to a node with another secret. So an array beside the flow table has
  * the whole address of each entry's IPv6 client, from which any node can make its own tag. It is
  * written when a flow is inserted and never read by packets. An address that does not give the
  * entry's tag is left from an earlier flow.
+ *
+ * A second array has the VIP of each flow to a service on a prefix.
  */
+enum pchlb_flow_end {
+	PCHLB_CLIENT_END,
+	PCHLB_VIP_END,
+	PCHLB_FLOW_ENDS,
+};
+
+/* Where such an array is in its holder. */
+#define PCHLB_ADDRESSES_INDEX(end, table) ((end)*PCHLB_FLOW_TABLES + (table))
+
 #define PCHLB_FLOW_ENTRIES(flows) (PCHLB_FLOW_LINES(flows) * PCHLB_LINE_FLOWS)
 
 PCHLB_INLINE __u64 pchlb_flow_hash(__u64 secret, __u64 tag)
@@ -81,8 +172,17 @@ PCHLB_INLINE __u32 pchlb_flow_home(__u64 hash, __u32 flows)
 }
 
 /*
- * A handshake. These have a small table of their own, where a new one simply replaces an old one,
- * so a flood of SYNs neither evicts a flow nor misses the cache.
+ * With on-change, no handshake may be lost, so it is a new entry in its flow's bucket. Its tag has
+ * the upper half of the flow's hash, and the client's sequence number after its SYN.
+ */
+PCHLB_INLINE __u64 pchlb_handshake_tag(__u64 hash, __u32 seq)
+{
+	return hash >> 32 << 32 | seq;
+}
+
+/*
+ * A handshake with "flows track". These have a small table of their own, where a new one simply
+ * replaces an old one, so a flood of SYNs neither evicts a flow nor misses the cache.
  */
 struct pchlb_syn {
 	__u32 flow; /* the upper half of the flow's hash */

@@ -2,7 +2,7 @@
 /*
  * The balancer's maps. Any change to their meaning needs a new PCHLB_LAYOUT, and a migration. A new
  * option does not: see settings_pack(). Nor does a new map, or a new field in the state's spare
- *room.
+ * room.
  *
  * The configuration lives in the arena, an array of cache lines that user space maps:
  *
@@ -11,8 +11,8 @@
  *
  * A service's block is never edited. A change writes new blocks and publishes them with one store,
  * to a bucket of the directory or to the root. Old blocks are reused only after an RCU grace
- *period. So a packet sees all of a change or none of it, and so does the next command if this one
- *is killed.
+ * period. So a packet sees all of a change or none of it, and so does the next command if this one
+ * is killed.
  */
 #ifndef PCHLB_ABI_LAYOUT_H
 #define PCHLB_ABI_LAYOUT_H
@@ -22,6 +22,7 @@
 #include "reasons.h"
 #include "service.h"
 #include "trace.h"
+#include "watch.h"
 
 #define PCHLB_LAYOUT 2
 
@@ -69,17 +70,18 @@ struct pchlb_limits {
 #define PCHLB_HALVES_LINE(backends) \
 	(PCHLB_BITMAP_LINE(backends) + PCHLB_LINES(DIV_ROUND_UP(PCHLB_IDS(backends), 8)))
 
-/* The smallest directory takes 16 lines. The rest lets a tiny balancer hold long health checks. */
+/* The smallest directory takes 26 lines. The rest lets a tiny balancer hold long health checks. */
 #define PCHLB_SPARE_LINES 256
 /*
- * 2 for the header, 1 for its VIP's entry, 1 for up to 16 buckets of the directory, 3 for its
+ * 3 for the header, 1 for its VIP's entry, 1 for up to 16 buckets of the directory, 3 for its
  * options and totals, 3 because three parts of a block are rounded up to whole lines, and 1 for a
  * check.
  */
-#define PCHLB_LINES_PER_SERVICE 11
+#define PCHLB_LINES_PER_SERVICE 12
 /* 4 for its member, 4 for its id in the user's part, and up to 32 for its options and health. */
 #define PCHLB_BYTES_PER_BACKEND 40
-/* 4 for the slot, 4 for a fallback, 4 for its owner in the user's part, and 4 to spare for marks.
+/*
+ * 4 for the slot, 4 for a fallback, 4 for its owner in the user's part, and 4 to spare for marks.
  */
 #define PCHLB_BYTES_PER_SLOT 16
 
@@ -108,6 +110,16 @@ struct pchlb_bounds {
 
 /* A socket whose firewall mark is this plus a backend's id reaches that backend through the VIP. */
 #define PCHLB_CHECK_FWMARK 0x9c000000
+
+#define PCHLB_MAX_PEERS 8
+
+/* The file's key "sync". Only the daemon acts on it. */
+struct pchlb_sync {
+	union pchlb_addr peers[PCHLB_MAX_PEERS];
+	__u32 peer_count; /* 0 without sync */
+	__u32 port;
+	char key_file[256];
+};
 
 #define PCHLB_STATE_MAP ".data.pchlb"
 
@@ -144,11 +156,23 @@ struct pchlb_state {
 	__u32 probe_until; /* CLOCK_MONOTONIC seconds; a probe has the egress program until then */
 	__u32 route_sharing; /* enum pchlb_route_sharing */
 	__u32 kernel_picks_source; /* a route lookup has told the datapath its source address */
-	__u32 spare[199]; /* all zeros */
+	/*
+	 * Until this tick, on-change adds no entry, because its table is being copied to a new one.
+	 */
+	__u32 frozen_until;
+	__u32 snapshot_due; /* CLOCK_MONOTONIC seconds; until then, a new node awaits a peer's flows
+			     */
+	char missing_interface[128]; /* a name or pattern that the daemon waits for, or empty */
+	/* CLOCK_MONOTONIC seconds when a peer's flow was last lost, indexed by "for lack of room".
+	 */
+	__u32 sync_lost_at[2];
+	__u32 spare[65]; /* all zeros */
+	struct pchlb_sync sync;
 
 	__u64 own_macs[1 << PCHLB_OWN_MAC_BITS]; /* see bpf/balancer/core/arrival.h */
+	struct pchlb_vip_filter vip_filter;
 };
 
-_Static_assert(sizeof(struct pchlb_state) == 3072, "the state keeps its size");
+_Static_assert(sizeof(struct pchlb_state) == 7168, "the state keeps its size");
 
 #endif

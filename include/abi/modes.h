@@ -80,6 +80,7 @@ enum pchlb_flows {
 	PCHLB_FLOWS_STATELESS,
 	PCHLB_FLOWS_TRACK,
 	PCHLB_FLOWS_SECOND_CHANCE,
+	PCHLB_FLOWS_ON_CHANGE,
 };
 
 /* The bytes of a tunnel's fixed headers, towards a backend of either family. */

@@ -4,6 +4,7 @@
 #define PCHLB_ABI_NAT_H
 
 #include "backend.h"
+#include "flow.h"
 
 /* A packet as it arrives. The index leads from either tuple of a translation to that. */
 struct pchlb_tuple {
@@ -16,19 +17,24 @@ struct pchlb_tuple {
 #define PCHLB_SEEN_PACKET 1
 #define PCHLB_SEEN_FIN 2
 #define PCHLB_SEEN_RST 4
+#define PCHLB_SEEN_SYN 8 /* the last packet was one */
+#define PCHLB_SEEN_SEQ 16 /* next_seq is known */
+#define PCHLB_SEEN_STRAY_END 32 /* the last packet was a FIN or RST that was out of sequence */
+#define PCHLB_SEEN_CLASH 64 /* the backend has another connection on these ports */
 
 /* A packet that arrives as one tuple leaves as the reverse of the other. */
 struct pchlb_nat {
 	struct pchlb_tuple tuples[2]; /* by direction */
-	union pchlb_lease lease; /* the state is closing only when both sides have */
+	union pchlb_lease lease; /* the state is closing after any FIN or RST */
 	__u32 idle; /* ticks */
 	__u8 seen[2];
 	__u8 local; /* the client is this host */
 	union pchlb_addr client; /* where replies go */
 	/* By direction. Each flow has its own, since a routing rule may look at its addresses. */
 	pchlb_route routes[2];
-	/* All zeros. During a migration, release 0.1 caches its own route in the last 32 bytes. */
-	__u32 spare[10];
+	__u32 next_seq[2]; /* by direction: the sequence number after all that was sent */
+	/* All zeros. During a migration, release 0.1 caches its own route here. */
+	__u32 spare[8];
 };
 
 _Static_assert(sizeof(struct pchlb_nat) == 160, "a translation is as in layout 1");
@@ -47,7 +53,25 @@ struct pchlb_nat_hints {
 	__u32 hints[PCHLB_BUCKET_HINTS]; /* the newest first */
 };
 
-#define PCHLB_CLOSED_SECONDS 10
 #define PCHLB_FIRST_NAT_PORT 1024
+
+/* As in conntrack. The second covers TIME_WAIT, and TCP's longest wait to repeat a segment. */
+#define PCHLB_RESET_SECONDS 10
+#define PCHLB_TRANSITORY_SECONDS 120
+
+/* Whether the connection is certainly over, given what was seen of each side. */
+PCHLB_INLINE bool pchlb_nat_has_ended(__u8 one, __u8 other)
+{
+	return (one | other) & PCHLB_SEEN_RST || one & other & PCHLB_SEEN_FIN;
+}
+
+/* How long a silent TCP translation is kept, or 0 for its service's idle time. */
+PCHLB_INLINE __u32 pchlb_nat_seconds(__u8 one, __u8 other, enum pchlb_flow_state phase)
+{
+	if ((one | other) & PCHLB_SEEN_RST)
+		return PCHLB_RESET_SECONDS;
+	return phase == PCHLB_FLOW_NEW || one & other & PCHLB_SEEN_FIN ? PCHLB_TRANSITORY_SECONDS :
+									 0;
+}
 
 #endif

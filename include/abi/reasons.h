@@ -54,7 +54,17 @@
 	DROP(TTL_EXPIRED, "ttl-expired", "its TTL ran out, as in a loop or a traceroute; the sender is told") \
 	DROP(UNSUPPORTED_ROUTE, "unsupported-route", \
 	     "the route is of a kind that pchlb cannot follow; 'pchlb doctor' names it") \
-	EVENT(OTHER_HOST, "other-host", "left alone, because the frame is for another MAC address")
+	EVENT(OTHER_HOST, "other-host", "left alone, because the frame is for another MAC address") \
+	EVENT(POSTPONED, "postponed", \
+	      "on-change: the flow table had no room, so it went as before the change") \
+	EVENT(CLIENT_TABLE_FULL, "client-table-full", \
+	      "persistence: a client found no room, and went by the hash alone") \
+	DROP(NOT_ALLOWED, "not-allowed", "the client is in none of the service's 'allow' prefixes") \
+	EVENT(FROM_PEER, "from-peer", "another balancer chose this host, so it was served here") \
+	EVENT(QUIC_MALFORMED, "quic-malformed", "quic: the header is cut short or impossible, so its id was ignored") \
+	EVENT(QUIC_UNKNOWN_ID, "quic-unknown-id", "quic: the connection id names no backend that is alive") \
+	EVENT(QUIC_REBOUND, "quic-rebound", "quic: a learnt id kept a connection whose client's address changed") \
+	EVENT(QUIC_TABLE_FULL, "quic-table-full", "quic: a connection id found no room, and was not learnt")
 
 #define PCHLB_REASON_ENUM(id, name, text) PCHLB_##id,
 enum pchlb_reason {

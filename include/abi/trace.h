@@ -13,11 +13,13 @@ struct pchlb_trace_filter {
 	__u16 port_min, port_max;
 	__be16 client_port;
 	__u8 proto;
+	__u8 host_bits; /* of the prefix that starts at @vip */
 };
 
 #define PCHLB_TRACE_BYTES 256
 
-/* Set in an event's reason for a reply through NAT. Its addresses are those that the client uses.
+/*
+ * Set in an event's reason for a reply through NAT. Its addresses are those that the client uses.
  */
 #define PCHLB_TRACE_REPLY 0x80
 
@@ -26,7 +28,7 @@ struct pchlb_trace_event {
 	union pchlb_addr client, vip, backend;
 	union pchlb_ports ports;
 	__u32 ifindex;
-	__u32 slot, probes; /* 0 probes if the hash did not choose the backend */
+	__u32 slot, probes; /* as in struct pchlb_choice */
 	__u32 frame_len, captured;
 	__be16 backend_port;
 	__u8 proto;

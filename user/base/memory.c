@@ -1,12 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "memory.h"
 
+void out_of_memory(void)
+{
+	fputs("pchlb: out of memory\n", stderr);
+	exit(EXIT_FAILURE);
+}
+
 void *must_have(void *memory)
 {
-	if (!memory) {
-		fputs("pchlb: out of memory\n", stderr);
-		exit(EXIT_FAILURE);
-	}
+	if (!memory)
+		out_of_memory();
 	return memory;
 }
 

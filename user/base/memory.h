@@ -9,6 +9,7 @@
 #define __free __cleanup(free_indirect)
 
 /* These end the process when memory runs out, which is safe at any point: see layout.h. */
+_Noreturn void out_of_memory(void);
 void *must_have(void *memory);
 void *allocate(size_t count, size_t size);
 void *duplicate(const void *from, size_t count, size_t size);

@@ -5,8 +5,9 @@
 
 #include "text.h"
 
+/* Like 2, +2, 2.0, 0x1f or 2_000_000. */
 int parse_number(const char *value, uint64_t low, uint64_t high, uint64_t *number);
-/* The position of @value in a list that ends in NULL, whatever its case. */
+/* The position of @value in a list that ends in NULL, as is_same_name() compares. */
 int parse_name(const char *value, const char *const *names);
 int parse_bool(const char *value);
 
@@ -15,8 +16,9 @@ int parse_bool(const char *value);
 #define MINUTE (60 * SECOND)
 #define HOUR (60 * MINUTE)
 #define DAY (24 * HOUR)
+#define NS_PER_MS 1000000ULL
 
-/* Like 500ms, 1.5s or 2h. A bare number is seconds. */
+/* Like 500ms, 1.5s, 1m30s or 15 min. A bare number is seconds. */
 int parse_duration(const char *value, uint64_t low, uint64_t high, uint64_t *duration);
 struct text duration_text(uint64_t duration);
 

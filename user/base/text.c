@@ -36,6 +36,15 @@ struct text plain_or_quoted(const char *value)
 	return *value ? text("%s", value) : quoted(value);
 }
 
+char *trim(char *value)
+{
+	size_t len = strlen(value);
+
+	while (len && strchr(" \t", value[len - 1]))
+		value[--len] = '\0';
+	return value + strspn(value, " \t");
+}
+
 struct text alternatives(const char *const *names)
 {
 	struct text result = text("%s", *names++);
@@ -43,4 +52,16 @@ struct text alternatives(const char *const *names)
 	for (; *names; names++)
 		result = text("%s%s%s", result.s, names[1] ? ", " : " or ", *names);
 	return result;
+}
+
+struct text shell_word(const char *value)
+{
+	struct text word = text("'");
+
+	if (!value[strspn(value,
+			  "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_./:=")])
+		return text("%s", value);
+	for (; *value; value++)
+		word = *value == '\'' ? text("%s'\\''", word.s) : text("%s%c", word.s, *value);
+	return text("%s'", word.s);
 }

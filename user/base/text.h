@@ -15,6 +15,8 @@ struct text text(const char *format, ...) __printf(1, 2);
 struct text quoted(const char *value);
 /* The value as it is if that is unambiguous, else quoted(). */
 struct text plain_or_quoted(const char *value);
+/* Cuts off the spaces and tabs at its end, and points past those at its start. */
+char *trim(char *value);
 /* "a, b or c" for a list that ends in NULL. */
 struct text alternatives(const char *const *names);
 
@@ -22,5 +24,7 @@ static inline const char *plural(size_t count)
 {
 	return count == 1 ? "" : "s";
 }
+/* One word for a shell. */
+struct text shell_word(const char *value);
 
 #endif

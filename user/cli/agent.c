@@ -1,13 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <unistd.h>
+
 #include "control/agent.h"
 #include "difference.h"
 #include "reasons.h"
+#include "store/clock.h"
+
+#define POLL_MICROSECONDS 50000
 
 static int parse_config(const struct args *args, struct agent_config *config)
 {
 	for_each(flag, args->flags, args->flag_count) {
 		if (!strcmp(flag->name, "vip") &&
-		    addr_parse(flag->value, append(config->vips, config->vip_count)))
+		    vips_parse(flag->value, append(config->vips, config->vip_count)))
 			return misuse("--vip: %s", failure());
 		if (!strcmp(flag->name, "from") &&
 		    prefix_parse(flag->value, append(config->sources, config->source_count)))
@@ -24,22 +29,76 @@ static int parse_config(const struct args *args, struct agent_config *config)
 	return 0;
 }
 
+static int attach(const struct args *args, struct agent *agent, const struct agent_config *config)
+{
+	json_auto_t *changes = json_array();
+
+	if (args->dry_run ? agent_check(agent, config) : agent_attach(agent, config))
+		return -1;
+	for_each(interface, config->interfaces.items, config->interfaces.count)
+		difference_add_interface(interface->name, hook_names[HOOK_TC], changes);
+	difference_report(args, changes, NULL);
+	return 0;
+}
+
 static int run_attach(const struct args *args)
 {
 	struct agent_config config __cleanup(agent_config_free) = {};
-	json_auto_t *changes = json_array();
-	const struct link *link;
 	AGENT(agent);
 
 	if (parse_config(args, &config))
 		return EXIT_USAGE;
-	if (agent_find(&agent, !args->dry_run))
+	if (interfaces_add(&config.interfaces, args->words[0], HOOK_TC) ||
+	    agent_find(&agent, !args->dry_run))
 		return -1;
-	link = link_by_name(&agent.survey.links, args->words[0]);
-	if (!link || (!args->dry_run && agent_attach(&agent, link, &config)))
+	return attach(args, &agent, &config);
+}
+
+/* At boot, a driver may still be loading, or a bond or a VLAN may not have been made yet. */
+static void wait_for(const struct interfaces *interfaces, uint64_t duration)
+{
+	uint64_t deadline = now_ns() + duration * NS_PER_MS;
+
+	for_each(interface, interfaces->items, interfaces->count)
+		while (!if_nametoindex(interface->name) && now_ns() < deadline)
+			usleep(POLL_MICROSECONDS);
+}
+
+static void warn_of_unlisted(const struct survey *survey, const struct interfaces *listed)
+{
+	for_each(link, survey->links.items, survey->links.count) {
+		bool found = false;
+
+		if (!survey_find(survey, link, ROLE_AGENT))
+			continue;
+		for_each(interface, listed->items, listed->count)
+			found |= if_nametoindex(interface->name) == link->ifindex;
+		if (!found)
+			warn("%s is not in the file, and keeps the agent until 'pchlb agent detach'",
+			     link->name);
+	}
+}
+
+static int run_apply(const struct args *args)
+{
+	struct agent_config config __cleanup(agent_config_free) = {};
+	struct source source __cleanup(source_free) = {};
+	uint64_t wait;
+	AGENT(agent);
+
+	if (parse_duration(args_flag(args, "wait") ?: "0", 0, HOUR, &wait))
+		return misuse("--wait: %s", failure());
+	if (source_read(&source, args->words[0]) || agent_config_parse(&config, &source))
 		return -1;
-	difference_add_interface(link->name, hook_names[HOOK_TC], changes);
-	difference_report(args, changes, NULL);
+	wait_for(&config.interfaces, wait);
+	if (agent_find(&agent, !args->dry_run) || agent_check(&agent, &config))
+		return -1;
+	warn_of_unlisted(&agent.survey, &config.interfaces);
+	if (!agent_is_as(&agent, &config))
+		return attach(args, &agent, &config);
+	if (!args->dry_run && agent_note_addresses(&agent))
+		return -1;
+	difference_report(args, NULL, NULL);
 	return 0;
 }
 
@@ -85,7 +144,7 @@ static int run_status(const struct args *args)
 			json_array_append_new(interfaces, json_interface(link->name, HOOK_TC));
 	agent_close(&agent);
 	for_each(vip, config.vips, config.vip_count)
-		json_array_append_new(vips, json_string(addr_text(vip).s));
+		json_array_append_new(vips, json_string(vips_text(vip).s));
 	for_each(source, config.sources, config.source_count)
 		json_array_append_new(from, json_string(prefix_text(source).s));
 	if (args->json) {
@@ -104,7 +163,7 @@ static int run_status(const struct args *args)
 }
 
 static const struct flag attach_flags[] = {
-	{ "vip", "ADDR", "unwrap packets to these addresses", .list = true },
+	{ "vip", "ADDR", "unwrap packets to these addresses or prefixes", .list = true },
 	{ "from", "PREFIX", "when the tunnel comes from these", .list = true },
 	{},
 };
@@ -124,6 +183,25 @@ const struct command agent_attach_command = {
 	.settings = agent_settings,
 	.changes = true,
 	.run = run_attach,
+};
+
+static const struct flag apply_flags[] = {
+	{ "wait", "TIME", "wait so long for interfaces that do not exist yet" },
+	{},
+};
+
+const struct command agent_apply_command = {
+	.name = "agent apply",
+	.synopsis = "FILE",
+	.summary = "Make the agent what a file says",
+	.details = "The file has 'version: 1', the lists 'interfaces', 'vips' and 'from', and the\n"
+		   "other options of 'agent attach'. pchlb-agent.service runs this at boot.",
+	.examples = "pchlb agent apply pchlb-agent.yaml --dry-run",
+	.min_words = 1,
+	.max_words = 1,
+	.flags = apply_flags,
+	.changes = true,
+	.run = run_apply,
 };
 
 const struct command agent_status_command = {

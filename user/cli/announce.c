@@ -10,8 +10,8 @@ static int set_withdrawn(const struct args *args, bool withdrawn)
 
 	if (balancer_open(&balancer, args->dry_run ? READ : WRITE))
 		return -1;
-	if (!balancer.state->route_table && (withdrawn || !balancer.state->withdrawn))
-		return fail("this node announces nothing; give its file a 'route-table'");
+	if (!balancer.state->route_table && withdrawn)
+		warn("this node has no 'route-table', so only 'pchlb ready' tells that it is withdrawn");
 	if (!args->dry_run) {
 		if (reconcile(&balancer))
 			return -1;
@@ -21,6 +21,8 @@ static int set_withdrawn(const struct args *args, bool withdrawn)
 	}
 	if (args->json)
 		json_print(json_pack("{sb sb}", "dry_run", args->dry_run, "withdrawn", withdrawn));
+	else if (args->dry_run && !balancer.state->route_table)
+		printf("would %s this node\n", args->command->name);
 	else if (args->dry_run)
 		printf("would %s the VIPs in table %u\n", args->command->name,
 		       balancer.state->route_table);
@@ -41,7 +43,8 @@ const struct command withdraw_command = {
 	.name = "withdraw",
 	.summary = "Take this node's VIP routes away, for maintenance",
 	.details =
-		"It goes on forwarding what still arrives, and stays withdrawn until 'announce'.",
+		"It goes on forwarding what still arrives, and stays withdrawn until 'announce'.\n"
+		"Meanwhile 'pchlb ready' fails, so a VRRP master that tracks it steps down.",
 	.examples = "pchlb withdraw",
 	.changes = true,
 	.run = run_withdraw,

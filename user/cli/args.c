@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Not getopt_long(), whose abbreviations would become promises that a new flag breaks. */
+#include "base/names.h"
 #include "command.h"
 
 static struct text names_metavar(const char *const *names)
@@ -54,6 +55,22 @@ static void match_flag(const struct flag *flag, void *data)
 	}
 }
 
+static void consider_flag(const struct flag *flag, void *guess)
+{
+	guess_consider(guess, flag->name);
+}
+
+static int unknown_flag(const struct command *command, const char *word)
+{
+	const char *start = word + strspn(word, "-");
+	struct text name = text("%.*s", (int)strcspn(start, "="), start);
+	struct guess guess = { name.s };
+
+	for_each_flag(command, consider_flag, &guess);
+	return fail("%s is not an option of 'pchlb %s'%s", quoted(word).s, command->name,
+		    guess_text(guess, "--").s);
+}
+
 static bool is_flag(const char *word)
 {
 	return word[0] == '-' && word[1];
@@ -70,8 +87,7 @@ static int parse_flag(struct args *args, int argc, char **argv)
 	if (word[1] == '-')
 		for_each_flag(args->command, match_flag, &flag);
 	if (!flag.name)
-		return fail("%s is not an option of 'pchlb %s'", quoted(word).s,
-			    args->command->name);
+		return unknown_flag(args->command, word);
 	if (!flag.list && args_flag(args, flag.name))
 		return fail("--%s is given twice; give it once", flag.name);
 	if (*equals || !flag.metavar.s[0]) {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "drain.h"
 #include "edit.h"
-#include "flows.h"
 
 /* The backends that the command line names. */
 struct named {
@@ -16,13 +16,17 @@ static void named_free(struct named *named)
 static int begin(struct edit *edit, const struct args *args, struct named *named)
 {
 	struct backend_options trial = {};
+	int result;
 
 	if (args->command->settings && args_settings(args, &trial))
 		return EXIT_USAGE;
 	for_each(word, args->words + 1, args->count - 1)
 		if (endpoint_parse(*word, append(named->items, named->count)))
 			return misuse("bad backend: %s", failure());
-	return edit_begin(edit, args, false);
+	result = edit_begin(edit, args, false);
+	for_each(at, named->items, result ? 0 : named->count)
+		*at = service_endpoint(&edit->before, *at);
+	return result;
 }
 
 /* Begins a command on backends that must exist. */
@@ -66,6 +70,7 @@ static int add(const struct args *args)
 	}
 	if (edit_place(&edit))
 		return -1;
+	service_warn_of_twins(&edit.after);
 	return edit_commit(&edit, args);
 }
 
@@ -136,35 +141,43 @@ static int down(const struct args *args)
 	return set_state(args, STATE_DOWN);
 }
 
+/* Leaves *duration as it is if the flag is not given. */
+static int read_wait_limit(const struct args *args, const char *name, bool wait, uint64_t *duration)
+{
+	const char *value = args_flag(args, name);
+
+	if (value && !wait)
+		return misuse("--%s needs --wait", name);
+	if (value && parse_duration(value, 0, 30 * DAY, duration))
+		return misuse("--%s: %s", name, failure());
+	return 0;
+}
+
 static int drain(const struct args *args)
 {
-	const char *timeout = args_flag(args, "timeout");
+	struct drain drain = { .timeout = UINT64_MAX, .quiet = UINT64_MAX };
 	struct named named __cleanup(named_free) = {};
-	uint64_t duration = 0;
 	bool wait;
 	int result;
 	EDIT(edit);
 
-	if (args_switch(args, "wait", &wait))
+	if (args_switch(args, "wait", &wait) ||
+	    read_wait_limit(args, "timeout", wait, &drain.timeout) ||
+	    read_wait_limit(args, "quiet", wait, &drain.quiet))
 		return EXIT_USAGE;
-	if (timeout && !wait)
-		return misuse("--timeout needs --wait");
-	if (timeout && parse_duration(timeout, 0, 30 * DAY, &duration))
-		return misuse("--timeout: %s", failure());
 	result = begin_existing(&edit, args, &named);
 	if (result)
 		return result;
-	if (wait && edit.before.options.flows == PCHLB_FLOWS_SECOND_CHANCE)
-		return fail("with second-chance only the backends know their flows; "
-			    "drain without --wait, and watch 'ss' there");
 	put_in_state(&edit, &named, STATE_DRAIN);
 	if (edit_commit(&edit, args))
 		return -1;
 	if (!wait || args->dry_run)
 		return 0;
-	return wait_for_flows(&edit.key, named.items, named.count,
-			      timeout ? now_ns() + duration * NS_PER_MS : UINT64_MAX,
-			      args->json ? stderr : stdout);
+	drain.key = edit.key;
+	drain.backends = named.items;
+	drain.count = named.count;
+	drain.out = args->json ? stderr : stdout;
+	return drain_wait(&drain);
 }
 
 static int del(const struct args *args)
@@ -232,7 +245,8 @@ const struct command backend_down_command = {
 };
 
 static const struct flag drain_flags[] = {
-	{ "wait", NULL, "return when their tracked flows are gone (not for second-chance)" },
+	{ "wait", NULL, "return when their flows and persistent clients are gone" },
+	{ "quiet", "TIME", "return sooner, once they have had no packet for so long" },
 	{ "timeout", "TIME", "fail if they are not gone by then" },
 	{},
 };
@@ -243,7 +257,7 @@ const struct command backend_drain_command = {
 	.summary = "Send no new flows to backends",
 	.details =
 		"A stateless service cannot tell new flows from old, so there it moves them all.",
-	.examples = "pchlb backend drain 198.18.0.1:80 10.0.0.11 --wait --timeout 5m",
+	.examples = "pchlb backend drain 198.18.0.1:80 10.0.0.11 --wait --quiet 10s --timeout 5m",
 	.flags = drain_flags,
 	.run = drain,
 };

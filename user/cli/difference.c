@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "config/allow.h"
 #include "difference.h"
+#include "model/history.h"
 #include "model/slots.h"
-#include "model/table.h"
 
 void difference_add_interface(const char *name, const char *hook, void *interfaces)
 {
@@ -60,6 +61,23 @@ static uint32_t samples_for(const struct service *service, size_t changes)
 	return max((1U << 19) / min(changes, 128), min(32 * service_slot_count(service), 1U << 23));
 }
 
+/* UDP has no SYN, so on-change takes every flow for an old one until the idle time is over. */
+static void add_tracking(json_t *json, const struct service *before, const struct service *after)
+{
+	double share = history_watched_share(before, after);
+	bool delayed = share > 0 && !pchlb_has_handshake(after->key.proto);
+
+	json_object_set_new(json, "tracked_share", json_real(share));
+	json_object_set_new(json, "new_flows_follow_after",
+			    json_string(duration_text(delayed ? service_idle(after) : 0).s));
+}
+
+static json_t *allow_change(const struct allow *before, const struct allow *after)
+{
+	return json_pack("{so so si si}", "added", allow_json(after, before), "removed",
+			 allow_json(before, after), "from", before->count, "to", after->count);
+}
+
 static json_t *service_change(const struct change *change, size_t changes)
 {
 	const struct service none = service_default();
@@ -79,6 +97,8 @@ static json_t *service_change(const struct change *change, size_t changes)
 			    settings_changes(discover_settings, discover_of(before),
 					     discover_of(change->after ?: before),
 					     !before->discover));
+	if (change->after && !allow_equal(&before->allow, &after->allow))
+		json_object_set_new(json, "allow", allow_change(&before->allow, &after->allow));
 	json_object_set_new(json, "backends", backend_changes(before, after));
 	json_object_set_new(json, "slots",
 			    json_pack("{si si}", "from", service_slot_count(before), "to",
@@ -88,6 +108,8 @@ static json_t *service_change(const struct change *change, size_t changes)
 		json_boolean(change->after && after->options.flows != PCHLB_FLOWS_STATELESS));
 	json_object_set_new(json, "moved_share",
 			    json_real(moved_share(before, after, samples_for(before, changes))));
+	if (change->before && change->after && service_flows(after) == PCHLB_FLOWS_ON_CHANGE)
+		add_tracking(json, before, after);
 	return json;
 }
 
@@ -102,6 +124,11 @@ static struct text value_text(const json_t *value)
 		return text("%" JSON_INTEGER_FORMAT, json_integer_value(value));
 	if (json_is_boolean(value))
 		return text(json_is_true(value) ? "true" : "false");
+	if (json_object_get(value, "base64"))
+		return text("!!binary %s", json_string_value(json_object_get(value, "base64")));
+	if (json_is_object(value))
+		return text("ipv4=%s,ipv6=%s", value_text(json_object_get(value, "ipv4")).s,
+			    value_text(json_object_get(value, "ipv6")).s);
 	return plain_or_quoted(json_string_value(value));
 }
 
@@ -149,12 +176,48 @@ static void print_part(const json_t *service, const char *name)
 	print_settings(json_object_get(service, name));
 }
 
+/*
+ * With no list, any client is allowed. So the first prefix takes that away, and the last restores
+ * it.
+ */
+static void print_allow(const json_t *allow)
+{
+	json_t *prefix;
+	size_t i;
+
+	if (!allow)
+		return;
+	if (!json_integer_value(json_object_get(allow, "from")))
+		puts("  - allow " ALLOW_ANY);
+	json_array_foreach(json_object_get(allow, "removed"), i, prefix)
+		printf("  - allow %s\n", json_string_value(prefix));
+	json_array_foreach(json_object_get(allow, "added"), i, prefix)
+		printf("  + allow %s\n", json_string_value(prefix));
+	if (!json_integer_value(json_object_get(allow, "to")))
+		puts("  + allow " ALLOW_ANY);
+}
+
+static void print_tracking(const json_t *service, bool dry_run)
+{
+	double share = json_real_value(json_object_get(service, "tracked_share"));
+	const char *delay = string_at(service, "new_flows_follow_after");
+
+	if (share == 0)
+		return;
+	printf("  %s of the traffic %s tracked for a while", percent_text(share).s,
+	       dry_run ? "would be" : "is");
+	if (strcmp(delay, "0s") != 0)
+		printf("; new flows follow the change after %s", delay);
+	putchar('\n');
+}
+
 static void print_service(const json_t *service, bool dry_run)
 {
 	json_t *backend;
 	size_t i;
 
 	print_item("", "service", service);
+	print_allow(json_object_get(service, "allow"));
 	print_part(service, "check");
 	print_part(service, "discover");
 	json_array_foreach(json_object_get(service, "backends"), i, backend)
@@ -168,6 +231,7 @@ static void print_service(const json_t *service, bool dry_run)
 	       json_is_true(json_object_get(service, "keeps_open_flows")) ?
 		       " (open ones stay, if their backend is alive)" :
 		       "");
+	print_tracking(service, dry_run);
 }
 
 static void print_text(const json_t *interfaces, const json_t *services, bool dry_run)

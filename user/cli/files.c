@@ -4,7 +4,9 @@
 
 #include "control/apply.h"
 #include "difference.h"
+#include "model/history.h"
 #include "model/marks.h"
+#include "store/watches.h"
 
 static size_t count_missing(const struct service *from, const struct service *in)
 {
@@ -70,6 +72,8 @@ static int run_save(const struct args *args)
 	if (balancer_open(&balancer, READ))
 		return -1;
 	config = config_of_balancer(&balancer);
+	if (watches_read(&balancer, config.services.items, config.services.count))
+		return -1;
 	balancer_close(&balancer);
 	return config_print(&config, true, args->json, stdout);
 }
@@ -86,8 +90,12 @@ static int run_resolve(const struct args *args)
 		return -1;
 	config_resolve(&previous, &(struct services){}, &first);
 	config_resolve(&config, &previous.services, &first);
-	for_each(service, config.services.items, config.services.count)
-		marks_update(service, services_find(&previous.services, &service->key), time(NULL));
+	for_each(service, config.services.items, config.services.count) {
+		const struct service *before = services_find(&previous.services, &service->key);
+
+		marks_update(service, before, time(NULL));
+		history_update(service, before, wall_ms());
+	}
 	return config_print(&config, true, args->json, stdout);
 }
 
@@ -96,7 +104,8 @@ static int run_import(const struct args *args)
 	struct source source __cleanup(source_free) = {};
 	struct config config __cleanup(config_free) = {};
 
-	if (source_read(&source, args->words[0]) || config_import(&config, &source))
+	if (source_read(&source, args->words[0]) ||
+	    config_import(&config, &source, strcmp(args->words[0], "-") ? args->words[0] : NULL))
 		return -1;
 	return config_print(&config, false, args->json, stdout);
 }
@@ -139,8 +148,10 @@ const struct command resolve_command = {
 const struct command import_command = {
 	.name = "import",
 	ON_ONE_FILE,
-	.summary = "Turn IPVS rules into a configuration",
-	.details = "What has no equivalent is named on standard error.",
-	.examples = "ipvsadm-save -n | pchlb import - > pchlb.yaml",
+	.summary = "Turn a keepalived.conf or IPVS rules into a configuration",
+	.details = "FILE is a keepalived.conf, or the output of ipvsadm-save or 'ipvsadm -Ln'.\n"
+		   "What has no equivalent is named on standard error. Nothing in FILE is run.",
+	.examples = "pchlb import /etc/keepalived/keepalived.conf > pchlb.yaml\n"
+		    "ipvsadm-save -n | pchlb import - > pchlb.yaml",
 	.run = run_import,
 };

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include <errno.h>
-
+#include "base/names.h"
 #include "command.h"
+#include "streams.h"
 
 /* In the order of the help. */
 /* clang-format off */
@@ -10,8 +10,8 @@
 	X(service_add) X(service_set) X(service_del) X(service_compact) \
 	X(backend_add) X(backend_set) X(backend_up) X(backend_down) X(backend_drain) X(backend_del) \
 	X(which) X(stats) X(flows) X(apply) X(save) X(resolve) X(import) \
-	X(run) X(withdraw) X(announce) X(top) X(trace) X(doctor) \
-	X(agent_attach) X(agent_status) X(agent_detach)
+	X(run) X(publish) X(ready) X(withdraw) X(announce) X(top) X(trace) X(doctor) \
+	X(agent_attach) X(agent_apply) X(agent_status) X(agent_detach)
 /* clang-format on */
 
 #define DECLARE(name) extern const struct command name##_command;
@@ -39,6 +39,23 @@ static bool is_group(const char *word)
 	return false;
 }
 
+/* The nearest command of @group, or with no group the nearest first word of a command. */
+static struct text command_hint(const char *group, const char *word)
+{
+	struct text names[ARRAY_SIZE(commands)];
+	struct guess guess = { word };
+
+	for (size_t i = 0; commands[i]; i++) {
+		const char *name = commands[i]->name + strlen(group);
+
+		if (strncmp(commands[i]->name, group, strlen(group)) != 0)
+			continue;
+		names[i] = text("%.*s", (int)strcspn(name, " "), name);
+		guess_consider(&guess, names[i].s);
+	}
+	return guess_text(guess, group);
+}
+
 static bool is_help(const char *word)
 {
 	return !strcmp(word, "help") || !strcmp(word, "--help") || !strcmp(word, "-h");
@@ -49,7 +66,9 @@ static int run(const struct command *command, int argc, char **argv, bool help)
 	struct args args __cleanup(args_free) = { command };
 
 	if (!help && args_parse(&args, argc, argv))
-		return misuse("%s; see 'pchlb %s --help'", failure(), command->name);
+		return strchr(failure(), '?') ?
+			       EXIT_USAGE :
+			       misuse("%s; see 'pchlb %s --help'", failure(), command->name);
 	if (!help && !args.help)
 		return command->run(&args);
 	help_command(command);
@@ -75,8 +94,8 @@ static int dispatch(int argc, char **argv, bool help)
 	if (!is_group(argv[0])) {
 		command = find_command(argv[0]);
 		if (!command)
-			return misuse("%s is not a command; 'pchlb help' lists them",
-				      quoted(argv[0]).s);
+			return misuse("%s is not a command; 'pchlb help' lists them%s",
+				      quoted(argv[0]).s, command_hint("", argv[0]).s);
 		return run(command, argc - 1, argv + 1, help);
 	}
 	if (argc == 1 ? help : is_help(argv[1])) {
@@ -89,18 +108,35 @@ static int dispatch(int argc, char **argv, bool help)
 	}
 	command = find_command(text("%s %s", argv[0], argv[1]).s);
 	if (!command)
-		return misuse("%s is not a %s command; 'pchlb help %s' lists them",
-			      quoted(argv[1]).s, argv[0], argv[0]);
+		return misuse("%s is not a %s command; 'pchlb help %s' lists them%s",
+			      quoted(argv[1]).s, argv[0], argv[0],
+			      command_hint(text("%s ", argv[0]).s, argv[1]).s);
 	return run(command, argc - 2, argv + 2, help);
+}
+
+/* A command that was copied from a web page may look right and not be. */
+static void blame_lookalike(int argc, char **argv)
+{
+	for_each(word, argv, argc)
+		for (const char *at = *word; *at; at++)
+			if (lookalike_at(at)) {
+				set_failure("%s (the command has %s)", failure(), lookalike_at(at));
+				return;
+			}
 }
 
 int main(int argc, char **argv)
 {
-	int result = dispatch(argc - 1, argv + 1, false);
+	int result;
 
-	if ((fflush(stdout) || ferror(stdout)) && !result)
-		result = fail("cannot write the output: %s", strerror(errno));
-	if (result)
+	streams_begin();
+	result = dispatch(argc - 1, argv + 1, false);
+	if (result == EXIT_USAGE)
+		blame_lookalike(argc - 1, argv + 1);
+	result = result ?: streams_end();
+	if (result) {
+		fflush(stdout);
 		fprintf(stderr, "pchlb: %s\n", failure());
+	}
 	return result < 0 ? EXIT_FAILURE : result;
 }

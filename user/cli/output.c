@@ -45,6 +45,8 @@ void grid_print(struct grid *grid, const char *indent)
 
 const char *backend_state_name(const struct backend *backend)
 {
+	if (backend->health.cut_off && backend_is_available(backend))
+		return "cut-off";
 	return backend->health.failing ? "failing" : state_names[backend_state(backend)];
 }
 

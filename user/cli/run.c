@@ -6,7 +6,7 @@ static int run(const struct args *args)
 {
 	if (!strcmp(args->words[0], "-"))
 		return misuse("the daemon reads its file again on SIGHUP; give a path");
-	return daemon_run(args->words[0]);
+	return daemon_run(args->words[0], config_read);
 }
 
 const struct command run_command = {

@@ -1,22 +1,49 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "control/update.h"
 #include "edit.h"
 #include "model/slots.h"
 
+static const struct flag flags[] = {
+	{ "allow", "PREFIX...", "the only clients that may use it, or 'any' (the default)", true },
+	{},
+};
+
+static int parse_allow(const struct args *args, struct allow *allow)
+{
+	size_t given = 0;
+
+	for_each(flag, args->flags, args->flag_count)
+		given += !strcmp(flag->name, "allow");
+	if (given == 1 && !strcasecmp(args_flag(args, "allow"), ALLOW_ANY))
+		return 0;
+	for_each(flag, args->flags, args->flag_count)
+		if (!strcmp(flag->name, "allow") && allow_add(allow, flag->value))
+			return fail_in("%s", "--allow");
+	allow_sort(allow);
+	return 0;
+}
+
 static int configure(const struct args *args, bool adding)
 {
+	struct allow allow __cleanup(allow_free) = {};
 	struct service_options trial = {};
 	int result;
 	EDIT(edit);
 
-	if (args_settings(args, &trial))
+	if (args_settings(args, &trial) || parse_allow(args, &allow))
 		return EXIT_USAGE;
 	result = edit_begin(&edit, args, adding);
 	if (result)
 		return result;
 	edit.renew_sources = true;
 	args_settings(args, &edit.after.options);
+	if (args_flag(args, "allow")) {
+		allow_free(&edit.after.allow);
+		edit.after.allow = allow_copy(&allow);
+	}
 	if (edit_place(&edit))
 		return -1;
+	warn_if_tied_to_node(&edit.balancer.state->sync, &edit.after);
 	return edit_commit(&edit, args);
 }
 
@@ -63,9 +90,12 @@ const struct command service_add_command = {
 	.name = "service add",
 	ON_ONE_SERVICE,
 	.summary = "Add a service",
-	.details = "It needs --mode. Where the ports of two services nest, the narrower one wins.",
-	.examples = "pchlb service add 198.18.0.1:80/tcp --mode ipip\n"
+	.details = "It needs --mode. Its VIP may be a prefix. Where services nest, the longest\n"
+		   "prefix wins, and then the narrowest range of ports.",
+	.examples = "pchlb service add 198.18.0.1:80/tcp --mode ipip --flows on-change\n"
+		    "pchlb service add 198.18.1.0/28:443/udp --mode ipip --quic\n"
 		    "pchlb service add '[2001:db8::1]:any/udp' --mode dsr --hash source",
+	.flags = flags,
 	.settings = service_settings,
 	.run = add,
 };
@@ -77,6 +107,7 @@ const struct command service_set_command = {
 	.details = "It also looks up again which of this host's addresses faces each backend.",
 	.examples = "pchlb service set 198.18.0.1:80 --when-empty any\n"
 		    "pchlb service set 198.18.0.1:80 --seed 7 --dry-run",
+	.flags = flags,
 	.settings = service_settings,
 	.run = set,
 };

@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "config/allow.h"
 #include "model/fingerprint.h"
+#include "model/history.h"
 #include "model/slots.h"
 #include "model/table.h"
 #include "output.h"
@@ -19,13 +21,6 @@ static const char *const pool_notes[] = {
 	[PCHLB_POOL_EMPTY] = "; no backend available",
 };
 
-static enum pchlb_pool pool_of(const struct service *service)
-{
-	struct table table __cleanup(table_free) = table_build(service);
-
-	return table.pool;
-}
-
 /* Of the backends that are there now, so that their shares add up to 1. */
 static uint64_t packets_of_backends(const struct service *service)
 {
@@ -41,6 +36,11 @@ static double measured_share(const struct backend *backend, uint64_t packets)
 	return (double)backend->traffic.of[PCHLB_FROM_CLIENT].packets / (double)packets;
 }
 
+static bool is_settled(const struct service *service)
+{
+	return !service->history.count && service->history.tracked_share == 0;
+}
+
 static json_t *backend_json(const struct backend *backend, double expected, uint64_t packets)
 {
 	json_t *json = json_pack("{ss}", "address", endpoint_text(&backend->at).s);
@@ -50,6 +50,8 @@ static json_t *backend_json(const struct backend *backend, double expected, uint
 	json_object_set_new(json, "failing", json_boolean(backend->health.failing));
 	json_object_set_new(json, "silent", json_boolean(backend->silent));
 	json_object_set_new(json, "slow_start_shed", json_integer(backend->health.ramp));
+	json_object_set_new(json, "load_shed", json_integer(backend->health.load_shed));
+	json_object_set_new(json, "cut_off", json_boolean(backend->health.cut_off));
 	json_object_set_new(json, "expected_share", json_real(expected));
 	json_object_set_new(json, "measured_share",
 			    packets ? json_real(measured_share(backend, packets)) : json_null());
@@ -65,12 +67,17 @@ static json_t *service_json(const struct service *service)
 	json_t *backends = json_array();
 
 	json_add_settings(json, service_settings, &service->options);
-	json_object_update_new(
-		json, json_pack("{si si si ss ss}", "slots", service->slots[false].count, "holes",
-				slots_holes(&service->slots[false]), "backup_slots",
-				service->slots[true].count, "pool", pool_names[pool_of(service)],
-				"fingerprint", fingerprint_text(service_fingerprint(service)).s));
+	json_object_update_new(json,
+			       json_pack("{si si si ss ss}", "slots", service->slots[false].count,
+					 "holes", slots_holes(&service->slots[false]),
+					 "backup_slots", service->slots[true].count, "pool",
+					 pool_names[service_pool(service)], "fingerprint",
+					 fingerprint_text(service_fingerprint(service)).s));
+	json_object_set_new(json, "allow",
+			    service->allow.count ? allow_json(&service->allow, NULL) : json_null());
 	json_object_set_new(json, "silent", json_boolean(service->silent));
+	json_object_set_new(json, "settled", json_boolean(is_settled(service)));
+	json_object_set_new(json, "tracked_share", json_real(tracked_share(service)));
 	json_add_traffic(json, &service->traffic);
 	for (uint32_t i = 0; i < service->backend_count; i++)
 		json_array_append_new(backends,
@@ -118,7 +125,41 @@ static void print_heading(const struct service *service)
 	printf(" %u slot%s", slots->count, plural(slots->count));
 	if (holes)
 		printf(" (%u hole%s)", holes, plural(holes));
-	printf("%s\n", pool_notes[pool_of(service)]);
+	printf("%s\n", pool_notes[service_pool(service)]);
+}
+
+static void print_allow(const struct allow *allow)
+{
+	const uint32_t shown = min(allow->count, 4);
+
+	if (!shown)
+		return;
+	fputs("  Allows only", stdout);
+	for_each(prefix, allow->prefixes, shown)
+		printf("%s %s", prefix == allow->prefixes ? "" : ",", prefix_text(prefix).s);
+	if (allow->count > shown)
+		printf(" and %u more", allow->count - shown);
+	puts(".");
+}
+
+static void print_tracking(const struct service *service)
+{
+	const struct history *history = &service->history;
+	uint64_t until = history->count ? history->pasts[history->count - 1].until.ms : 0;
+	uint64_t seconds = DIV_ROUND_UP(until - min(until, wall_ms()), SECOND);
+
+	if (service->options.flows != PCHLB_FLOWS_ON_CHANGE)
+		return;
+	if (service->options.persistence)
+		puts("  Every flow is tracked, because the service has persistence.");
+	else if (is_settled(service))
+		puts("  Settled: no flow is tracked.");
+	else if (seconds)
+		printf("  Tracking %s of the traffic, for at least %s more.\n",
+		       percent_text(tracked_share(service)).s, duration_text(seconds * SECOND).s);
+	else
+		printf("  Tracking %s of the traffic, until the moved flows have ended.\n",
+		       percent_text(tracked_share(service)).s);
 }
 
 static void print_silence(const struct service *service)
@@ -141,6 +182,8 @@ static void print_service(const struct service *service)
 	struct grid grid = { "llrrrrr" };
 
 	print_heading(service);
+	print_allow(&service->allow);
+	print_tracking(service);
 	if (service->backend_count)
 		grid_row(&grid, "BACKEND\tSTATE\tWEIGHT\tSHED\tEXPECTED\tMEASURED\tPACKETS");
 	for (uint32_t i = 0; i < service->backend_count; i++) {

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "output.h"
+#include "streams.h"
 #include "show.h"
 
 #define BAR "####################"
@@ -86,7 +87,6 @@ static void draw(struct frame *frame)
 	grid_print(&grid, "");
 	if (frame->rows < 0)
 		printf("... and %d more; name a service to see it alone\n", -frame->rows);
-	fflush(stdout);
 }
 
 /* False if the user wants out. */
@@ -117,6 +117,7 @@ static int watch(const struct args *args, uint64_t interval, uint64_t frames, bo
 			fputs(screen ? CLEAR_SCREEN : "\n", stdout);
 			draw(&(struct frame){ &old, &now, (double)(now_ns() - then) / 1e9,
 					      screen ? size.ws_row - 5 : INT_MAX });
+			result = streams_flush();
 		}
 		then = now_ns();
 		view_free(&old);

@@ -2,9 +2,11 @@
 #include <arpa/inet.h>
 #include <time.h>
 
+#include "base/names.h"
 #include "command.h"
 #include "output.h"
 #include "pcap.h"
+#include "streams.h"
 #include "store/counters.h"
 #include "store/store.h"
 #include "store/trace.h"
@@ -37,10 +39,27 @@ static bool is_reply(const struct pchlb_trace_event *event)
 	return event->reason & PCHLB_TRACE_REPLY;
 }
 
+/* What has chosen the backend, if the hash has not; or else NULL. */
+static const char *keeper_of(const struct pchlb_trace_event *event)
+{
+	static const char *const names[] = {
+		[PCHLB_KEPT_BY_ENTRY] = "entry",
+		[PCHLB_KEPT_BY_BASE] = "base",
+		[PCHLB_KEPT_BY_PERSISTENCE] = "persistence",
+		[PCHLB_KEPT_BY_SERVER_ID] = "quic-id",
+		[PCHLB_KEPT_BY_LEARNT_ID] = "learnt-id",
+		[PCHLB_KEPT_BY_FIRST_FRAGMENT] = "first-fragment",
+	};
+
+	if (event->probes || !pchlb_addr_is_set(&event->backend))
+		return NULL;
+	return names[event->slot < ARRAY_SIZE(names) ? event->slot : PCHLB_KEPT_BY_ENTRY];
+}
+
 static void print_json(const struct pchlb_trace_event *event, uint64_t time, const char *interface)
 {
 	json_auto_t *json = json_pack(
-		"{sf so ss ss ss si so? si ss? ss ss? sb}", "time", (double)time / BILLION,
+		"{sf so ss ss ss si so? si ss? ss ss? sb ss?}", "time", (double)time / BILLION,
 		"interface", json_text(interface), "protocol", proto_name(event->proto), "client",
 		side_text(event->client, event->ports.source).s, "destination",
 		side_text(event->vip, event->ports.dest).s, "length", event->frame_len, "slot",
@@ -50,9 +69,9 @@ static void print_json(const struct pchlb_trace_event *event, uint64_t time, con
 			side_text(event->backend, event->backend_port).s :
 			NULL,
 		"verdict", reason_of(event) ? "drop" : "forward", "reason", reason_of(event),
-		"reply", is_reply(event));
+		"reply", is_reply(event), "kept_by", keeper_of(event));
 
-	json_dumpf(json, stdout, 0);
+	json_print_inline(json);
 }
 
 static void print_text(const struct pchlb_trace_event *event, uint64_t time, const char *interface)
@@ -66,6 +85,8 @@ static void print_text(const struct pchlb_trace_event *event, uint64_t time, con
 	       is_reply(event) ? '<' : '>', side_text(event->vip, event->ports.dest).s);
 	if (event->probes)
 		printf(" slot %u probes %u", event->slot, event->probes);
+	else if (keeper_of(event) && event->slot != PCHLB_KEPT_BY_ENTRY)
+		printf(" kept by %s", keeper_of(event));
 	if (pchlb_addr_is_set(&event->backend))
 		printf(" backend %s", side_text(event->backend, event->backend_port).s);
 	printf(" %s%s", reason_of(event) ? "drop " : "forward", reason_of(event) ?: "");
@@ -101,7 +122,8 @@ static int on_event(const struct pchlb_trace_event *event, void *data)
 		if_indextoname(event->ifindex, interface);
 		(tracing->json ? print_json : print_text)(event, time, interface);
 		putchar('\n');
-		fflush(stdout);
+		if (streams_flush())
+			return -1;
 	}
 	return !--tracing->left;
 }
@@ -121,14 +143,20 @@ static int parse_client(const char *value, struct pchlb_trace_filter *filter)
 
 static int parse_reason(const char *value, struct pchlb_trace_filter *filter)
 {
-	filter->reasons = strcmp(value, "any") ? 0 : ~(1ULL << PCHLB_OK);
-	for (int i = PCHLB_OK + 1; i < PCHLB_REASON_COUNT; i++)
-		if (reasons[i].drop && !strcmp(reasons[i].name, value))
+	struct guess guess = { value };
+
+	filter->reasons = strcasecmp(value, "any") ? 0 : ~(1ULL << PCHLB_OK);
+	for (int i = PCHLB_OK + 1; i < PCHLB_REASON_COUNT; i++) {
+		if (!reasons[i].drop)
+			continue;
+		if (is_same_name(value, reasons[i].name))
 			filter->reasons = 1ULL << i;
+		guess_consider(&guess, reasons[i].name);
+	}
 	if (!filter->reasons)
 		return fail(
-			"--drop: %s is not a reason; use any, or one that 'pchlb stats --json' lists",
-			quoted(value).s);
+			"--drop: %s is not a reason; use any, or one that 'pchlb stats --json' lists%s",
+			quoted(value).s, guess_text(guess, "").s);
 	return 0;
 }
 
@@ -156,6 +184,7 @@ static int run(const struct args *args)
 	    (args->count && store_read(&balancer, &key, &service)))
 		return -1;
 	filter.vip = key.vip;
+	filter.host_bits = key.host_bits;
 	filter.port_min = key.port_min;
 	filter.port_max = key.port_max;
 	filter.proto = key.proto;

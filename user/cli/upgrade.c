@@ -31,7 +31,7 @@ static int upgrade_agent(const struct args *args, bool *found)
 		return 0;
 	if (agent_read(&agent, &config))
 		return -1;
-	return args->dry_run ? 0 : agent_attach(&agent, NULL, &config);
+	return args->dry_run ? 0 : agent_attach(&agent, &config);
 }
 
 static void report(const struct args *args, const struct pchlb_limits *limits, bool agent)

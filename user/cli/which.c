@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "command.h"
-#include "model/table.h"
+#include "model/history.h"
 #include "output.h"
+#include "store/flows.h"
 #include "store/store.h"
+#include "store/watches.h"
 
 #define BLANKS " \t\r\n"
 
@@ -44,27 +46,39 @@ static int read_clients(struct clients *clients, const struct service_key *key)
 	return 0;
 }
 
-/* One port of a range stands for the service that would get its packets. */
-static int read_service(const struct service_key *key, struct service *service)
+/*
+ * One port of a range, or one VIP of a prefix, stands for the service that would get its packets.
+ */
+static int read_service(struct balancer *balancer, const struct service_key *key,
+			struct service *service)
 {
 	struct service_key found = *key;
-	BALANCER(balancer);
 
-	if (balancer_open(&balancer, READ))
+	if (balancer_open(balancer, READ))
 		return -1;
-	if (key->port_min == key->port_max)
-		store_match(&balancer, &found);
-	return store_read(&balancer, &found, service);
+	if (key->port_min == key->port_max && !key->host_bits)
+		store_match(balancer, &found);
+	if (store_read(balancer, &found, service) || watches_read(balancer, service, 1))
+		return -1;
+	balancer_unlock(balancer);
+	return 0;
 }
 
-static int check_ports(const struct service *service, const struct service_key *key,
-		       const struct clients *clients)
+static int check_question(const struct service *service, const struct service_key *key,
+			  const struct clients *clients)
 {
 	struct service_key example = *key;
 
-	if (service->options.hash != PCHLB_HASH_5_TUPLE)
+	if (service->options.hash == PCHLB_HASH_SOURCE || service->options.persistence)
 		return 0;
 	example.port_min = example.port_max;
+	example.host_bits = 0;
+	if (key->host_bits)
+		return misuse(
+			"the backend depends on the VIP that the client calls; name one, like %s",
+			service_key_text(&example).s);
+	if (service->options.hash != PCHLB_HASH_5_TUPLE)
+		return 0;
 	if (key->port_min != key->port_max)
 		return misuse("the backend depends on the port that the client calls; name one, "
 			      "like %s",
@@ -78,27 +92,72 @@ static int check_ports(const struct service *service, const struct service_key *
 	return 0;
 }
 
-static void answer(const struct service *service, uint16_t port, const struct clients *clients,
-		   json_t *json)
+/* Where a client's packets go: those that open a flow, and those of one that is open. */
+struct answer {
+	const struct backend *backend, *open;
+	struct pchlb_choice choice;
+	bool hashed;
+};
+
+static struct answer find_answer(const struct tables *tables, const struct service *service,
+				 const struct table *table, const struct endpoint *client,
+				 const struct endpoint *vip)
+{
+	const struct endpoint hashed = { service_client(service, &client->addr), client->port };
+	struct answer answer = {};
+
+	answer.hashed = table_choose(table, table_key(table, &hashed, vip), &answer.choice);
+	answer.backend = flows_backend_of_client(tables, service, &client->addr);
+	if (!answer.backend && answer.hashed)
+		answer.backend = &service->backends[answer.choice.backend];
+	if (service_flows(service) != PCHLB_FLOWS_ON_CHANGE)
+		return answer;
+	answer.open = flows_backend_of(tables, service, client, vip)			     ?:
+			      history_base_backend(service, client, vip, tables->clock.wall) ?:
+			      answer.backend;
+	if (!pchlb_has_handshake(service->key.proto))
+		answer.backend = answer.open;
+	return answer;
+}
+
+static void print_answer(const struct endpoint *client, const struct answer *answer)
+{
+	printf("%s %s", endpoint_text(client).s,
+	       answer->backend ? endpoint_text(&answer->backend->at).s : "none");
+	if (answer->open && answer->open != answer->backend)
+		printf(" (if open already: %s)", endpoint_text(&answer->open->at).s);
+	putchar('\n');
+}
+
+static json_t *answer_json(const struct endpoint *client, const struct answer *answer)
+{
+	return json_pack("{ss ss? ss* so? si}", "client", endpoint_text(client).s, "backend",
+			 answer->backend ? endpoint_text(&answer->backend->at).s : NULL,
+			 "open_backend", answer->open ? endpoint_text(&answer->open->at).s : NULL,
+			 "slot", answer->hashed ? json_integer(answer->choice.slot) : NULL,
+			 "probes", answer->choice.probes);
+}
+
+static int answer_all(const struct balancer *balancer, const struct service *service,
+		      const struct endpoint *vip, const struct clients *clients, bool as_json)
 {
 	struct table table __cleanup(table_free) = table_build(service);
+	struct tables tables __cleanup(tables_close) = {};
+	json_auto_t *json = json_array();
 
+	if (tables_open(&tables, balancer, false))
+		return -1;
 	for_each(client, clients->items, clients->count) {
-		struct pchlb_choice choice = {};
-		bool found = table_choose(&table, table_key(&table, client, port), &choice);
-		struct text backend =
-			found ? endpoint_text(&service->backends[choice.backend].at) : text("none");
+		struct answer answer = find_answer(&tables, service, &table, client, vip);
 
-		if (!json) {
-			printf("%s %s\n", endpoint_text(client).s, backend.s);
-			continue;
-		}
-		json_array_append_new(json, json_pack("{ss ss? so? si}", "client",
-						      endpoint_text(client).s, "backend",
-						      found ? backend.s : NULL, "slot",
-						      found ? json_integer(choice.slot) : NULL,
-						      "probes", choice.probes));
+		if (as_json)
+			json_array_append_new(json, answer_json(client, &answer));
+		else
+			print_answer(client, &answer);
 	}
+	if (as_json)
+		json_print(json_pack("{sO}", "clients", json));
+	return 0;
 }
 
 static int run(const struct args *args)
@@ -106,7 +165,7 @@ static int run(const struct args *args)
 	struct clients clients __cleanup(clients_free) = {};
 	struct service service __cleanup(service_free) = {};
 	struct service_key key;
-	json_t *json;
+	BALANCER(balancer);
 
 	if (service_key_parse(args->words[0], &key))
 		return EXIT_USAGE;
@@ -116,24 +175,23 @@ static int run(const struct args *args)
 		if (strcmp(*word, "-") != 0 && add_client(&clients, *word, &key))
 			return EXIT_USAGE;
 	}
-	if (read_service(&key, &service))
+	if (read_service(&balancer, &key, &service))
 		return -1;
-	if (check_ports(&service, &key, &clients))
+	if (check_question(&service, &key, &clients))
 		return EXIT_USAGE;
-	json = args->json ? json_array() : NULL;
-	answer(&service, key.port_min, &clients, json);
-	if (json)
-		json_print(json_pack("{so}", "clients", json));
-	return 0;
+	return answer_all(&balancer, &service, &(struct endpoint){ key.vip, key.port_min },
+			  &clients, args->json);
 }
 
 const struct command which_command = {
 	.name = "which",
 	.synopsis = "SERVICE CLIENT:PORT...",
-	.summary = "Show the backend that the hash gives each client",
+	.summary = "Show the backend that a new flow of each client gets",
 	.details =
-		"'-' reads clients from standard input. For a service with a range of ports, name\n"
-		"the one port that the clients call. The answer is 'none' if the pool is empty.",
+		"'-' reads clients from standard input. For a service on a prefix or a range of\n"
+		"ports, name the one VIP and port that the clients call. The answer is 'none' if\n"
+		"the pool is empty. With on-change, it also shows where an open flow goes, if\n"
+		"that is elsewhere.",
 	.examples = "pchlb which 198.18.0.1:80 203.0.113.7:40000\n"
 		    "seq -f '203.0.113.7:%g' 40000 40009 | pchlb which 198.18.0.1:80 -",
 	.min_words = 2,

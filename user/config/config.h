@@ -18,6 +18,7 @@ struct config {
 	struct pchlb_limits limits; /* 0 where the file says nothing */
 	struct endpoint metrics; /* no port for none */
 	uint32_t route_table; /* 0 for none */
+	struct pchlb_sync sync;
 	struct services services;
 	bool ends_mid_line;
 };
@@ -35,8 +36,11 @@ void config_free(struct config *config);
 size_t config_resolve(struct config *config, const struct services *previous,
 		      const struct service **first);
 
-/* Reads the output of "ipvsadm-save -n", and warns of all that has no equivalent. */
-int config_import(struct config *config, const struct source *source);
+/*
+ * Reads a keepalived.conf, or ipvsadm's rules or listing, and warns of all that has no equivalent.
+ * @path is the file that @source came from. If it is NULL, no other file is included.
+ */
+int config_import(struct config *config, const struct source *source, const char *path);
 
 int config_print(const struct config *config, bool with_slots, bool as_json, FILE *out);
 

@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <errno.h>
 #include <yaml.h>
 
 #include "base/error.h"
@@ -25,12 +26,24 @@ static bool emit_scalar(yaml_emitter_t *emitter, const char *value, bool plain)
 	       yaml_emitter_emit(emitter, &event);
 }
 
+static bool emit_binary(yaml_emitter_t *emitter, const char *base64)
+{
+	yaml_event_t event;
+
+	return yaml_scalar_event_initialize(&event, NULL,
+					    (const yaml_char_t *)"tag:yaml.org,2002:binary",
+					    (const yaml_char_t *)base64, -1, false, false,
+					    YAML_DOUBLE_QUOTED_SCALAR_STYLE) &&
+	       yaml_emitter_emit(emitter, &event);
+}
+
 static bool emit(yaml_emitter_t *emitter, json_t *value, bool top);
 
 /* On one line, unless it holds a list of mappings. */
 static bool emit_mapping(yaml_emitter_t *emitter, json_t *mapping, bool top)
 {
-	bool block = top || json_object_get(mapping, "backends");
+	bool block =
+		top || json_object_get(mapping, "backends") || json_object_get(mapping, "runs");
 	yaml_event_t event;
 	const char *key;
 	json_t *value;
@@ -65,6 +78,9 @@ static bool emit(yaml_emitter_t *emitter, json_t *value, bool top)
 {
 	switch (json_typeof(value)) {
 	case JSON_OBJECT:
+		if (json_object_get(value, "base64"))
+			return emit_binary(emitter,
+					   json_string_value(json_object_get(value, "base64")));
 		return emit_mapping(emitter, value, top);
 	case JSON_ARRAY:
 		return emit_list(emitter, value);
@@ -95,7 +111,10 @@ int emit_yaml(json_t *document, FILE *out)
 	       yaml_document_end_event_initialize(&event, true) &&
 	       yaml_emitter_emit(&emitter, &event) && yaml_emitter_flush(&emitter);
 	if (!done)
-		set_failure("cannot write the output: %s", emitter.problem ?: "out of memory");
+		set_failure("cannot write the output: %s", emitter.error == YAML_WRITER_ERROR ?
+								   strerror(errno) :
+							   emitter.problem ?:
+									     "out of memory");
 	yaml_emitter_delete(&emitter);
 	return done ? 0 : -1;
 }

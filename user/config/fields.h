@@ -19,6 +19,18 @@ struct fields {
 int expect(const struct source *source, const struct node *node, enum node_type type,
 	   const char *what);
 
+struct list {
+	const struct node **items;
+	uint32_t count;
+};
+
+#define LIST(name) struct list name __cleanup(list_free) = {}
+
+/* A single entry is a list of one, and a list within the list, as from an alias, is spliced in. */
+int list_open(struct list *list, const struct source *source, const struct node *node,
+	      const char *what);
+void list_free(struct list *list);
+
 int fields_open(struct fields *fields, const struct source *source, const struct node *node,
 		const char *what);
 /* NULL if the key is absent. Follows merge keys ("<<"). */

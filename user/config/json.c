@@ -1,10 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "json.h"
+#include "source.h"
+
+/* A failed write stays in @out for main() to report. Any other failure would go unnoticed. */
+static void dump(const json_t *value, FILE *out, size_t flags)
+{
+	if (!json_dumpf(value, out, flags) || ferror(out))
+		return;
+	fputs("pchlb: cannot write the output, since a value has no form in JSON\n", stderr);
+	exit(EXIT_FAILURE);
+}
 
 void json_write(const json_t *value, FILE *out)
 {
-	json_dumpf(value, out, JSON_INDENT(2) | JSON_REAL_PRECISION(9));
+	dump(value, out, JSON_INDENT(2) | JSON_REAL_PRECISION(9));
 	fputc('\n', out);
+}
+
+void json_print_inline(const json_t *value)
+{
+	dump(value, stdout, 0);
 }
 
 void json_print(json_t *value)
@@ -37,9 +52,44 @@ struct text json_key(const char *name)
 	return key;
 }
 
+/* A string, if a file that holds that string reads back as the same bytes. */
+static json_t *json_bytes(const struct bytes *bytes)
+{
+	json_auto_t *string = json_stringn((const char *)bytes->data, bytes->size);
+	char *printed __free = string ? must_have(json_dumps(string, JSON_ENCODE_ANY)) : NULL;
+	struct source source __cleanup(source_free) = {};
+
+	if (printed && !memchr(bytes->data, 0, bytes->size) &&
+	    !source_decode(&source, "value", printed, strlen(printed)) &&
+	    !strstr(source.text, REPLACEMENT))
+		return json_incref(string);
+	return json_pack("{ss}", "base64", bytes_base64(bytes).s);
+}
+
+/* One status is a number. */
+static json_t *json_statuses(const struct statuses *statuses)
+{
+	struct text list = statuses_text(statuses);
+
+	return strpbrk(list.s, ",-") ? json_string(list.s) : json_integer(strtol(list.s, NULL, 10));
+}
+
 json_t *json_setting(const struct setting *setting, const void *options)
 {
+	const uint8_t *field = (const uint8_t *)options + setting->offset;
+
 	switch (setting->type) {
+	case OPTION_LENGTHS:
+		return json_pack("{si si}", family_names[true], field[true], family_names[false],
+				 field[false]);
+	case OPTION_BYTES:
+		return json_bytes((const void *)field);
+	case OPTION_STATUSES:
+		return json_statuses((const void *)field);
+	case OPTION_QUIC_ID:
+		return ((const struct quic_id *)field)->len ?
+			       json_string(setting_text(setting, options).s) :
+			       json_null();
 	case OPTION_NUMBER:
 		return json_integer((json_int_t)setting_number(setting, options));
 	case OPTION_BOOL:
@@ -54,6 +104,14 @@ void json_add_settings(json_t *object, const struct setting *table, const void *
 	for_each_setting(setting, table)
 		json_object_set_new(object, json_key(setting->name).s,
 				    json_setting(setting, options));
+}
+
+void json_add_differences(json_t *object, const struct setting *table, const void *options,
+			  const void *defaults)
+{
+	for_each_setting(setting, table)
+		if (setting_differs(setting, options, defaults))
+			json_object_set_new(object, setting->name, json_setting(setting, options));
 }
 
 void json_add_traffic(json_t *object, const struct traffic *traffic)

@@ -9,6 +9,8 @@
 #include "model/options.h"
 
 void json_write(const json_t *value, FILE *out);
+/* To standard output, with no line breaks. */
+void json_print_inline(const json_t *value);
 /* To standard output, and releases @value. */
 void json_print(json_t *value);
 /* Invalid UTF-8, which an interface's name may hold, becomes '?'. */
@@ -17,6 +19,9 @@ json_t *json_text(const char *value);
 struct text json_key(const char *name);
 json_t *json_setting(const struct setting *setting, const void *options);
 void json_add_settings(json_t *object, const struct setting *table, const void *options);
+/* Only those that are not at their @defaults, and under the names that files use. */
+void json_add_differences(json_t *object, const struct setting *table, const void *options,
+			  const void *defaults);
 void json_add_traffic(json_t *object, const struct traffic *traffic);
 json_t *json_interface(const char *name, enum hook hook);
 json_t *json_interfaces(const struct interfaces *interfaces);

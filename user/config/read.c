@@ -1,26 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* The top level of a configuration file. */
 #include "config.h"
+#include "document.h"
 #include "read_service.h"
-
-static int read_version(const struct source *source, const struct node *root,
-			const struct node *node)
-{
-	uint64_t version;
-
-	if (!node)
-		return fail_at(source, root->line,
-			       "the file has no version; start it with 'version: %d'",
-			       CONFIG_VERSION);
-	if (expect(source, node, NODE_SCALAR, "the version"))
-		return -1;
-	if (parse_number(node->text, 1, CONFIG_VERSION, &version))
-		return fail_at(
-			source, node->line,
-			"this pchlb cannot read version %s; write 'version: %d', or upgrade pchlb",
-			quoted(node->text).s, CONFIG_VERSION);
-	return 0;
-}
+#include "sync.h"
 
 static int read_interface(const struct source *source, const struct node *node,
 			  struct interfaces *interfaces)
@@ -52,9 +35,11 @@ static int read_interface(const struct source *source, const struct node *node,
 static int read_interfaces(const struct source *source, const struct node *node,
 			   struct interfaces *interfaces)
 {
-	if (expect(source, node, NODE_LIST, "a list of interfaces, like [eth0]"))
+	LIST(list);
+
+	if (list_open(&list, source, node, "a list of interfaces, like [eth0]"))
 		return -1;
-	for_each(item, node->items, node->count)
+	for_each(item, list.items, list.count)
 		if (read_interface(source, *item, interfaces))
 			return -1;
 	return 0;
@@ -74,6 +59,8 @@ static int read_route_table(const struct source *source, const struct node *node
 {
 	uint64_t number;
 
+	if (expect(source, node, NODE_SCALAR, "the number of a routing table"))
+		return -1;
 	if (parse_number(node->text, 1, UINT32_MAX, &number))
 		return fail_at(source, node->line, "route-table: %s", failure());
 	if (number >= 253 && number <= 255)
@@ -101,18 +88,20 @@ static int compare_places(const void *a, const void *b)
 static int read_services(const struct source *source, const struct node *node,
 			 struct services *services)
 {
-	struct place *places __free = allocate(node->count, sizeof(*places));
+	struct place *places __free = NULL;
 	uint64_t slots = 0;
 	size_t clash;
+	LIST(list);
 
-	if (expect(source, node, NODE_LIST, "the list of services ('[]' for none)"))
+	if (list_open(&list, source, node, "the list of services ('[]' for none)"))
 		return -1;
-	for (uint32_t i = 0; i < node->count; i++) {
+	places = allocate(list.count, sizeof(*places));
+	for (uint32_t i = 0; i < list.count && i <= MAX_SERVICES; i++) {
 		struct service *service = append(services->items, services->count);
 
-		if (read_service(source, node->items[i], service))
+		if (read_service(source, list.items[i], service))
 			return -1;
-		places[i] = (struct place){ service->key, node->items[i]->line };
+		places[i] = (struct place){ service->key, list.items[i]->line };
 		slots += max(service_weight(service),
 			     max(service_slot_count(service), service->mark_count));
 		if (slots > MAX_SLOTS)
@@ -120,33 +109,37 @@ static int read_services(const struct source *source, const struct node *node,
 				       "the file passes the limit of %u slots; lower the weights",
 				       MAX_SLOTS);
 	}
-	sort(places, node->count, sizeof(*places), compare_places);
-	for (uint32_t i = 1; i < node->count; i++)
+	if (services_check_size(services))
+		return fail_on(source, node);
+	sort(places, list.count, sizeof(*places), compare_places);
+	for (uint32_t i = 1; i < list.count; i++)
 		if (!service_key_compare(&places[i - 1].key, &places[i].key))
 			return fail_at(source, places[i].line,
 				       "service %s is repeated from line %u; merge the two",
 				       service_key_text(&places[i].key).s, places[i - 1].line);
-	if (check_overlaps(&places->key, node->count, sizeof(*places), &clash))
+	if (check_overlaps(&places->key, list.count, sizeof(*places), &clash))
 		return fail_at(source, places[clash].line, "%s", failure());
 	services_sort(services);
 	return 0;
 }
 
-static int read_root(const struct source *source, const struct node *root, struct config *config)
+static int read_root(const struct source *source, const struct node *root, void *data)
 {
-	const struct node *interfaces, *metrics, *table, *services;
+	struct config *config = data;
+	const struct node *interfaces, *metrics, *table, *sync, *services;
 	struct fields fields;
 
-	if (fields_open(&fields, source, root, "'key: value' pairs, starting with 'version: 1'") ||
-	    read_version(source, root, fields_take(&fields, "version")))
+	if (document_open(&fields, source, root))
 		return -1;
 	interfaces = fields_take(&fields, "interfaces");
 	metrics = fields_take(&fields, "metrics");
 	table = fields_take(&fields, "route-table");
+	sync = fields_take(&fields, "sync");
 	services = fields_take(&fields, "services");
 	if (fields_settings(&fields, limit_settings, &config->limits) || fields_close(&fields) ||
 	    (interfaces && read_interfaces(source, interfaces, &config->interfaces)) ||
 	    (table && read_route_table(source, table, &config->route_table)) ||
+	    (sync && read_sync(source, sync, &config->sync)) ||
 	    (metrics && read_metrics(source, metrics, &config->metrics)))
 		return -1;
 	if (!services)
@@ -165,18 +158,11 @@ static bool is_cut_short(const struct source *source)
 
 int config_parse(struct config *config, const struct source *source)
 {
-	struct tree tree __cleanup(tree_free) = {};
-
 	if (is_cut_short(source))
 		return fail("%s: pchlb wrote this file and its line '# end' is gone, so it was cut "
 			    "short; fetch it again, or put that line back",
 			    source->name.s);
-	if (tree_parse(&tree, source))
-		return -1;
-	if (!tree.root)
-		return fail("%s: the file is empty; to have no services, write 'version: 1' and "
-			    "'services: []'",
-			    source->name.s);
-	config->ends_mid_line = !strchr("\n]}", source->text[source->size - 1]);
-	return read_root(source, tree.root, config);
+	config->ends_mid_line = source->size && !strchr("\n]}", source->text[source->size - 1]);
+	return document_read(source, "to have no services, write 'version: 1' and 'services: []'",
+			     read_root, config);
 }

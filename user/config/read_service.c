@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "allow.h"
 #include "model/marks.h"
+#include "past.h"
 #include "read_service.h"
+#include "slot_range.h"
 
 /* A backend, until the service's backends are sorted. */
 struct listed {
@@ -8,33 +11,16 @@ struct listed {
 	const struct node *node, *slots;
 };
 
-struct range {
-	uint64_t first, last;
-};
-
-static int read_range(const struct source *source, const struct node *node, struct range *range)
-{
-	struct text copy = text("%s", node->text);
-	char *last = copy.s, *first = strsep(&last, "-");
-
-	if (expect(source, node, NODE_SCALAR, "a slot, or a range like 4-7"))
-		return -1;
-	if (parse_number(first, 0, MAX_SLOTS - 1, &range->first) ||
-	    parse_number(last ?: first, range->first, MAX_SLOTS - 1, &range->last))
-		return fail_at(source, node->line, "slots: %s", failure());
-	return 0;
-}
-
 /* Counts a backend's slots, and makes the service's table long enough for them. */
 static int measure_slots(const struct source *source, const struct node *node, uint64_t *count,
 			 uint32_t *span)
 {
-	struct range range;
+	struct slot_range range;
 
 	if (expect(source, node, NODE_LIST, "a list of slots, like [0, 4-7]"))
 		return -1;
 	for_each(item, node->items, node->count) {
-		if (read_range(source, *item, &range))
+		if (read_slot_range(source, *item, &range))
 			return -1;
 		*count += range.last - range.first + 1;
 		*span = max(*span, range.last + 1);
@@ -49,10 +35,10 @@ static int claim_slots(const struct source *source, const struct node *node,
 		       struct service *service, uint32_t position)
 {
 	uint32_t *owners = service->slots[service->backends[position].options.backup].owners;
-	struct range range;
+	struct slot_range range;
 
 	for_each(item, node->items, node->count) {
-		if (read_range(source, *item, &range))
+		if (read_slot_range(source, *item, &range))
 			return -1;
 		for (uint32_t slot = range.first; slot <= range.last; slot++) {
 			if (owners[slot] != HOLE)
@@ -93,10 +79,10 @@ static int read_backend(const struct source *source, const struct node *node,
 		options->weight = named;
 	if (expect(source, address, NODE_SCALAR, "a backend's address"))
 		return -1;
-	if (endpoint_parse(address->text, &listed->backend.at) ||
-	    service_check_backend(service, &listed->backend))
+	if (endpoint_parse(address->text, &listed->backend.at))
 		return fail_on(source, address);
-	return 0;
+	listed->backend.at = service_endpoint(service, listed->backend.at);
+	return service_check_backend(service, &listed->backend) ? fail_on(source, address) : 0;
 }
 
 static int compare_listed(const void *a, const void *b)
@@ -110,20 +96,22 @@ static int compare_listed(const void *a, const void *b)
 static int read_backends(const struct source *source, const struct node *node,
 			 struct service *service)
 {
-	struct listed *all __free = allocate(node->count, sizeof(*all));
+	struct listed *all __free = NULL;
+	LIST(list);
 
-	if (expect(source, node, NODE_LIST, "the list of backends ('[]' for none)"))
+	if (list_open(&list, source, node, "the list of backends ('[]' for none)"))
 		return -1;
-	for (uint32_t i = 0; i < node->count; i++)
-		if (read_backend(source, node->items[i], service, &all[i]))
+	all = allocate(list.count, sizeof(*all));
+	for (uint32_t i = 0; i < list.count; i++)
+		if (read_backend(source, list.items[i], service, &all[i]))
 			return -1;
-	sort(all, node->count, sizeof(*all), compare_listed);
+	sort(all, list.count, sizeof(*all), compare_listed);
 	for_each(slots, service->slots, ARRAY_SIZE(service->slots)) {
 		slots->owners = allocate(slots->count, sizeof(*slots->owners));
 		for_each(owner, slots->owners, slots->count)
 			*owner = HOLE;
 	}
-	for (uint32_t i = 0; i < node->count; i++) {
+	for (uint32_t i = 0; i < list.count; i++) {
 		if (i && !endpoint_compare(&all[i - 1].backend.at, &all[i].backend.at))
 			return fail_at(
 				source, all[i].node->line,
@@ -133,6 +121,7 @@ static int read_backends(const struct source *source, const struct node *node,
 		if (all[i].slots && claim_slots(source, all[i].slots, service, i))
 			return -1;
 	}
+	service_warn_of_twins(service);
 	return 0;
 }
 
@@ -199,7 +188,7 @@ static int read_marks(const struct source *source, const struct node *node, stru
 
 int read_service(const struct source *source, const struct node *node, struct service *service)
 {
-	const struct node *address, *backends, *check, *discover, *marks;
+	const struct node *address, *allow, *backends, *check, *discover, *marks, *pasts;
 	struct fields fields;
 
 	*service = service_default();
@@ -207,9 +196,11 @@ int read_service(const struct source *source, const struct node *node, struct se
 		return -1;
 	address = fields_take(&fields, "address");
 	backends = fields_take(&fields, "backends");
+	allow = fields_take(&fields, "allow");
 	check = fields_take(&fields, "check");
 	discover = fields_take(&fields, "discover");
 	marks = fields_take(&fields, "marks");
+	pasts = fields_take(&fields, "past");
 	if (fields_settings(&fields, service_settings, &service->options) || fields_close(&fields))
 		return -1;
 	if (!address)
@@ -225,6 +216,8 @@ int read_service(const struct source *source, const struct node *node, struct se
 			       "service %s has no 'backends', so the file may have been cut short; "
 			       "to have none, write 'backends: []'",
 			       service_key_text(&service->key).s);
+	if (allow && read_allow(source, allow, service))
+		return -1;
 	service->check = check ? duplicate(&no_check, 1, sizeof(no_check)) : NULL;
 	if (check && read_part(source, check, service, check_settings, service->check,
 			       "a check, like {type: tcp}"))
@@ -234,7 +227,8 @@ int read_service(const struct source *source, const struct node *node, struct se
 				  "a discovery, like {label: app=web}"))
 		return -1;
 	if ((backends && read_backends(source, backends, service)) ||
-	    (marks && read_marks(source, marks, service)))
+	    (marks && read_marks(source, marks, service)) ||
+	    (pasts && read_pasts(source, pasts, service)))
 		return -1;
 	return service_check(service) ? fail_on(source, node) : 0;
 }

@@ -30,6 +30,8 @@ static char *narrow(const char *encoding, const void *bytes, size_t *size)
 	char *result = allocate(out_left, 1), *in = (char *)bytes, *out = result;
 	iconv_t converter = iconv_open("UTF-8", encoding);
 
+	if (converter == (iconv_t)-1 && errno == ENOMEM)
+		out_of_memory();
 	if (converter != (iconv_t)-1) {
 		iconv(converter, &in, &in_left, &out, &out_left);
 		iconv_close(converter);

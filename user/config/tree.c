@@ -44,9 +44,16 @@ static int explain(const struct parsing *parsing)
 	struct text content = source_line(parsing->source, line);
 	size_t indent = strspn(content.s, " \t-");
 
+	/* Some of libyaml's failures to allocate leave no error at all. */
+	if (parser->error == YAML_MEMORY_ERROR || !parser->problem)
+		out_of_memory();
 	if (memchr(content.s, '\t', indent))
 		return fail_at(parsing->source, line, "%s is indented with a tab; use spaces",
 			       quoted(content.s + indent).s);
+	if (!strncmp(content.s + indent, "```", 3))
+		return fail_at(
+			parsing->source, line,
+			"this line is Markdown's fence around the text; remove it and its twin");
 	if (check_brackets(parsing->source, line))
 		return -1;
 	if (!content.s[0] && parser->context)
@@ -56,8 +63,7 @@ static int explain(const struct parsing *parsing)
 			       parser->context);
 	return fail_at(parsing->source, line,
 		       "%s is not valid YAML (%s); check its indentation, colons and quotes",
-		       quoted(content.s + strspn(content.s, " ")).s,
-		       parser->problem ?: "no memory");
+		       quoted(content.s + strspn(content.s, " ")).s, parser->problem);
 }
 
 static int advance(struct parsing *parsing)
@@ -86,12 +92,11 @@ static struct anchor *define_anchor(struct parsing *parsing, const yaml_char_t *
 	struct anchor *new = allocate(1, sizeof(*new)), **held;
 
 	new->name = duplicate(name, strlen((const char *)name) + 1, 1);
-	held = tsearch(new, &parsing->anchors, compare_anchors);
-	if (!held || *held != new)
+	held = must_have(tsearch(new, &parsing->anchors, compare_anchors));
+	if (*held != new)
 		free_anchor(new);
-	if (held)
-		(*held)->node = NULL;
-	return held ? *held : NULL;
+	(*held)->node = NULL;
+	return *held;
 }
 
 static int count_values(struct parsing *parsing, size_t values, int depth)
@@ -141,7 +146,8 @@ static int parse_scalar(struct parsing *parsing, struct node **node)
 		return fail_here(parsing, "%s passes the limit of %d bytes", quoted(value).s,
 				 MAX_SCALAR);
 	if (strlen(value) != len)
-		return fail_here(parsing, "%s goes on with a NUL, which no value may hold",
+		return fail_here(parsing,
+				 "%s goes on with a NUL, which only a !!binary value may hold",
 				 quoted(value).s);
 	if (strstr(value, REPLACEMENT))
 		return fail_here(parsing, "a value is not printable UTF-8; save the file as UTF-8");
@@ -195,6 +201,7 @@ static int parse_node(struct parsing *parsing, int depth, struct node **node)
 	if (event->type == YAML_SCALAR_EVENT) {
 		if (parse_scalar(parsing, node))
 			return -1;
+		(*node)->binary = tag && !strcmp(tag, "tag:yaml.org,2002:binary");
 	} else {
 		*node = new_node(
 			parsing,
@@ -228,13 +235,13 @@ static int parse_stream(struct parsing *parsing)
 	return -1;
 }
 
-int tree_parse(struct tree *tree, const struct source *source)
+static int parse_source(struct tree *tree, const struct source *source)
 {
 	struct parsing parsing = { .source = source, .tree = tree };
 	int result;
 
 	if (!yaml_parser_initialize(&parsing.parser))
-		return fail("out of memory");
+		out_of_memory();
 	yaml_parser_set_input_string(&parsing.parser, (const yaml_char_t *)source->text,
 				     source->size);
 	result = parse_stream(&parsing);
@@ -242,6 +249,39 @@ int tree_parse(struct tree *tree, const struct source *source)
 	yaml_parser_delete(&parsing.parser);
 	tdestroy(parsing.anchors, free_anchor);
 	return result;
+}
+
+/* Makes spaces of the tabs that start a blank line or a comment. Returns whether there were any. */
+static bool replace_idle_tabs(char *line)
+{
+	bool any = false;
+
+	while (*line) {
+		size_t indent = strspn(line, " \t");
+
+		if (strchr("#\n", line[indent]) && memchr(line, '\t', indent)) {
+			memset(line, ' ', indent);
+			any = true;
+		}
+		line = strchrnul(line, '\n');
+		line += *line == '\n';
+	}
+	return any;
+}
+
+/* libyaml refuses most such tabs. Those that it accepts may be part of a text, so it goes first. */
+int tree_parse(struct tree *tree, const struct source *source)
+{
+	struct source copy __cleanup(source_free) = { source->name, .size = source->size };
+
+	if (!parse_source(tree, source))
+		return 0;
+	copy.text = duplicate(source->text, source->size + 1, 1);
+	if (!replace_idle_tabs(copy.text))
+		return -1;
+	tree_free(tree);
+	tree->root = NULL;
+	return parse_source(tree, &copy);
 }
 
 void tree_free(struct tree *tree)

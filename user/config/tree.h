@@ -24,6 +24,7 @@ struct node {
 	uint32_t line;
 	uint8_t type;
 	uint8_t height;
+	bool binary; /* it has the tag !!binary, so its text is base64 */
 	char text[];
 };
 

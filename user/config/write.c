@@ -1,32 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* A configuration as a document, which prints as YAML or as JSON. Defaults are left out. */
+#include "allow.h"
 #include "config.h"
 #include "emit.h"
 #include "json.h"
 #include "model/marks.h"
-
-static void add_settings(json_t *object, const struct setting *table, const void *options,
-			 const void *defaults)
-{
-	for_each_setting(setting, table)
-		if (setting_differs(setting, options, defaults))
-			json_object_set_new(object, setting->name, json_setting(setting, options));
-}
+#include "past.h"
+#include "slot_range.h"
+#include "sync.h"
 
 static void add_slots(json_t *backends, const struct slots *slots)
 {
 	for (uint32_t first = 0, end; first < slots->count; first = end) {
 		json_t *backend = json_array_get(backends, slots->owners[first]);
 
-		for (end = first; end < slots->count && slots->owners[end] == slots->owners[first];)
-			end++;
+		end = slot_run_end(slots->owners, slots->count, first);
 		if (!backend)
 			continue;
 		if (!json_object_get(backend, "slots"))
 			json_object_set_new(backend, "slots", json_array());
 		json_array_append_new(json_object_get(backend, "slots"),
-				      end - first == 1 ? json_integer(first) :
-							 json_sprintf("%u-%u", first, end - 1));
+				      slot_range_json(first, end));
 	}
 }
 
@@ -41,7 +35,7 @@ static json_t *marks_json(const struct service *service)
 		if (!mark->until)
 			continue;
 		json = json_pack("{si}", "slot", slot);
-		add_settings(json, mark_settings, mark, &unmarked);
+		json_add_differences(json, mark_settings, mark, &unmarked);
 		formers = mark->formers[0] == HOLE ? NULL : json_array();
 		for_each(former, mark->formers, ARRAY_SIZE(mark->formers))
 			if (*former != HOLE)
@@ -63,21 +57,24 @@ static json_t *service_json(const struct service *service, bool with_slots)
 	const struct backend plain_backend = backend_default();
 	json_t *backends = json_array();
 
-	add_settings(json, service_settings, &service->options, &plain_service.options);
+	json_add_differences(json, service_settings, &service->options, &plain_service.options);
+	if (service->allow.count)
+		json_object_set_new(json, "allow", allow_json(&service->allow, NULL));
 	if (service->check) {
 		json_object_set_new(json, "check", json_object());
-		add_settings(json_object_get(json, "check"), check_settings, service->check,
-			     &no_check);
+		json_add_differences(json_object_get(json, "check"), check_settings, service->check,
+				     &no_check);
 	}
 	if (service->discover) {
 		json_object_set_new(json, "discover", json_object());
-		add_settings(json_object_get(json, "discover"), discover_settings,
-			     service->discover, &no_discover);
+		json_add_differences(json_object_get(json, "discover"), discover_settings,
+				     service->discover, &no_discover);
 	}
 	for_each(backend, service->backends, service->backend_count) {
 		json_t *item = json_pack("{ss}", "address", endpoint_text(&backend->at).s);
 
-		add_settings(item, backend_settings, &backend->options, &plain_backend.options);
+		json_add_differences(item, backend_settings, &backend->options,
+				     &plain_backend.options);
 		json_array_append_new(backends, item);
 	}
 	if (with_slots)
@@ -86,6 +83,8 @@ static json_t *service_json(const struct service *service, bool with_slots)
 	json_object_set_new(json, "backends", backends);
 	if (service->mark_count)
 		json_object_set_new(json, "marks", marks_json(service));
+	if (service->history.count)
+		json_object_set_new(json, "past", pasts_json(service));
 	return json;
 }
 
@@ -100,7 +99,9 @@ static json_t *config_json(const struct config *config, bool with_slots)
 				    json_string(endpoint_text(&config->metrics).s));
 	if (config->route_table)
 		json_object_set_new(json, "route-table", json_integer(config->route_table));
-	add_settings(json, limit_settings, &config->limits, &(struct pchlb_limits){});
+	if (config->sync.peer_count)
+		json_object_set_new(json, "sync", sync_json(&config->sync));
+	json_add_differences(json, limit_settings, &config->limits, &(struct pchlb_limits){});
 	for_each(service, config->services.items, config->services.count)
 		json_array_append_new(services, service_json(service, with_slots));
 	json_object_set_new(json, "services", services);
@@ -109,8 +110,11 @@ static json_t *config_json(const struct config *config, bool with_slots)
 
 int config_print(const struct config *config, bool with_slots, bool as_json, FILE *out)
 {
-	json_auto_t *json = config_json(config, with_slots);
+	json_auto_t *json = NULL;
 
+	if (services_check_size(&config->services))
+		return -1;
+	json = config_json(config, with_slots);
 	if (as_json) {
 		json_write(json, out);
 		return 0;

@@ -9,7 +9,9 @@
 #include "sys/lock.h"
 
 #define MAP_VIPS "pchlb_vips"
+#define MAP_VIP_NETS "pchlb_vip_nets"
 #define MAP_OWN "pchlb_own"
+#define MAP_REFUSALS "pchlb_refusals"
 #define MAP_SOURCES "pchlb_sources"
 
 static int map_state(struct agent *agent, bool writable)
@@ -41,13 +43,7 @@ void agent_close(struct agent *agent)
 	agent->state = NULL;
 	maps_close(&agent->maps);
 	survey_free(&agent->survey);
-	close_fd(&agent->lock);
-}
-
-void agent_config_free(struct agent_config *config)
-{
-	free(config->vips);
-	free(config->sources);
+	unlock_namespace(&agent->lock);
 }
 
 static int check_readable(const struct agent *agent)
@@ -63,34 +59,93 @@ static int check_readable(const struct agent *agent)
 	return 0;
 }
 
+static struct pchlb_prefix_key trie_key(const struct prefix *prefix)
+{
+	struct pchlb_prefix_key key = { prefix->bits };
+
+	memcpy(key.bytes, &prefix->addr, sizeof(key.bytes));
+	return key;
+}
+
+/* Adds the keys of a trie, if the agent has that map, to the list and sorts it. */
+static void read_trie(int fd, struct prefix **prefixes, size_t *count)
+{
+	struct pchlb_prefix_key key;
+
+	for (void *at = NULL; !bpf_map_get_next_key(fd, at, &key); at = &key)
+		*append(*prefixes, *count) =
+			(struct prefix){ addr_from_bytes(key.bytes, sizeof(key.bytes)), key.bits };
+	sort(*prefixes, *count, sizeof(**prefixes), by_prefix);
+}
+
 int agent_read(const struct agent *agent, struct agent_config *config)
 {
-	int vips = maps_fd(&agent->maps, MAP_VIPS), sources = maps_fd(&agent->maps, MAP_SOURCES);
-	struct pchlb_prefix_key key;
+	int vips = maps_fd(&agent->maps, MAP_VIPS);
 	union pchlb_addr vip;
 
 	if (check_readable(agent))
 		return -1;
 	config->options = agent->state->options;
 	for (void *at = NULL; !bpf_map_get_next_key(vips, at, &vip); at = &vip)
-		*append(config->vips, config->vip_count) = vip;
-	for (void *at = NULL; !bpf_map_get_next_key(sources, at, &key); at = &key)
-		*append(config->sources, config->source_count) =
-			(struct prefix){ addr_from_bytes(key.bytes, sizeof(key.bytes)), key.bits };
-	sort(config->vips, config->vip_count, sizeof(*config->vips), by_addr);
-	sort(config->sources, config->source_count, sizeof(*config->sources), by_addr);
+		*append(config->vips, config->vip_count) = (struct prefix){ vip, 128 };
+	read_trie(maps_fd(&agent->maps, MAP_VIP_NETS), &config->vips, &config->vip_count);
+	read_trie(maps_fd(&agent->maps, MAP_SOURCES), &config->sources, &config->source_count);
 	return 0;
 }
 
-static bool added_vip(const struct agent *agent, const union pchlb_addr *vip)
+struct pchlb_agent_refusals agent_refusals(const struct agent *agent)
 {
-	struct pchlb_agent_vip entry;
+	struct pchlb_agent_refusals refusals = {};
+	uint32_t key = 0;
 
-	return !bpf_map_lookup_elem(maps_fd(&agent->maps, MAP_VIPS), vip, &entry) && entry.added;
+	bpf_map_lookup_elem(maps_fd(&agent->maps, MAP_REFUSALS), &key, &refusals);
+	return refusals;
 }
 
-/* The agent never passes a packet on to one of these. Any beyond the map's size are left out. */
-static int note_own_addresses(const struct agent *agent)
+/* Whether the command has put exactly these on loopback. */
+static bool added_vips(const struct agent *agent, const struct prefix *vips)
+{
+	struct pchlb_prefix_key key = trie_key(vips);
+	struct pchlb_agent_vip entry;
+
+	if (vips->bits == 128)
+		return !bpf_map_lookup_elem(maps_fd(&agent->maps, MAP_VIPS), &vips->addr, &entry) &&
+		       entry.added;
+	/* A trie answers with the longest prefix that matches, which may be a shorter one. */
+	return !bpf_map_lookup_elem(maps_fd(&agent->maps, MAP_VIP_NETS), &key, &entry) &&
+	       entry.added == vips->bits;
+}
+
+/*
+ * Whether @vips may be local only by what the command has added for @config, which it may remove.
+ */
+static bool relies_on_added(const struct agent *agent, const struct agent_config *config,
+			    const struct prefix *vips)
+{
+	union pchlb_addr last = prefix_last(vips);
+
+	for_each(other, config->vips, config->vip_count)
+		if ((prefix_has(other, &vips->addr) || prefix_has(other, &last)) &&
+		    added_vips(agent, other))
+			return added_vips(agent, vips) || !has_own_route(vips);
+	return false;
+}
+
+static int put_vips(const struct agent *agent, const struct prefix *vips, bool added)
+{
+	struct pchlb_agent_vip entry = { .added = added ? vips->bits : 0 };
+	struct pchlb_prefix_key key = trie_key(vips);
+	bool single = vips->bits == 128;
+
+	if (bpf_map_update_elem(maps_fd(&agent->maps, single ? MAP_VIPS : MAP_VIP_NETS),
+				single ? (void *)key.bytes : &key, &entry, BPF_ANY))
+		return fail_system("cannot add VIP %s (the limit is %u)", vips_text(vips).s,
+				   PCHLB_AGENT_MAX_VIPS);
+	return 0;
+}
+
+/* Any beyond the map's size are left out. */
+int agent_note_addresses(const struct agent *agent)
 {
 	struct host_addresses own __cleanup(host_addresses_free) = {};
 	uint8_t present = true;
@@ -105,71 +160,73 @@ static int note_own_addresses(const struct agent *agent)
 	return 0;
 }
 
-static int fill_maps(struct agent *new, const struct agent *old, const struct agent_config *config)
+/* @running is the configuration of @old. */
+static int fill_maps(struct agent *new, const struct agent *old, const struct agent_config *running,
+		     const struct agent_config *config)
 {
 	if (old->state)
 		*new->state = *old->state;
 	new->state->options = config->options;
-	for_each(vip, config->vips, config->vip_count) {
-		struct pchlb_agent_vip entry = {
-			.added = config->options.prepare &&
-				 (added_vip(old, vip) || !vip_is_local(vip)),
-		};
-
-		if (bpf_map_update_elem(maps_fd(&new->maps, MAP_VIPS), vip, &entry, BPF_ANY))
-			return fail_system("cannot add VIP %s (the limit is %u)", addr_text(vip).s,
-					   PCHLB_AGENT_MAX_VIPS);
-	}
+	for_each(vips, config->vips, config->vip_count)
+		if (put_vips(new, vips,
+			     config->options.prepare && (!vips_are_local(vips) ||
+							 relies_on_added(old, running, vips))))
+			return -1;
 	for_each(source, config->sources, config->source_count) {
-		struct pchlb_prefix_key key = { source->bits };
+		struct pchlb_prefix_key key = trie_key(source);
 
-		memcpy(key.bytes, &source->addr, sizeof(key.bytes));
 		if (bpf_map_update_elem(maps_fd(&new->maps, MAP_SOURCES), &key, &key.bits, BPF_ANY))
 			return fail_system("cannot add source %s (the limit is %u)",
 					   prefix_text(source).s, PCHLB_AGENT_MAX_PREFIXES);
 	}
-	return note_own_addresses(new);
+	return agent_note_addresses(new);
 }
 
-/* Undoes what @old prepared and @new does not need. */
-static int unprepare(const struct agent *old, const struct agent *new)
+/* Undoes what @old prepared and @next does not need. */
+static int unprepare(const struct agent *old, const struct agent *next)
 {
-	int vips = maps_fd(&old->maps, MAP_VIPS);
-	union pchlb_addr vip;
+	struct agent_config running __cleanup(agent_config_free) = {};
 
-	for (void *at = NULL; !bpf_map_get_next_key(vips, at, &vip); at = &vip)
-		if (added_vip(old, &vip) && !added_vip(new, &vip) && vip_remove(&vip))
+	if (agent_read(old, &running))
+		return -1;
+	for_each(vips, running.vips, running.vip_count)
+		if (added_vips(old, vips) && !added_vips(next, vips) && vips_remove(vips))
 			return -1;
-	if (new->state &&new->state->options.prepare)
+	if (next->state && next->state->options.prepare)
 		return 0;
 	return sysctls_restore(old->state);
 }
 
 static int prepare(struct agent *agent, const struct agent_config *config)
 {
-	bool any_v4 = false;
-
-	for_each(vip, config->vips, config->vip_count)
-		any_v4 |= pchlb_addr_is_v4(vip);
 	/* The sysctls first, so that the host never answers ARP for a VIP. */
 	for_each(attachment, agent->survey.items, agent->survey.count)
-		if (any_v4 && attachment->role == ROLE_AGENT &&
-		    sysctls_prepare(agent->state, attachment->link))
+		if (attachment->role == ROLE_AGENT &&
+		    sysctls_prepare(agent->state, config, attachment->link))
 			return -1;
 	for_each(vip, config->vips, config->vip_count)
-		if (added_vip(agent, vip) && vip_add(vip))
+		if (added_vips(agent, vip) && vips_add(vip))
 			return -1;
 	return 0;
 }
 
-/* Puts a program on @added, which may be NULL, and on all interfaces that have the agent. */
-static int install(const struct survey *survey, const struct link *added, enum hook hook,
+static bool is_wanted(const struct survey *survey, const struct interfaces *added,
+		      const struct link *link)
+{
+	for_each(interface, added->items, added->count)
+		if (link_by_name(&survey->links, interface->name) == link)
+			return true;
+	return survey_find(survey, link, ROLE_AGENT);
+}
+
+/* Puts a program on @added, and on all interfaces that have the agent. */
+static int install(const struct survey *survey, const struct interfaces *added, enum hook hook,
 		   int program)
 {
 	for_each(link, survey->links.items, survey->links.count) {
 		const struct attachment *old = survey_find_at(survey, link, ROLE_AGENT, hook);
 
-		if (link != added && !survey_find(survey, link, ROLE_AGENT))
+		if (!is_wanted(survey, added, link))
 			continue;
 		if (old && old->misplaced) {
 			if (hook_detach(old))
@@ -182,36 +239,76 @@ static int install(const struct survey *survey, const struct link *added, enum h
 	return 0;
 }
 
-static int check_egress(const struct survey *survey, const struct link *added)
+int agent_check(const struct agent *agent, const struct agent_config *config)
 {
+	const struct survey *survey = &agent->survey;
+
+	for_each(interface, config->interfaces.items, config->interfaces.count)
+		if (!link_by_name(&survey->links, interface->name))
+			return -1;
 	for_each(link, survey->links.items, survey->links.count)
-		if ((link == added || survey_find(survey, link, ROLE_AGENT)) &&
-		    hook_check_egress(link))
+		if (is_wanted(survey, &config->interfaces, link) && hook_check_egress(link))
 			return fail_in("%s", "the agent needs an egress program");
 	return 0;
 }
 
-/* New programs with new maps replace the old, so no packet sees half a configuration. */
-int agent_attach(struct agent *agent, const struct link *link, const struct agent_config *config)
+static bool is_in_place(const struct survey *survey, const struct link *link, enum hook hook)
 {
+	const struct attachment *attachment = survey_find_at(survey, link, ROLE_AGENT, hook);
+
+	return attachment && !attachment->misplaced;
+}
+
+static bool is_prepared(const struct agent_config *config, const struct link *link)
+{
+	struct sysctl_advice advice[MAX_ADVICE];
+
+	for_each(vips, config->vips, config->vip_count)
+		if (!vips_are_local(vips))
+			return false;
+	return !backend_sysctls(config, link, advice);
+}
+
+bool agent_is_as(const struct agent *agent, const struct agent_config *config)
+{
+	struct agent_config running __cleanup(agent_config_free) = {};
+	const struct survey *survey = &agent->survey;
+
+	if (agent_read(agent, &running) || !agent_config_equal(&running, config))
+		return false;
+	for_each(link, survey->links.items, survey->links.count) {
+		if (!is_wanted(survey, &config->interfaces, link))
+			continue;
+		if (!is_in_place(survey, link, HOOK_TC) ||
+		    !is_in_place(survey, link, HOOK_TC_EGRESS) ||
+		    (config->options.prepare && !is_prepared(config, link)))
+			return false;
+	}
+	return true;
+}
+
+/* New programs with new maps replace the old, so no packet sees half a configuration. */
+int agent_attach(struct agent *agent, const struct agent_config *config)
+{
+	struct agent_config running __cleanup(agent_config_free) = {};
 	int ingress, egress;
 	AGENT(new);
 
-	if (check_egress(&agent->survey, link))
+	if (agent_check(agent, config))
 		return -1;
 	if (agent->state &&
-	    (check_readable(agent) || maps_share(&new.maps, &agent->maps, MAP_STATS)))
+	    (agent_read(agent, &running) || maps_share(&new.maps, &agent->maps, MAP_STATS)))
 		return -1;
 	ingress = program_load(ROLE_AGENT, HOOK_TC, &new.maps);
 	egress = ingress < 0 ? -1 : program_load(ROLE_AGENT, HOOK_TC_EGRESS, &new.maps);
-	if (egress < 0 || map_state(&new, true) || fill_maps(&new, agent, config))
-		return -1;
-	if (agent->state && unprepare(agent, &new))
+	if (egress < 0 || map_state(&new, true) || fill_maps(&new, agent, &running, config))
 		return -1;
 	if (!config->options.prepare)
 		memset(new.state->saved, 0, sizeof(new.state->saved));
-	if (install(&agent->survey, link, HOOK_TC, ingress) ||
-	    install(&agent->survey, link, HOOK_TC_EGRESS, egress))
+	if (agent->state && unprepare(agent, &new))
+		return -1;
+	if (install(&agent->survey, &config->interfaces, HOOK_TC, ingress) ||
+	    install(&agent->survey, &config->interfaces, HOOK_TC_EGRESS, egress))
 		return -1;
 	if (!config->options.prepare)
 		return 0;

@@ -3,17 +3,8 @@
 #ifndef PCHLB_CONTROL_AGENT_H
 #define PCHLB_CONTROL_AGENT_H
 
-#include "abi/agent.h"
-#include "model/address.h"
+#include "config/agent_file.h"
 #include "sys/object.h"
-
-struct agent_config {
-	struct pchlb_agent_options options;
-	union pchlb_addr *vips;
-	size_t vip_count;
-	struct prefix *sources;
-	size_t source_count;
-};
 
 struct agent {
 	int lock;
@@ -27,12 +18,19 @@ struct agent {
 /* Locks the namespace and looks for its agent. Finding none is no failure. */
 int agent_find(struct agent *agent, bool exclusive);
 void agent_close(struct agent *agent);
-void agent_config_free(struct agent_config *config);
 
 /* Fails if there is no agent, or one whose maps this release cannot read. */
 int agent_read(const struct agent *agent, struct agent_config *config);
-/* Adds an interface, if @link is not NULL, and gives all of them this configuration. */
-int agent_attach(struct agent *agent, const struct link *link, const struct agent_config *config);
+/* Fails unless the agent could be attached to all of the configuration's interfaces. */
+int agent_check(const struct agent *agent, const struct agent_config *config);
+/* Adds the configuration's interfaces to those that have the agent, and gives it to all of them. */
+int agent_attach(struct agent *agent, const struct agent_config *config);
+/* Whether the host is already as agent_attach() would leave it. */
+bool agent_is_as(const struct agent *agent, const struct agent_config *config);
+/* The agent never passes a packet on to an address that the host has at this call. */
+int agent_note_addresses(const struct agent *agent);
+/* Empty for an agent of release 0.1, which does not note them. */
+struct pchlb_agent_refusals agent_refusals(const struct agent *agent);
 int agent_detach(struct agent *agent);
 
 #endif

@@ -3,7 +3,9 @@
 
 #include "announce.h"
 #include "store/store.h"
+#include "sys/lock.h"
 #include "sys/netlink.h"
+#include "sys/route.h"
 
 /* No routing daemon has it, and other protocols' routes are left alone. */
 #define RTPROT_PCHLB 156
@@ -25,11 +27,9 @@ static struct rtmsg *start(struct request *request, uint16_t type, uint16_t flag
 
 static void on_route(const struct nlmsghdr *reply, void *data)
 {
-	const struct nlattr *attrs[RTA_MAX + 1];
 	struct vips *vips = data;
 
-	reply_attrs(reply, sizeof(struct rtmsg), attrs);
-	*append(vips->items, vips->count) = attr_addr(attrs[RTA_DST]);
+	*append(vips->items, vips->count) = route_destination(reply);
 }
 
 static int read_routes(uint32_t table, struct vips *vips)
@@ -45,7 +45,7 @@ static int read_routes(uint32_t table, struct vips *vips)
 		if (error && error != -ENOENT)
 			return fail_in("cannot read route table %u", table);
 	}
-	sort(vips->items, vips->count, sizeof(*vips->items), by_addr);
+	sort(vips->items, vips->count, sizeof(*vips->items), by_prefix);
 	return 0;
 }
 
@@ -58,14 +58,12 @@ static int change_routes(uint32_t table, const struct vips *vips, const struct v
 		struct rtmsg *route = start(&request, add ? RTM_NEWROUTE : RTM_DELROUTE,
 					    add ? NLM_F_CREATE | NLM_F_EXCL : 0, table);
 
-		if (search(vip, others->items, others->count, sizeof(*vip), by_addr))
+		if (search(vip, others->items, others->count, sizeof(*vip), by_prefix))
 			continue;
-		route->rtm_family = addr_family(vip);
-		route->rtm_dst_len = addr_size(vip) * 8;
-		request_put_addr(&request, RTA_DST, vip);
+		route_put_destination(&request, route, vip);
 		if (request_send(&request, NULL, NULL))
 			return fail_in("cannot change the route of %s in table %u",
-				       addr_text(vip).s, table);
+				       vips_text(vip).s, table);
 		if (changed)
 			changed(vip, add);
 	}
@@ -85,26 +83,65 @@ static int keep_routes(uint32_t table, const struct vips *wanted, announced_fn c
 
 static bool has_enough(const struct service *service)
 {
-	uint32_t available = 0;
+	return service_available(service) >= service->options.min_backends;
+}
 
-	for_each(backend, service->backends, service->backend_count)
-		available += backend_is_available(backend);
-	return available >= service->options.min_backends;
+static struct vips wanted_vips(const struct balancer *balancer)
+{
+	struct services services __cleanup(services_free) = {};
+	struct vips wanted = {};
+
+	if (balancer->state->route_table && !balancer->state->withdrawn)
+		services = store_read_all(balancer);
+	for_each(service, services.items, services.count) {
+		struct prefix vips = service_key_vips(&service->key);
+
+		if (has_enough(service) &&
+		    (!wanted.count || prefix_compare(&wanted.items[wanted.count - 1], &vips)))
+			*append(wanted.items, wanted.count) = vips;
+	}
+	return wanted;
 }
 
 int announce_vips(const struct balancer *balancer, announced_fn changed)
 {
-	struct services services __cleanup(services_free) = {};
-	struct vips wanted __cleanup(vips_free) = {};
+	struct vips wanted __cleanup(vips_free) = wanted_vips(balancer);
 
-	if (balancer->state->route_table && !balancer->state->withdrawn)
-		services = store_read_all(balancer);
-	for_each(service, services.items, services.count)
-		if (has_enough(service) &&
-		    (!wanted.count ||
-		     addr_compare(&wanted.items[wanted.count - 1], &service->key.vip)))
-			*append(wanted.items, wanted.count) = service->key.vip;
 	return keep_routes(balancer->state->route_table, &wanted, changed);
+}
+
+static bool has_recovered(const struct plan *plan, const struct prefix *vips)
+{
+	for_each(change, plan->changes, plan->count) {
+		struct prefix changed = service_key_vips(change_key(change));
+
+		if (change->before && change->after && !prefix_compare(&changed, vips) &&
+		    !has_enough(change->before) && has_enough(change->after))
+			return true;
+	}
+	return false;
+}
+
+static int follow_change(const struct balancer *balancer, const struct plan *plan)
+{
+	struct vips wanted __cleanup(vips_free) = wanted_vips(balancer);
+	struct vips present __cleanup(vips_free) = {};
+	struct vips kept __cleanup(vips_free) = {};
+
+	if (read_routes(balancer->state->route_table, &present))
+		return -1;
+	for_each(vip, wanted.items, wanted.count)
+		if (search(vip, present.items, present.count, sizeof(*vip), by_prefix) ||
+		    has_recovered(plan, vip))
+			*append(kept.items, kept.count) = *vip;
+	return keep_routes(balancer->state->route_table, &kept, NULL);
+}
+
+void announce_change(const struct balancer *balancer, const struct plan *plan)
+{
+	if (balancer->state->route_table && namespace_is_claimed() <= 0 &&
+	    follow_change(balancer, plan))
+		warn("%s", failure());
 }
 
 int withdraw_vips(uint32_t table, announced_fn changed)

@@ -4,17 +4,25 @@
 #define PCHLB_CONTROL_ANNOUNCE_H
 
 #include "model/service.h"
-#include "store/balancer.h"
+#include "store/store.h"
 
-typedef void (*announced_fn)(const union pchlb_addr *vip, bool announced);
+typedef void (*announced_fn)(const struct prefix *vips, bool announced);
 
-/* Leaves a route for each VIP that has a service with enough backends. @changed may be NULL. */
+/*
+ * Leaves a route for each VIP or prefix that has a service with enough backends. @changed may be
+ * NULL.
+ */
 int announce_vips(const struct balancer *balancer, announced_fn changed);
+/*
+ * Follows a committed change if no daemon is there to do so. It only warns of a failure. A new VIP
+ * is left to the daemon or to "pchlb announce", because nothing has checked its backends.
+ */
+void announce_change(const struct balancer *balancer, const struct plan *plan);
 int withdraw_vips(uint32_t table, announced_fn changed);
 
 /* Sorted. */
 struct vips {
-	union pchlb_addr *items;
+	struct prefix *items;
 	size_t count;
 };
 

@@ -2,6 +2,7 @@
 #include "announce.h"
 #include "apply.h"
 #include "egress.h"
+#include "patterns.h"
 #include "update.h"
 
 static int check_fits(const struct balancer *balancer, const struct config *config)
@@ -11,7 +12,12 @@ static int check_fits(const struct balancer *balancer, const struct config *conf
 
 	for_each(service, config->services.items, config->services.count)
 		usage_add(&usage, service);
-	return check_usage(&usage, balancer->state ? &balancer->state->limits : &limits);
+	if (!balancer->state)
+		return check_usage(&usage, &limits, false);
+	/* What the file asks for comes first, since that may be more than it uses. */
+	if (balancer_check_attach(balancer, &(struct interfaces){}, &config->limits))
+		return -1;
+	return check_usage(&usage, &balancer->state->limits, true);
 }
 
 /* A dry run where nothing is attached may be a check of the file on some other machine. */
@@ -22,14 +28,25 @@ static int report_interfaces(const struct config *config, struct applied *applie
 	return 0;
 }
 
-static void warn_of_unlisted(const struct balancer *balancer, const struct interfaces *listed)
+/* The daemon attaches to the bridges of containers by itself. */
+static bool may_be_for_containers(const struct config *config, const struct link *link)
+{
+	for_each(service, config->services.items, config->services.count)
+		if (service->discover)
+			return link && link_is(link, "bridge");
+	return false;
+}
+
+static void warn_of_unlisted(const struct balancer *balancer, const struct config *config,
+			     const struct interfaces *listed)
 {
 	struct interfaces attached __cleanup(interfaces_free) = balancer_interfaces(balancer);
 
 	if (!listed->count)
 		return;
 	for_each(interface, attached.items, attached.count) {
-		bool found = false;
+		bool found = may_be_for_containers(
+			config, link_by_name(&balancer->survey.links, interface->name));
 
 		for_each(wanted, listed->items, listed->count)
 			found |= if_nametoindex(wanted->name) == if_nametoindex(interface->name);
@@ -37,6 +54,13 @@ static void warn_of_unlisted(const struct balancer *balancer, const struct inter
 			warn("%s is not in the file and stays attached; 'pchlb detach %s' ends that",
 			     interface->name, interface->name);
 	}
+}
+
+static void warn_of_unmatched(const struct balancer *balancer, const struct interfaces *wanted)
+{
+	for_each(interface, wanted->items, wanted->count)
+		if (!interface_exists(&balancer->survey.links, interface))
+			warn("no interface matches %s", quoted(interface->name).s);
 }
 
 static void store_metrics(struct pchlb_state *state, const struct endpoint *metrics)
@@ -73,8 +97,22 @@ static void keep_health(struct service *service, const struct service *old, bool
 	}
 }
 
+/* So long a node that starts with sync is not ready, unless a peer's snapshot comes sooner. */
+#define SNAPSHOT_WAIT_SECONDS 15
+
+static int attach(struct balancer *balancer, const struct config *config,
+		  const struct interfaces *present, struct applied *applied)
+{
+	if (balancer_attach(balancer, present, &config->limits, applied->attached, applied->data))
+		return -1;
+	if (balancer->access == WRITE && config->sync.peer_count && !applied->before.count)
+		balancer->state->snapshot_due = now_ms() / SECOND + SNAPSHOT_WAIT_SECONDS;
+	return 0;
+}
+
 /* The services change last of all that can fail, because only the routes can be put back. */
-static int carry_out(struct balancer *balancer, struct config *config, struct applied *applied)
+static int carry_out(struct balancer *balancer, struct config *config,
+		     const struct interfaces *present, struct applied *applied)
 {
 	uint32_t old_table = balancer->state ? balancer->state->route_table : 0;
 	struct vips withdrawn __cleanup(vips_free) = {};
@@ -82,14 +120,19 @@ static int carry_out(struct balancer *balancer, struct config *config, struct ap
 	if (balancer->access == WRITE && old_table && old_table != config->route_table &&
 	    announce_leave_table(old_table, &withdrawn))
 		return -1;
-	if (balancer_attach(balancer, &config->interfaces, &config->limits, applied->attached,
-			    applied->data) ||
+	if (attach(balancer, config, present, applied) ||
 	    services_update(balancer, &applied->plan, config->services.items,
 			    config->services.count))
 		return announce_restore(old_table, &withdrawn);
 	if (balancer->access == WRITE) {
 		store_metrics(balancer->state, &config->metrics);
-		/* The daemon fills the new table. */
+		if (balancer->state->missing_interface[0])
+			balancer->state->missing_interface[0] = '\0';
+		if (memcmp(&balancer->state->sync, &config->sync, sizeof(config->sync)) != 0)
+			balancer->state->sync = config->sync;
+		/* The update may have put a route back. The daemon fills the new table. */
+		if (old_table != config->route_table && withdraw_vips(old_table, NULL))
+			warn("%s", failure());
 		balancer->state->route_table = config->route_table;
 	}
 	return 0;
@@ -97,6 +140,8 @@ static int carry_out(struct balancer *balancer, struct config *config, struct ap
 
 int config_apply(struct balancer *balancer, struct config *config, struct applied *applied)
 {
+	struct interfaces present __cleanup(interfaces_free) = interfaces_expand(
+		&balancer->survey.links, &config->interfaces, !applied->waits_for_interfaces);
 	const struct service *first;
 	size_t differing;
 
@@ -109,16 +154,24 @@ int config_apply(struct balancer *balancer, struct config *config, struct applie
 	applied->plan = plan_between(&applied->before, &config->services);
 	if (check_fits(balancer, config))
 		return -1;
+	for_each(service, config->services.items, config->services.count)
+		warn_if_tied_to_node(&config->sync, service);
 	if (!balancer->state && balancer->access == READ)
 		return report_interfaces(config, applied);
 	if (!balancer->state && !config->interfaces.count)
 		return fail("no balancer is attached, and the file names no interface; "
 			    "add 'interfaces: [eth0]', or run 'pchlb attach DEV' first");
+	if (!balancer->state && !present.count && !applied->waits_for_interfaces)
+		return fail(
+			"no balancer is attached, and no interface matches %s; 'ip link' lists them",
+			quoted(config->interfaces.items->name).s);
 	if (egress_check_plan(&balancer->survey, &applied->plan) ||
-	    balancer_check_attach(balancer, &config->interfaces, &config->limits) ||
-	    carry_out(balancer, config, applied))
+	    balancer_check_attach(balancer, &present, &config->limits) ||
+	    carry_out(balancer, config, &present, applied))
 		return -1;
-	warn_of_unlisted(balancer, &config->interfaces);
+	warn_of_unlisted(balancer, config, &present);
+	if (!applied->waits_for_interfaces)
+		warn_of_unmatched(balancer, &config->interfaces);
 	if (differing)
 		warn("a fresh node would derive other slots from this file for %zu service%s, first %s; "
 		     "if you run several, give them the output of 'pchlb save' or 'pchlb resolve'",
@@ -141,6 +194,7 @@ struct config config_of_balancer(const struct balancer *balancer)
 		.limits = limits_beyond_default(state->limits),
 		.metrics = { state->metrics_addr, state->metrics_port },
 		.route_table = state->route_table,
+		.sync = state->sync,
 		.services = store_read_all(balancer),
 	};
 }

@@ -12,6 +12,7 @@ struct applied {
 	struct services before;
 	struct plan plan; /* points into @before and into the configuration */
 	bool keep_states; /* those that commands have set, if they are stricter than the file's */
+	bool waits_for_interfaces; /* so one that is missing is no error */
 	attached_fn attached;
 	void *data;
 };

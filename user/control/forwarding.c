@@ -3,8 +3,10 @@
 #include "sys/netlink.h"
 #include "sys/sysctl.h"
 
-/* Lets the kernel forward a packet with one of our addresses as its source, if it comes from
- * loopback. */
+/*
+ * Lets the kernel forward a packet with one of our addresses as its source, if it comes from
+ * loopback.
+ */
 #define ACCEPT_LOCAL "ipv4/conf/lo/accept_local"
 #define CHANGED_ACCEPT_LOCAL \
 	(1U << 2) /* in pchlb_state.sysctls, above a bit for each family's forwarding */
@@ -63,8 +65,10 @@ static int check_advertised_routes(void)
 
 void forwarding_ensure(struct balancer *balancer, const struct survey *survey, bool v4)
 {
-	/* The datapath leaves a route that encapsulates to the kernel, and such a route may come at
-	 * any time. */
+	/*
+	 * The datapath leaves a route that encapsulates to the kernel, and such a route may come at
+	 * any time.
+	 */
 	if (v4 && !sysctl_read(ACCEPT_LOCAL) && !sysctl_write(ACCEPT_LOCAL, 1))
 		balancer->state->sysctls |= CHANGED_ACCEPT_LOCAL;
 	if (forwarding_suffices(survey, v4))

@@ -90,7 +90,8 @@ static bool is_named(const struct rules *rules, const char *interface)
 	return false;
 }
 
-/* Interfaces with the same number are routed alike. 0 is for the main table and the common rules.
+/*
+ * Interfaces with the same number are routed alike. 0 is for the main table and the common rules.
  */
 static uint32_t routing_class(const struct links *links, const struct rules *rules,
 			      uint32_t ifindex)

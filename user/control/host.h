@@ -5,8 +5,10 @@
 
 #include "store/balancer.h"
 
-/* The MAC addresses that are ours, and whether routes depend on the interface where a packet
- * arrives. */
+/*
+ * The MAC addresses that are ours, and whether routes depend on the interface where a packet
+ * arrives.
+ */
 int publish_arrivals(const struct balancer *balancer, const struct survey *survey);
 /* This reads the whole table of neighbours, so it is not done for every change. */
 int publish_permanent_neighbours(const struct balancer *balancer);

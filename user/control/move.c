@@ -3,17 +3,24 @@
 #include "host.h"
 #include "move.h"
 #include "store/counters.h"
-#include "store/flows.h"
 #include "store/held.h"
 #include "store/ids.h"
 #include "store/store.h"
+#include "store/tables.h"
 #include "store/trace.h"
+#include "store/watches.h"
 #include "swap.h"
-#include "sys/lock.h"
+#include "sys/old_daemon.h"
 
-/* These neither depend on the limits nor hold ids, so all generations share them. */
+/*
+ * It covers copying the tables and loading the programs, and ends the freeze of a killed command.
+ */
+#define FREEZE_LEASE MINUTE
+
+/* These do not depend on the limits, and keep no id for long, so all generations share them. */
 static const char *const lasting_maps[] = {
-	MAP_STATS, MAP_LINKS, MAP_TRACE, "pchlb_mtus", "pchlb_datagrams", "pchlb_rates",
+	MAP_STATS,    MAP_LINKS,	 MAP_TRACE,	MAP_WATCHES,
+	"pchlb_mtus", "pchlb_datagrams", "pchlb_rates",
 };
 
 static uint32_t highest_id(const struct services *services)
@@ -54,7 +61,7 @@ static int create_successor(struct balancer *new, const struct balancer *old,
 		return 0; /* no command has set the old one up, so it holds nothing */
 	state.limits = *limits;
 	state.root = state.used[0] = state.used[1] = 0;
-	state.trace_until = state.nat_size = state.chunks = 0;
+	state.trace_until = state.frozen_until = state.nat_size = state.chunks = 0;
 	state.generation++;
 	state.moving = true;
 	*new->state = state;
@@ -65,20 +72,29 @@ static int create_successor(struct balancer *new, const struct balancer *old,
 	return 0;
 }
 
+static bool is_in_use(const struct services *services, enum pchlb_flow_table table)
+{
+	for_each(service, services->items, services->count)
+		if (service_has_entries_in(service, table))
+			return true;
+	return false;
+}
+
 /* A table that no service uses any more is left behind. */
 static int share_tables(struct balancer *new, const struct balancer *old,
 			const struct services *services)
 {
 	const struct pchlb_limits *limits = &new->state->limits;
-	bool tracked = false, nat = false;
+	bool nat = false;
 
-	for_each(service, services->items, services->count) {
-		tracked |= service_uses_flow_table(service);
+	for_each(service, services->items, services->count)
 		nat |= pchlb_mode_is_nat(service->options.mode);
-	}
-	if (tracked && limits->flows == old->state->limits.flows &&
-	    (held_share(new, old, HELD_FLOWS) || held_share(new, old, HELD_CLIENTS6)))
-		return -1;
+	for (int table = 0; table < PCHLB_FLOW_TABLES; table++)
+		if (is_in_use(services, table) && limits->flows == old->state->limits.flows &&
+		    (held_share(new, old, HELD_FLOWS + table) ||
+		     held_share(new, old, HELD_CLIENTS6 + table) ||
+		     held_share(new, old, HELD_VIPS + table)))
+			return -1;
 	if (nat && move_keeps_translations(old, services, limits) &&
 	    (held_share(new, old, HELD_NATS) || held_share(new, old, HELD_NAT_INDEX) ||
 	     held_share(new, old, HELD_NAT_HINTS)))
@@ -148,14 +164,36 @@ static int catch_up(struct balancer *new, const struct balancer *old, size_t *lo
 			owners[old_id] = pchlb_owner(handle->id, handle->member);
 		}
 	}
-	return flows_copy(old, new, owners, lost);
+	return tables_copy(old, new, owners, lost);
+}
+
+/*
+ * A connection whose entry came too late for the copy would go by the base in the new generation.
+ * So until the programs are replaced, the old ones find no room, and send it by the base from the
+ * start.
+ */
+static int freeze_on_change(struct balancer *old, const struct balancer *new)
+{
+	struct held from __cleanup(held_close) = {}, to __cleanup(held_close) = {};
+	struct clock clock;
+
+	if (held_open(&from, old, HELD_FLOWS + PCHLB_ON_CHANGE_TABLE, false) ||
+	    held_open(&to, new, HELD_FLOWS + PCHLB_ON_CHANGE_TABLE, false))
+		return -1;
+	if (!to.memory || from.map_id == to.map_id)
+		return 0;
+	if (clock_read(old, &clock))
+		return -1;
+	old->state->frozen_until = tick_at(&clock, clock.wall + FREEZE_LEASE);
+	return wait_for_packets();
 }
 
 static int take_over(struct balancer *new, struct balancer *old, const struct survey *survey)
 {
 	size_t lost;
 
-	if (catch_up(new, old, &lost) || replace_programs(survey, &new->maps))
+	if (freeze_on_change(old, new) || catch_up(new, old, &lost) ||
+	    replace_programs(survey, &new->maps))
 		return -1;
 	/* Once more, for what the old programs did until their last packet. */
 	if (wait_for_packets() || catch_up(new, old, &lost))
@@ -175,7 +213,8 @@ int move_to_new_maps(struct balancer *balancer, const struct pchlb_limits *limit
 	struct services services __cleanup(services_free) = store_read_all(balancer);
 	BALANCER(new);
 
-	if (create_successor(&new, balancer, limits, keeps_ids(&services, limits)) ||
+	if (watches_read(balancer, services.items, services.count) ||
+	    create_successor(&new, balancer, limits, keeps_ids(&services, limits)) ||
 	    copy_services(&new, balancer, &services) || publish_arrivals(&new, &balancer->survey) ||
 	    publish_permanent_neighbours(&new) || take_over(&new, balancer, &balancer->survey))
 		return -1;
@@ -186,7 +225,7 @@ int move_to_new_maps(struct balancer *balancer, const struct pchlb_limits *limit
 static int migrate(struct balancer *balancer)
 {
 	/* It would live on, but could no longer read the maps or write what its checks find. */
-	if (another_daemon_runs())
+	if (old_daemon_runs())
 		return fail(
 			"the balancer has the maps of release 0.1, and that release's daemon is running; "
 			"restart the daemon, as with 'systemctl restart pchlb', and it migrates them");

@@ -18,7 +18,8 @@
 bool move_keeps_translations(const struct balancer *balancer, const struct services *services,
 			     const struct pchlb_limits *limits);
 
-/* Afterwards @balancer is the new generation. On failure it is still the old one, which still runs.
+/*
+ * Afterwards @balancer is the new generation. On failure it is still the old one, which still runs.
  */
 int move_to_new_maps(struct balancer *balancer, const struct pchlb_limits *limits);
 

@@ -2,6 +2,7 @@
 #include <netinet/in.h>
 
 #include "path.h"
+#include "sys/neighbour.h"
 #include "sys/netlink.h"
 
 /* The VRF of the first interface that the balancer is on, or 0. */
@@ -27,9 +28,12 @@ int path_find(const struct service *service, const struct survey *survey,
 	if (!type)
 		return fail("there is no route to backend %s; add one with 'ip route add'",
 			    addr_text(addr).s);
+	if (path->local) {
+		path->source = *addr;
+		return 0;
+	}
 	if (type != RTN_UNICAST)
-		return fail("backend %s is not another host; a backend on this one needs a network "
-			    "namespace of its own",
+		return fail("backend %s is not the address of one host; correct it",
 			    addr_text(addr).s);
 	if (pchlb_mode_is_on_link(service->options.mode) && pchlb_addr_is_set(&path->gateway))
 		return fail("backend %s is behind the router %s, which mode dsr cannot cross; "
@@ -44,7 +48,7 @@ bool path_returns(const struct service *service, const struct survey *survey,
 	const struct link *link = link_by_index(&survey->links, path->ifindex);
 	const struct link *parent = link_under(&survey->links, link);
 
-	if (!pchlb_mode_is_nat(service->options.mode) || !link ||
+	if (!pchlb_mode_is_nat(service->options.mode) || !link || path->local ||
 	    survey_find(survey, link, ROLE_BALANCER) ||
 	    (parent && survey_find(survey, parent, ROLE_BALANCER)))
 		return true;
@@ -93,6 +97,10 @@ void paths_resolve(const struct balancer *balancer, struct service *service, boo
 {
 	struct own_addresses own = { &balancer->survey };
 
+	/* Whatever this host's pool says, an agent here takes what other balancers send it. */
+	if (pchlb_mode_is_tunnel(service->options.mode) &&
+	    survey_find(&balancer->survey, NULL, ROLE_AGENT))
+		service->serves_here = true;
 	for_each(backend, service->backends, service->backend_count) {
 		struct path path;
 
@@ -102,9 +110,24 @@ void paths_resolve(const struct balancer *balancer, struct service *service, boo
 		     !path_returns(service, &balancer->survey, &path)) &&
 		    ++*unreachable <= PATH_WARNINGS)
 			warn("%s", failure());
+		service->serves_here |= path.local;
 		if (path_has_source(&path))
 			backend->source = path.source;
-		else if (!pchlb_addr_is_set(&backend->source))
+		else if (!pchlb_addr_is_set(&backend->source) ||
+			 pchlb_addr_equal(&backend->source, &backend->at.addr))
 			backend->source = any_source(&own, pchlb_addr_is_v4(&backend->at.addr));
+	}
+}
+
+void paths_meet_peers(const struct balancer *balancer, const struct service *service)
+{
+	if (!service->serves_here || !pchlb_mode_is_on_link(service->options.mode))
+		return;
+	for_each(backend, service->backends, min(service->backend_count, MAX_SOLICITED)) {
+		struct path path;
+
+		if (!path_find(service, &balancer->survey, backend, &path) && !path.local &&
+		    !neighbour_is_known(path.ifindex, &backend->at.addr))
+			neighbour_solicit(path.ifindex, &backend->at.addr);
 	}
 }

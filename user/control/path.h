@@ -24,4 +24,9 @@ bool path_returns(const struct service *service, const struct survey *survey,
 void paths_resolve(const struct balancer *balancer, struct service *service, bool all,
 		   size_t *unreachable);
 
+/*
+ * In dsr, a host that is a backend too knows its peers by their MAC addresses. This asks for them.
+ */
+void paths_meet_peers(const struct balancer *balancer, const struct service *service);
+
 #endif

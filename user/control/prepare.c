@@ -9,14 +9,61 @@
 
 #define LOOPBACK 1
 #define LOCAL_ROUTE_WAIT_MS 1000
+#define NONLOCAL_BIND "ipv6/ip_nonlocal_bind"
 #define RP_FILTER_STRICT 1
 #define RP_FILTER_LOOSE 2
 
-bool vip_is_local(const union pchlb_addr *vip)
+bool addr_is_local(const union pchlb_addr *addr)
 {
 	struct path path;
 
-	return route_get(vip, &path) == RTN_LOCAL;
+	return route_get(addr, &path) == RTN_LOCAL;
+}
+
+/* Its two ends stand for a prefix. */
+bool vips_are_local(const struct prefix *vips)
+{
+	union pchlb_addr last = prefix_last(vips);
+
+	return addr_is_local(&vips->addr) && (vips->bits == 128 || addr_is_local(&last));
+}
+
+struct route_search {
+	const struct prefix *wanted;
+	bool found;
+};
+
+static void on_local_route(const struct nlmsghdr *reply, void *data)
+{
+	struct route_search *search = data;
+	struct prefix to = route_destination(reply);
+
+	search->found |= !prefix_compare(&to, search->wanted);
+}
+
+bool has_own_route(const struct prefix *vips)
+{
+	struct route_search search = { vips };
+	struct request request;
+	struct rtmsg *route = request_start(&request, RTM_GETROUTE, NLM_F_DUMP, sizeof(*route));
+
+	*route = (struct rtmsg){ addr_family(&vips->addr), .rtm_table = RT_TABLE_LOCAL,
+				 .rtm_type = RTN_LOCAL };
+	return !request_send_filtered(&request, on_local_route, &search) && search.found;
+}
+
+static int change_local_route(const struct prefix *vips, uint16_t type, uint16_t flags)
+{
+	struct request request;
+	struct rtmsg *route = request_start(&request, type, flags, sizeof(*route));
+
+	*route = (struct rtmsg){ .rtm_table = RT_TABLE_LOCAL,
+				 .rtm_protocol = RTPROT_STATIC,
+				 .rtm_scope = RT_SCOPE_HOST,
+				 .rtm_type = RTN_LOCAL };
+	route_put_destination(&request, route, vips);
+	mnl_attr_put_u32(&request.header, RTA_OIF, LOOPBACK);
+	return request_send(&request, NULL, NULL);
 }
 
 static int change_address(const union pchlb_addr *vip, uint16_t type, uint16_t flags)
@@ -34,28 +81,37 @@ static int change_address(const union pchlb_addr *vip, uint16_t type, uint16_t f
 	return request_send(&request, NULL, NULL);
 }
 
-int vip_add(const union pchlb_addr *vip)
+int vips_add(const struct prefix *vips)
 {
-	int error = change_address(vip, RTM_NEWADDR, NLM_F_CREATE | NLM_F_EXCL);
+	const uint16_t flags = NLM_F_CREATE | NLM_F_EXCL;
+	int error = vips->bits == 128 ? change_address(&vips->addr, RTM_NEWADDR, flags) :
+					change_local_route(vips, RTM_NEWROUTE, flags);
 
 	if (error && error != -EEXIST)
-		return fail_in("cannot add %s to lo", addr_text(vip).s);
+		return fail_in("cannot add %s to lo", vips_text(vips).s);
 	/*
 	 * The kernel adds an IPv6 address's local route a moment later, from a work queue. If that
 	 * never comes, as while lo is down, "pchlb doctor" says that the VIP is missing.
 	 */
-	for (int ms = 0; ms < LOCAL_ROUTE_WAIT_MS && !vip_is_local(vip); ms++)
+	for (int ms = 0; ms < LOCAL_ROUTE_WAIT_MS && !vips_are_local(vips); ms++)
 		usleep(1000);
 	return 0;
 }
 
-int vip_remove(const union pchlb_addr *vip)
+int vips_remove(const struct prefix *vips)
 {
-	int error = change_address(vip, RTM_DELADDR, 0);
+	int error = vips->bits == 128 ? change_address(&vips->addr, RTM_DELADDR, 0) :
+					change_local_route(vips, RTM_DELROUTE, 0);
 
-	return error && error != -EADDRNOTAVAIL ?
-		       fail_in("cannot remove %s from lo", addr_text(vip).s) :
-		       0;
+	if (error && error != -EADDRNOTAVAIL && error != -ESRCH)
+		return fail_in("cannot remove %s from lo", vips_text(vips).s);
+	return 0;
+}
+
+struct text vips_add_command(const struct prefix *vips)
+{
+	return text("ip %s %s dev lo", vips->bits == 128 ? "addr add" : "route add local",
+		    vips_text(vips).s);
 }
 
 static struct text conf_name(const char *interface, const char *key)
@@ -72,7 +128,7 @@ static long in_effect(const struct link *link, const char *key)
 	return max(all, own);
 }
 
-size_t backend_sysctls(const struct link *link, struct sysctl_advice advice[MAX_ADVICE])
+static size_t ipv4_sysctls(const struct link *link, struct sysctl_advice advice[MAX_ADVICE])
 {
 	size_t count = 0;
 
@@ -91,6 +147,26 @@ size_t backend_sysctls(const struct link *link, struct sysctl_advice advice[MAX_
 	return count;
 }
 
+size_t backend_sysctls(const struct agent_config *config, const struct link *link,
+		       struct sysctl_advice advice[MAX_ADVICE])
+{
+	bool any_v4 = false, any_v6_prefix = false;
+	size_t count;
+
+	for_each(vips, config->vips, config->vip_count) {
+		any_v4 |= pchlb_addr_is_v4(&vips->addr);
+		any_v6_prefix |= !pchlb_addr_is_v4(&vips->addr) && vips->bits < 128;
+	}
+	count = any_v4 ? ipv4_sysctls(link, advice) : 0;
+	/* Unlike IPv4, IPv6 does not take a local route as proof that an address is the host's. */
+	if (any_v6_prefix && !sysctl_read(NONLOCAL_BIND))
+		advice[count++] = (struct sysctl_advice){
+			text(NONLOCAL_BIND), 1,
+			"a UDP server cannot reply from an address of an IPv6 prefix of VIPs"
+		};
+	return count;
+}
+
 static int remember(struct pchlb_agent_state *state, const char *name)
 {
 	for_each(saved, state->saved, ARRAY_SIZE(state->saved)) {
@@ -105,10 +181,11 @@ static int remember(struct pchlb_agent_state *state, const char *name)
 		    PCHLB_AGENT_SYSCTLS);
 }
 
-int sysctls_prepare(struct pchlb_agent_state *state, const struct link *link)
+int sysctls_prepare(struct pchlb_agent_state *state, const struct agent_config *config,
+		    const struct link *link)
 {
 	struct sysctl_advice advice[MAX_ADVICE];
-	size_t count = backend_sysctls(link, advice);
+	size_t count = backend_sysctls(config, link, advice);
 
 	for_each(item, advice, count)
 		if (remember(state, item->name.s) || sysctl_write(item->name.s, item->value))

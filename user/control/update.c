@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "abi/nat.h"
+#include "announce.h"
 #include "egress.h"
 #include "forwarding.h"
 #include "host.h"
 #include "path.h"
 #include "reconcile.h"
 #include "sys/sysctl.h"
+#include "unanswered.h"
 #include "update.h"
 
 struct needs {
@@ -41,6 +43,14 @@ static void note_host_ports(struct pchlb_state *state)
 	}
 }
 
+void warn_if_tied_to_node(const struct pchlb_sync *sync, const struct service *service)
+{
+	if (sync->peer_count && service_is_tied_to_node(service))
+		warn("service %s uses this node's own address for SNAT, so its connections end with "
+		     "the node in spite of sync; give it a nat-source that moves with the VIP",
+		     service_key_text(&service->key).s);
+}
+
 int services_update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
 		    size_t count)
 {
@@ -72,7 +82,13 @@ int services_update(struct balancer *balancer, const struct plan *plan, struct s
 			forwarding_ensure(balancer, &balancer->survey, v4);
 	if (store_commit(balancer, plan))
 		return -1;
+	announce_change(balancer, plan);
 	for_each(service, renewed, count)
-		store_sources(balancer, service);
+		if (store_sources(balancer, service))
+			return -1;
+	for_each(change, plan->changes, needs.new_backends ? plan->count : 0)
+		if (change->after)
+			paths_meet_peers(balancer, change->after);
+	unanswered_warn(&balancer->survey, plan);
 	return 0;
 }

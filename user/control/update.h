@@ -13,4 +13,7 @@
 int services_update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
 		    size_t count);
 
+/* Warns if sync cannot keep the connections of @service. */
+void warn_if_tied_to_node(const struct pchlb_sync *sync, const struct service *service);
+
 #endif

@@ -12,7 +12,7 @@ int upgrade_check(const struct balancer *balancer, const struct pchlb_limits *li
 	struct services services __cleanup(services_free) = {};
 	struct known_flows flows __cleanup(known_flows_free) = {};
 
-	if (check_usage(&usage, limits))
+	if (check_usage(&usage, limits, true))
 		return -1;
 	if (!balancer->state->nat_size)
 		return 0;

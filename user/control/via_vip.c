@@ -11,7 +11,7 @@
 
 static bool is_vip(const struct services *services, const union pchlb_addr *addr)
 {
-	return search(addr, services->items, services->count, sizeof(*services->items), by_addr);
+	return services_match(services, &(struct endpoint){ *addr }, 0);
 }
 
 static bool has_program(const struct survey *survey, uint32_t ifindex, enum role role)
@@ -45,10 +45,31 @@ static int find_other_address(const struct survey *survey, const struct services
 	return 0;
 }
 
-int via_vip_find(const struct balancer *balancer, const struct services *services,
-		 const struct service *service, union pchlb_addr *source)
+bool via_vip_address(const struct services *services, const struct service *service, uint16_t port,
+		     union pchlb_addr *vip)
 {
-	const union pchlb_addr *vip = &service->key.vip;
+	struct prefix vips = service_key_vips(&service->key), taken;
+	struct endpoint to = { vips.addr, port };
+
+	/* People often leave the first address of a prefix unused, so it is the last resort. */
+	for (addr_step(&to.addr); prefix_has(&vips, &to.addr); addr_step(&to.addr)) {
+		const struct service *taker = services_match(services, &to, service->key.proto);
+
+		if (taker == service) {
+			*vip = to.addr;
+			return true;
+		}
+		taken = service_key_vips(taker ? &taker->key : &service->key);
+		to.addr = prefix_last(&taken);
+	}
+	*vip = to.addr = vips.addr;
+	return services_match(services, &to, service->key.proto) == service;
+}
+
+int via_vip_find(const struct balancer *balancer, const struct services *services,
+		 const struct service *service, const union pchlb_addr *vip,
+		 union pchlb_addr *source)
+{
 	struct path path;
 	uint8_t type = route_get(vip, &path);
 

@@ -13,11 +13,18 @@ struct steering {
 };
 
 /*
- * Fails, and says why, if this host cannot send to the VIP of @service through the datapath.
+ * A VIP at which @service takes the packets to @port. If a more specific service takes them at
+ * each one, it sets *vip all the same, and returns false.
+ */
+bool via_vip_address(const struct services *services, const struct service *service, uint16_t port,
+		     union pchlb_addr *vip);
+/*
+ * Fails, and says why, if this host cannot send to @vip of @service through the datapath.
  * Otherwise it sets *source for steering_to(). @services are all that the balancer has.
  */
 int via_vip_find(const struct balancer *balancer, const struct services *services,
-		 const struct service *service, union pchlb_addr *source);
+		 const struct service *service, const union pchlb_addr *vip,
+		 union pchlb_addr *source);
 struct steering steering_to(const struct services *services, const struct backend *backend,
 			    const union pchlb_addr *source);
 /* Comes before connect(), and sets errno if it fails. An empty @steering does nothing. */

@@ -13,11 +13,18 @@ enum outcome {
 	OUTCOMES,
 };
 
+struct result {
+	enum outcome outcome;
+	bool unanswered; /* it failed in a way that a broken network or a slow daemon may cause */
+	struct text why; /* it did not pass; or an agent's reply */
+};
+
 struct attempt {
 	const struct check *check;
 	struct endpoint to;
 	struct steering steering; /* empty unless it goes through the VIP */
-	void (*on_outcome)(struct attempt *attempt, enum outcome outcome, const char *why);
+	void (*on_outcome)(struct attempt *attempt, struct result *result);
+	uint32_t timeout; /* in milliseconds */
 
 	/* While it runs. */
 	struct event *event;
@@ -25,7 +32,10 @@ struct attempt {
 	struct curl_slist *connect_to;
 	char *body;
 	size_t body_size;
+	char *curl_error;
+	uint64_t deadline; /* for an agent's reply */
 	int local_error;
+	uint16_t query_id;
 };
 
 /* Calls on_outcome once, perhaps before it returns, unless it is stopped first. */

@@ -9,16 +9,21 @@
 #include "discovery.h"
 #include "exporter.h"
 #include "health.h"
+#include "interfaces.h"
+#include "metrics.h"
 #include "model/slots.h"
 #include "pending.h"
 #include "privileges.h"
+#include "sync.h"
 #include "sys/lock.h"
 
 #define POLL_MS 500 /* for changes that commands have made */
 #define FULL_POLL_EVERY 20 /* routes may change behind our back */
+#define MIN_DESCRIPTORS 16 /* with fewer, libraries fail with misleading messages */
 
 static struct daemon {
 	const char *path;
+	read_config_fn read;
 	struct event *timer;
 	struct services seen; /* as of the last poll, to log what has changed since */
 	uint64_t secret; /* tells one balancer from the next */
@@ -57,9 +62,9 @@ static void log_changes(const struct services *now)
 	}
 }
 
-static void log_route(const union pchlb_addr *vip, bool announced)
+static void log_route(const struct prefix *vips, bool announced)
 {
-	log_line("%s is %s", addr_text(vip).s, announced ? "announced" : "withdrawn");
+	log_line("%s is %s", vips_text(vips).s, announced ? "announced" : "withdrawn");
 }
 
 static int write_report(struct balancer *balancer, void (*report)(struct service *service))
@@ -83,8 +88,9 @@ static int write_report(struct balancer *balancer, void (*report)(struct service
 /* In two changes, so that more containers than the limits allow do not hold up the checks. */
 static int write_pending(struct balancer *balancer)
 {
-	if (write_report(balancer, health_report) || write_report(balancer, discovery_report))
+	if (write_report(balancer, health_report))
 		return -1;
+	discovery_write(balancer);
 	pending_clear();
 	return 0;
 }
@@ -96,8 +102,9 @@ static int synchronise(void)
 	int result = 0;
 	BALANCER(balancer);
 
-	if (balancer_find(&balancer, WRITE))
+	if (interfaces_find_balancer(&balancer, WRITE))
 		return -1;
+	sync_follow(balancer.state);
 	/* As after "ip link set ... xdp off". The routers must stop sending traffic here. */
 	if (!balancer.state) {
 		if (withdraw_vips(self.route_table, log_route))
@@ -105,8 +112,17 @@ static int synchronise(void)
 		return fail("the balancer has been detached; SIGHUP attaches it again");
 	}
 	self.route_table = balancer.state->route_table;
+	if (exporter_move(&(struct endpoint){ balancer.state->metrics_addr,
+					      balancer.state->metrics_port }))
+		log_rate_limited("%s", failure());
+	interfaces_follow(&balancer);
 	if (pending_is_raised())
 		result = write_pending(&balancer);
+	/* The routers must not send traffic to a balancer that is waiting for an interface. */
+	if (!survey_find(&balancer.survey, NULL, ROLE_BALANCER)) {
+		self.secret = 0;
+		return withdraw_vips(self.route_table, log_route) ?: result;
+	}
 	if (balancer.state->changes == self.changes && balancer.state->secret == self.secret &&
 	    ++self.polls % FULL_POLL_EVERY)
 		return result;
@@ -138,20 +154,27 @@ static void log_interface(const char *name, const char *hook, void *data)
 static int load(void)
 {
 	struct applied applied __cleanup(applied_free) = { .keep_states = true,
+							   .waits_for_interfaces = true,
 							   .attached = log_interface };
 	struct config config __cleanup(config_free) = {};
 	struct endpoint old_metrics = exporter_address();
+	struct shared_key key = {};
 	BALANCER(balancer);
 
-	if (config_read(&config, self.path))
+	if (self.read(&config, self.path) ||
+	    (config.sync.peer_count && tls_read_key(config.sync.key_file, &key)))
 		return -1;
-	if (exporter_move(&config.metrics) || balancer_find(&balancer, WRITE) ||
+	if (exporter_move(&config.metrics) || interfaces_find_balancer(&balancer, WRITE) ||
 	    config_apply(&balancer, &config, &applied)) {
 		exporter_move(&old_metrics);
 		return -1;
 	}
 	log_line("applied %s: %zu of %zu services changed", plain_or_quoted(self.path).s,
 		 applied.plan.count, config.services.count);
+	sync_configure(&config.sync, &key);
+	http_reload();
+	interfaces_want(&balancer, &config.interfaces);
+	discovery_follow(&config.services);
 	self.secret = 0;
 	/* A saved file lists containers as they were then. */
 	pending_raise();
@@ -165,41 +188,47 @@ static void on_signal(int signal, short what, void *data)
 		return;
 	}
 	notify(text("RELOADING=1\nMONOTONIC_USEC=%llu", now_ns() / 1000ULL).s);
-	if (load())
+	last_reload_failed = load();
+	if (last_reload_failed)
 		log_line("keeping the old configuration: %s", failure());
 	on_timer(-1, 0, NULL);
 	notify("READY=1");
 }
 
-static void raise_descriptor_limit(void)
+static int raise_descriptor_limit(void)
 {
 	struct rlimit limit;
 
 	if (getrlimit(RLIMIT_NOFILE, &limit))
-		return;
+		return 0;
 	limit.rlim_cur = limit.rlim_max;
 	setrlimit(RLIMIT_NOFILE, &limit);
+	if (limit.rlim_max < MIN_DESCRIPTORS)
+		return fail(
+			"the daemon may open only %u files; raise the limit with 'ulimit -n' or "
+			"LimitNOFILE",
+			(unsigned int)limit.rlim_max);
+	return 0;
 }
 
 static int start(void)
 {
-	if (drop_privileges() || http_start())
+	if (drop_privileges() || http_start() || interfaces_start(self.timer))
 		return -1;
 	return load();
 }
 
-int daemon_run(const char *path)
+int daemon_run(const char *path, read_config_fn read)
 {
 	static const int numbers[] = { SIGHUP, SIGINT, SIGTERM };
 	struct event *signals[ARRAY_SIZE(numbers)];
 	int result;
 
-	if (claim_daemon_name())
+	if (raise_descriptor_limit() || claim_namespace())
 		return -1;
-	raise_descriptor_limit();
 	signal(SIGPIPE, SIG_IGN);
 	loop_start();
-	self = (struct daemon){ path, .timer = new_event(-1, 0, on_timer, NULL) };
+	self = (struct daemon){ path, read, .timer = new_event(-1, 0, on_timer, NULL) };
 	pending_start(self.timer);
 	for (size_t i = 0; i < ARRAY_SIZE(numbers); i++) {
 		signals[i] = new_event(numbers[i], EV_SIGNAL | EV_PERSIST, on_signal, NULL);
@@ -214,8 +243,11 @@ int daemon_run(const char *path)
 		notify("STOPPING=1");
 		log_line("stopping; the balancer goes on as it is");
 	}
+	sync_stop();
+	tls_stop();
 	health_stop();
 	discovery_stop();
+	interfaces_stop();
 	http_stop();
 	exporter_move(&(struct endpoint){});
 	services_free(&self.seen);

@@ -1,14 +1,18 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/* Taking a service's backends from a container engine. */
+/* Taking services' backends from a container engine. */
 #ifndef PCHLB_DAEMON_DISCOVERY_H
 #define PCHLB_DAEMON_DISCOVERY_H
 
 #include "model/service.h"
+#include "store/balancer.h"
 
 /* Starts and stops watching to match @services. */
 void discovery_follow(const struct services *services);
-/* Makes the service's backends those last found, if any list has come. Leaves its slots stale. */
-void discovery_report(struct service *service);
+/*
+ * Attaches to the containers' bridges, and writes the backends last found. A service that cannot
+ * be changed is logged, and holds up no other.
+ */
+void discovery_write(struct balancer *balancer);
 void discovery_stop(void);
 
 #endif

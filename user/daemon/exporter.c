@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <errno.h>
 #include <event2/bufferevent.h>
 #include <event2/http.h>
+#include <event2/listener.h>
 
 #include "exporter.h"
 #include "loop.h"
@@ -14,13 +16,33 @@
 static struct exporter {
 	struct endpoint address;
 	struct evhttp *server;
-	struct event *timer;
+	struct event *timer, *listen_timer;
+	struct evconnlistener *listener;
 	uint64_t rests_until; /* in milliseconds */
 	struct evhttp_request *waiting[MAX_CONNECTIONS];
 	size_t waiting_count;
 	struct bufferevent *connections[MAX_CONNECTIONS]; /* the latest, open or not */
 	size_t accepted;
 } self;
+
+/* libevent sends whatever body it is given, also in reply to HEAD. */
+static bool wants_body(struct evhttp_request *request)
+{
+	return evhttp_request_get_command(request) != EVHTTP_REQ_HEAD;
+}
+
+static void refuse(struct evhttp_request *request, int status)
+{
+	if (wants_body(request))
+		evhttp_send_error(request, status, NULL);
+	else
+		evhttp_send_reply(request, status, NULL, NULL);
+}
+
+static void on_other_path(struct evhttp_request *request, void *data)
+{
+	refuse(request, HTTP_NOTFOUND);
+}
 
 /* All who wait share one reply. */
 static void answer(int fd, short what, void *data)
@@ -34,12 +56,14 @@ static void answer(int fd, short what, void *data)
 		log_rate_limited("cannot serve the metrics: %s", failure());
 	for_each(request, self.waiting, self.waiting_count) {
 		if (failed) {
-			evhttp_send_error(*request, HTTP_SERVUNAVAIL, NULL);
+			refuse(*request, HTTP_SERVUNAVAIL);
 			continue;
 		}
 		evhttp_add_header(evhttp_request_get_output_headers(*request), "Content-Type",
 				  "text/plain; version=0.0.4; charset=utf-8");
-		evbuffer_add_buffer_reference(evhttp_request_get_output_buffer(*request), reply);
+		if (wants_body(*request))
+			evbuffer_add_buffer_reference(evhttp_request_get_output_buffer(*request),
+						      reply);
 		evhttp_send_reply(*request, HTTP_OK, "OK", NULL);
 	}
 	self.waiting_count = 0;
@@ -51,7 +75,7 @@ static void on_request(struct evhttp_request *request, void *data)
 	uint64_t now = now_ms();
 
 	if (self.waiting_count == MAX_CONNECTIONS) {
-		evhttp_send_error(request, HTTP_SERVUNAVAIL, NULL);
+		refuse(request, HTTP_SERVUNAVAIL);
 		return;
 	}
 	if (!self.waiting_count)
@@ -82,21 +106,37 @@ static struct bufferevent *new_connection(struct event_base *base, void *data)
 	return *place;
 }
 
+/* The connection stays in the queue, so trying again at once would spin. */
+static void on_accept_error(struct evconnlistener *listener, void *data)
+{
+	log_rate_limited("cannot accept a client of the metrics: %s", strerror(errno));
+	evconnlistener_disable(listener);
+	after_ms(self.listen_timer, SECOND);
+}
+
+static void listen_again(int fd, short what, void *data)
+{
+	evconnlistener_enable(self.listener);
+}
+
 static void stop(void)
 {
 	if (!self.server)
 		return;
 	for_each(request, self.waiting, self.waiting_count)
-		evhttp_send_error(*request, HTTP_SERVUNAVAIL, NULL);
+		refuse(*request, HTTP_SERVUNAVAIL);
 	evhttp_free(self.server);
 	for_each(connection, self.connections, MAX_CONNECTIONS)
 		hang_up(*connection);
 	event_free(self.timer);
+	event_free(self.listen_timer);
 	self = (struct exporter){};
 }
 
 int exporter_move(const struct endpoint *address)
 {
+	struct evhttp_bound_socket *bound;
+
 	if (!endpoint_compare(address, &self.address))
 		return 0;
 	/* First, since the new address may overlap the old. */
@@ -104,15 +144,22 @@ int exporter_move(const struct endpoint *address)
 	if (!address->port)
 		return 0;
 	self = (struct exporter){ *address, must_have(evhttp_new(loop)),
-				  new_event(-1, 0, answer, NULL) };
+				  new_event(-1, 0, answer, NULL),
+				  new_event(-1, 0, listen_again, NULL) };
 	evhttp_set_allowed_methods(self.server, EVHTTP_REQ_GET | EVHTTP_REQ_HEAD);
 	evhttp_set_max_headers_size(self.server, MAX_REQUEST);
 	evhttp_set_max_body_size(self.server, 0);
 	evhttp_set_timeout(self.server, 30);
 	evhttp_set_bevcb(self.server, new_connection, NULL);
 	evhttp_set_cb(self.server, "/metrics", on_request, NULL);
-	if (!evhttp_bind_socket(self.server, addr_text(&address->addr).s, address->port))
+	evhttp_set_gencb(self.server, on_other_path, NULL);
+	bound = evhttp_bind_socket_with_handle(self.server, addr_text(&address->addr).s,
+					       address->port);
+	if (bound) {
+		self.listener = evhttp_bound_socket_get_listener(bound);
+		evconnlistener_set_error_cb(self.listener, on_accept_error);
 		return 0;
+	}
 	set_system_failure("cannot serve the metrics on %s", endpoint_text(address).s);
 	stop();
 	return -1;

@@ -7,10 +7,19 @@
 
 struct libcurl curl;
 
-static CURLM *multi;
-static struct event *timer;
+/* A multi handle keeps only the CA file that it has parsed last, so each file has its own. */
+struct client {
+	CURLM *multi;
+	struct event *timer;
+	struct text ca_file; /* empty for the system's */
+	size_t transfers;
+	bool retired; /* it takes no more transfers */
+};
 
-static void act(curl_socket_t fd, int events)
+static struct client **clients;
+static size_t client_count;
+
+static void act(CURLM *multi, curl_socket_t fd, int events)
 {
 	struct transfer *transfer;
 	CURLMsg *message;
@@ -25,12 +34,15 @@ static void act(curl_socket_t fd, int events)
 
 static void on_ready(int fd, short what, void *data)
 {
-	act(what & EV_TIMEOUT ? CURL_SOCKET_TIMEOUT : fd,
+	const struct client *client = data;
+
+	act(client->multi, what & EV_TIMEOUT ? CURL_SOCKET_TIMEOUT : fd,
 	    (what & EV_READ ? CURL_CSELECT_IN : 0) | (what & EV_WRITE ? CURL_CSELECT_OUT : 0));
 }
 
 static int watch_socket(CURL *handle, curl_socket_t fd, int what, void *data, void *old)
 {
+	struct client *client = data;
 	struct event *event = NULL;
 
 	if (old)
@@ -39,20 +51,64 @@ static int watch_socket(CURL *handle, curl_socket_t fd, int what, void *data, vo
 		event = new_event(fd,
 				  EV_PERSIST | (what & CURL_POLL_IN ? EV_READ : 0) |
 					  (what & CURL_POLL_OUT ? EV_WRITE : 0),
-				  on_ready, NULL);
+				  on_ready, client);
 		event_add(event, NULL);
 	}
-	curl.multi_assign(multi, fd, event);
+	curl.multi_assign(client->multi, fd, event);
 	return 0;
 }
 
 static int set_timer(CURLM *unused, long ms, void *data)
 {
+	const struct client *client = data;
+
 	if (ms < 0)
-		event_del(timer);
+		event_del(client->timer);
 	else
-		after_ms(timer, ms);
+		after_ms(client->timer, ms);
 	return 0;
+}
+
+static struct client *client_for(const char *ca_file)
+{
+	struct client *client;
+
+	for_each(old, clients, client_count)
+		if (!(*old)->retired && !strcmp((*old)->ca_file.s, ca_file))
+			return *old;
+	client = allocate(1, sizeof(*client));
+	*client = (struct client){ must_have(curl.multi_init()), new_event(-1, 0, on_ready, client),
+				   text("%s", ca_file) };
+	curl.multi_setopt(client->multi, CURLMOPT_SOCKETFUNCTION, watch_socket);
+	curl.multi_setopt(client->multi, CURLMOPT_SOCKETDATA, client);
+	curl.multi_setopt(client->multi, CURLMOPT_TIMERFUNCTION, set_timer);
+	curl.multi_setopt(client->multi, CURLMOPT_TIMERDATA, client);
+	*append(clients, client_count) = client;
+	return client;
+}
+
+static void client_free(struct client *client)
+{
+	curl.multi_cleanup(client->multi);
+	event_free(client->timer);
+	free(client);
+}
+
+/* A client that is still at work is freed by a later call. */
+void http_reload(void)
+{
+	struct client **old __free = clients;
+	size_t old_count = client_count;
+
+	clients = NULL;
+	client_count = 0;
+	for_each(client, old, old_count) {
+		(*client)->retired = true;
+		if ((*client)->transfers)
+			*append(clients, client_count) = *client;
+		else
+			client_free(*client);
+	}
 }
 
 int http_start(void)
@@ -66,19 +122,14 @@ int http_start(void)
 		return fail("the daemon needs " LIBCURL "; install libcurl4 (%s)", dlerror());
 	if (curl.global_init(CURL_GLOBAL_DEFAULT))
 		return fail("libcurl cannot start");
-	multi = must_have(curl.multi_init());
-	timer = new_event(-1, 0, on_ready, NULL);
-	curl.multi_setopt(multi, CURLMOPT_SOCKETFUNCTION, watch_socket);
-	curl.multi_setopt(multi, CURLMOPT_TIMERFUNCTION, set_timer);
 	return 0;
 }
 
 void http_stop(void)
 {
-	if (!multi)
-		return;
-	curl.multi_cleanup(multi);
-	event_free(timer);
+	for_each(client, clients, client_count)
+		client_free(*client);
+	free(clients);
 }
 
 static size_t on_write(char *data, size_t one, size_t size, void *context)
@@ -106,9 +157,16 @@ void transfer_prepare(struct transfer *transfer, const char *url, uint32_t timeo
 	curl.easy_setopt(handle, CURLOPT_PRIVATE, transfer);
 }
 
+void transfer_run_trusting(struct transfer *transfer, const char *ca_file)
+{
+	transfer->client = client_for(ca_file);
+	transfer->client->transfers++;
+	curl.multi_add_handle(transfer->client->multi, transfer->handle);
+}
+
 void transfer_run(struct transfer *transfer)
 {
-	curl.multi_add_handle(multi, transfer->handle);
+	transfer_run_trusting(transfer, "");
 }
 
 long transfer_status(const struct transfer *transfer)
@@ -123,7 +181,11 @@ void transfer_stop(struct transfer *transfer)
 {
 	if (!transfer->handle)
 		return;
-	curl.multi_remove_handle(multi, transfer->handle);
+	if (transfer->client) {
+		curl.multi_remove_handle(transfer->client->multi, transfer->handle);
+		transfer->client->transfers--;
+		transfer->client = NULL;
+	}
 	curl.easy_cleanup(transfer->handle);
 	transfer->handle = NULL;
 }

@@ -23,6 +23,7 @@ extern struct libcurl {
 
 struct transfer {
 	CURL *handle; /* NULL when it is not running */
+	struct client *client;
 	/* Returns false to end the transfer, which then ends with CURLE_WRITE_ERROR. */
 	bool (*on_data)(struct transfer *transfer, const char *data, size_t size);
 	/* May read the handle, and must call transfer_stop(). */
@@ -31,10 +32,14 @@ struct transfer {
 
 int http_start(void);
 void http_stop(void);
+/* Has later transfers read the files of certificate authorities again. */
+void http_reload(void);
 
 /* Readies a handle with no proxy and a connection of its own. Set more options, then run it. */
 void transfer_prepare(struct transfer *transfer, const char *url, uint32_t timeout_ms);
 void transfer_run(struct transfer *transfer);
+/* The same, for a handle whose CURLOPT_CAINFO is @ca_file. */
+void transfer_run_trusting(struct transfer *transfer, const char *ca_file);
 long transfer_status(const struct transfer *transfer);
 void transfer_stop(struct transfer *transfer);
 

@@ -4,6 +4,9 @@
 #define PCHLB_DAEMON_METRICS_H
 
 #include <event2/buffer.h>
+#include <stdbool.h>
+
+extern bool last_reload_failed;
 
 int metrics_write(struct evbuffer *out);
 

@@ -5,17 +5,20 @@
 #include "control/prepare.h"
 #include "doctor.h"
 #include "examine.h"
+#include "model/options.h"
 #include "store/counters.h"
 #include "xdp_errors.h"
+#include "sys/lock.h"
 
 #define WATCH_MICROSECONDS 1000000
 
-static void examine_backend_sysctls(struct findings *findings, const struct survey *survey)
+static void examine_backend_sysctls(struct findings *findings, const struct survey *survey,
+				    const struct agent_config *config)
 {
 	for_each(attachment, survey->items, survey->count) {
 		struct sysctl_advice advice[MAX_ADVICE];
 		size_t count = attachment->role == ROLE_AGENT ?
-				       backend_sysctls(attachment->link, advice) :
+				       backend_sysctls(config, attachment->link, advice) :
 				       0;
 
 		for_each(item, advice, count)
@@ -25,26 +28,53 @@ static void examine_backend_sysctls(struct findings *findings, const struct surv
 	}
 }
 
+/* The command that adds @source to the agent's, or if that is too long, one that shows them. */
+static struct text attach_with(const struct agent *agent, const struct agent_config *config,
+			       const union pchlb_addr *source)
+{
+	const struct attachment *first = survey_find(&agent->survey, NULL, ROLE_AGENT);
+	struct text line = text("pchlb agent attach %s --vip", shell_word(first->link->name).s);
+
+	for_each(vip, config->vips, config->vip_count)
+		line = text("%s %s", line.s, vips_text(vip).s);
+	line = text("%s --from %s", line.s, addr_text(source).s);
+	for_each(prefix, config->sources, config->source_count)
+		line = text("%s %s", line.s, prefix_text(prefix).s);
+	for_each_setting(setting, agent_settings)
+		if (setting_number(setting, &config->options))
+			line = text("%s --%s=%s", line.s, setting->name,
+				    setting_text(setting, &config->options).s);
+	return strlen(line.s) < sizeof(line.s) - 1 ? line : text("pchlb agent status");
+}
+
+static void examine_sources(struct findings *findings, const struct agent *agent,
+			    const struct agent_config *config)
+{
+	struct pchlb_agent_refusals refusals = agent_refusals(agent);
+
+	if (refusals.count)
+		report(findings, "from", PROBLEM,
+		       text("the agent has dropped the last %llu tunnel packet%s as bad-source, the "
+			    "latest from %s; if that is a balancer, add it to --from, or to 'from' "
+			    "in the agent's file",
+			    refusals.count, plural(refusals.count), addr_text(&refusals.source).s),
+		       attach_with(agent, config, &refusals.source));
+}
+
 static int examine_agent(struct findings *findings, const struct agent *agent)
 {
 	struct agent_config config __cleanup(agent_config_free) = {};
-	struct pchlb_stats stats;
 
-	if (agent_read(agent, &config) || stats_read(&agent->maps, &stats))
+	if (agent_read(agent, &config))
 		return -1;
-	if (stats.reasons[PCHLB_BAD_SOURCE] > stats.reasons[PCHLB_DECAPSULATED])
-		report(findings, "from", ADVICE,
-		       text("most tunnel packets so far were dropped as bad-source; attach again "
-			    "with a --from that covers the balancers"),
-		       text("pchlb agent status"));
+	examine_sources(findings, agent, &config);
 	for_each(vip, config.vips, config.vip_count) {
-		if (!vip_is_local(vip))
+		if (!vips_are_local(vip))
 			report(findings, "vip-missing", PROBLEM,
-			       text("this backend does not have the VIP %s", addr_text(vip).s),
-			       text("ip addr add %s dev lo", addr_text(vip).s));
-		if (pchlb_addr_is_v4(vip))
-			examine_backend_sysctls(findings, &agent->survey);
+			       text("this backend does not have the VIP %s", vips_text(vip).s),
+			       vips_add_command(vip));
 	}
+	examine_backend_sysctls(findings, &agent->survey, &config);
 	return 0;
 }
 
@@ -53,12 +83,31 @@ struct watch {
 	const struct maps *maps;
 	bool agent;
 	const char *interface; /* one that the balancer is on */
+	uint32_t max_flows;
 	struct pchlb_stats before;
 };
 
 static int watch_start(struct watch *watch)
 {
 	return watch->maps->count ? stats_read(watch->maps, &watch->before) : 0;
+}
+
+/* These events lose no packet, but may cost a connection or delay a change. */
+static void report_full_tables(struct findings *findings, const struct watch *watch,
+			       const struct pchlb_stats *after)
+{
+	static const enum pchlb_reason events[] = { PCHLB_FLOW_TABLE_FULL, PCHLB_POSTPONED,
+						    PCHLB_CLIENT_TABLE_FULL,
+						    PCHLB_QUIC_TABLE_FULL };
+
+	for_each(event, events, ARRAY_SIZE(events))
+		if (after->reasons[*event] > watch->before.reasons[*event])
+			report(findings, "table-full", PROBLEM,
+			       text("%llu packets were counted as %s in a second: %s; "
+				    "unless this is a flood, make the tables larger",
+				    after->reasons[*event] - watch->before.reasons[*event],
+				    reasons[*event].name, reasons[*event].meaning),
+			       text("pchlb upgrade --max-flows %llu", 2ULL * watch->max_flows));
 }
 
 static int watch_end(struct findings *findings, const struct watch *watch)
@@ -71,7 +120,8 @@ static int watch_end(struct findings *findings, const struct watch *watch)
 		return -1;
 	for (int i = PCHLB_OK + 1; i < PCHLB_REASON_COUNT; i++) {
 		/* The Internet sends these whatever the operator does. */
-		bool noise = i <= PCHLB_NO_SERVICE || i == PCHLB_TOO_BIG || i == PCHLB_TTL_EXPIRED;
+		bool noise = i <= PCHLB_NO_SERVICE || i == PCHLB_TOO_BIG ||
+			     i == PCHLB_TTL_EXPIRED || i == PCHLB_NOT_ALLOWED;
 
 		if (reasons[i].drop && after.reasons[i] > watch->before.reasons[i])
 			report(findings, "drops", noise ? ADVICE : PROBLEM,
@@ -82,6 +132,7 @@ static int watch_end(struct findings *findings, const struct watch *watch)
 				       text("pchlb agent status") :
 				       text("pchlb trace --drop %s --count 10", reasons[i].name));
 	}
+	report_full_tables(findings, watch, &after);
 	if (after.reasons[PCHLB_OTHER_HOST] > watch->before.reasons[PCHLB_OTHER_HOST])
 		report(findings, "other-host", ADVICE,
 		       text("packets for a VIP were left alone, as their frames are for another MAC address; "
@@ -93,6 +144,7 @@ static int watch_end(struct findings *findings, const struct watch *watch)
 static void unresolved_free(struct unresolved *unresolved)
 {
 	free(unresolved->items);
+	unanswered_free(&unresolved->vips);
 }
 
 int doctor_examine(struct findings *findings)
@@ -112,6 +164,7 @@ int doctor_examine(struct findings *findings)
 		const struct attachment *first = survey_find(&balancer.survey, NULL, ROLE_BALANCER);
 
 		watches[0].interface = first ? first->link->name : "DEV";
+		watches[0].max_flows = balancer.state->limits.flows;
 		examine_hooks(findings, &balancer);
 		examine_services(findings, &balancer, &unresolved);
 		if (examine_silence(findings, &balancer))
@@ -122,7 +175,7 @@ int doctor_examine(struct findings *findings)
 		return -1;
 	xdp_errors_start(&xdp_errors, &balancer.survey);
 	balancer_unlock(&balancer);
-	close_fd(&agent.lock);
+	unlock_namespace(&agent.lock);
 	usleep(WATCH_MICROSECONDS);
 	xdp_errors_end(findings, &xdp_errors);
 	examine_neighbours(findings, &unresolved);

@@ -3,6 +3,7 @@
 #ifndef PCHLB_DOCTOR_EXAMINE_H
 #define PCHLB_DOCTOR_EXAMINE_H
 
+#include "control/unanswered.h"
 #include "findings.h"
 #include "model/service.h"
 #include "store/balancer.h"
@@ -17,6 +18,7 @@ struct unresolved_hop {
 struct unresolved {
 	struct unresolved_hop *items;
 	size_t count;
+	struct unanswered vips;
 };
 
 void examine_hooks(struct findings *findings, const struct balancer *balancer);

@@ -20,15 +20,3 @@ void findings_free(struct findings *findings)
 {
 	free(findings->items);
 }
-
-struct text shell_word(const char *value)
-{
-	struct text word = text("'");
-
-	if (!value[strspn(value,
-			  "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_./:=")])
-		return text("%s", value);
-	for (; *value; value++)
-		word = *value == '\'' ? text("%s'\\''", word.s) : text("%s%c", word.s, *value);
-	return text("%s'", word.s);
-}

@@ -27,7 +27,5 @@ void findings_free(struct findings *findings);
 /* Skips a finding whose fix is there already, and all past the first few of a kind. */
 void report(struct findings *findings, const char *id, enum severity severity, struct text what,
 	    struct text fix);
-/* One word for a shell. */
-struct text shell_word(const char *value);
 
 #endif

@@ -30,10 +30,9 @@ void probes_free(struct probes *probes)
 /* Returns the socket, or a negative errno. Closing it sends a reset, so it leaves no state. */
 static int send_syn(const struct probe *probe)
 {
-	struct endpoint vip = { probe->service.vip, probe->port };
 	struct linger reset = { .l_onoff = true };
 	struct sockaddr_storage to;
-	socklen_t len = endpoint_sockaddr(&vip, &to);
+	socklen_t len = endpoint_sockaddr(&probe->vip, &to);
 	int fd = socket(to.ss_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0), error;
 
 	if (fd < 0)
@@ -52,7 +51,7 @@ static bool begin(struct window *window, struct probe *probe)
 {
 	int fd;
 
-	if (!probe->port)
+	if (!probe->vip.port)
 		return true;
 	if (window->count == MAX_AT_ONCE)
 		return false;

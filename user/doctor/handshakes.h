@@ -18,7 +18,7 @@ struct probe {
 	struct service_key service;
 	struct endpoint backend;
 	struct steering steering;
-	uint16_t port; /* of the VIP; with 0 the probe is skipped */
+	struct endpoint vip; /* with the port 0, the probe is skipped */
 	enum probe_result result;
 	int error; /* the errno that it ended with; 0 if it was answered or never began */
 };

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Hooks, drivers, offloads and veth peers. */
+#include "control/patterns.h"
 #include "control/ports.h"
 #include "examine.h"
 #include "sys/device.h"
@@ -88,10 +89,24 @@ static void examine_hook(struct findings *findings, const struct survey *survey,
 	examine_offloads(findings, link);
 }
 
+static void examine_missing(struct findings *findings, const struct balancer *balancer)
+{
+	struct interface wanted = {};
+
+	memcpy(wanted.name, balancer->state->missing_interface, sizeof(wanted.name) - 1);
+	if (wanted.name[0] && !interface_exists(&balancer->survey.links, &wanted))
+		report(findings, "interface-missing",
+		       interface_is_pattern(wanted.name) ? ADVICE : PROBLEM,
+		       text("the daemon's file lists the interface %s, which is missing",
+			    quoted(wanted.name).s),
+		       text("ip link"));
+}
+
 void examine_hooks(struct findings *findings, const struct balancer *balancer)
 {
 	const struct link *outdated = outdated_link(balancer);
 
+	examine_missing(findings, balancer);
 	if (outdated)
 		report(findings, "redirect", PROBLEM,
 		       text("XDP redirects packets to %s, whose driver can no longer send them all",

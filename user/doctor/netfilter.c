@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /*
- * NAT traffic bypasses netfilter, except where that comes first: on a bridge that hands its frames
- * to iptables, and for the host's own clients. This reads the rules as their tools print them.
+ * Balanced packets bypass netfilter, except where that comes before NAT: on a bridge that hands its
+ * frames to iptables, and for the host's own clients. This reads the rules as their tools print
+ * them.
  */
 #include "examine.h"
 #include "sys/sysctl.h"
@@ -19,6 +20,7 @@ struct rule {
 	const struct dialect *dialect;
 	struct text table, chain;
 	bool early; /* its chain runs before routing */
+	bool outgoing; /* its chain sees only what leaves */
 	bool foreign; /* a table that iptables has shown already */
 	const char *text;
 };
@@ -41,14 +43,16 @@ static bool read_line(struct rule *rule, const char *line)
 		rule->table = text("%s", line + 1);
 	} else if (sscanf(line, "-A %63s", first) == 1) {
 		rule->early = !strcmp(first, "PREROUTING");
+		rule->outgoing = !strcmp(first, "OUTPUT") || !strcmp(first, "POSTROUTING");
 		return true;
 	} else if (sscanf(line, "table %63s %63s", first, second) == 2) {
 		rule->table = text("%s %s", shell_word(first).s, shell_word(second).s);
 	} else if (sscanf(line, "chain %63s", first) == 1) {
 		rule->chain = shell_word(first);
-		rule->early = false;
+		rule->early = rule->outgoing = false;
 	} else if (!strncmp(line, "type ", 5)) {
 		rule->early = strstr(line, "hook prerouting");
+		rule->outgoing = strstr(line, "hook output") || strstr(line, "hook postrouting");
 	} else {
 		return !rule->foreign && strstr(line, "# handle ");
 	}
@@ -73,6 +77,21 @@ static bool drops_invalid(const struct rule *rule)
 	       (has_word(rule->text, "DROP") || has_word(rule->text, "drop"));
 }
 
+/* Whether the rule has the service's VIP, or an address of its prefix. */
+static bool names_vip(const char *line, const struct service_key *key)
+{
+	struct prefix vips = service_key_vips(key);
+	union pchlb_addr addr;
+
+	if (!key->host_bits)
+		return has_word(line, addr_text(&key->vip).s);
+	for (const char *at = line; *at; at += strcspn(at, " \t{,"), at += *at != '\0')
+		if (!addr_parse(text("%.*s", (int)strcspn(at, " ,/}"), at).s, &addr) &&
+		    prefix_has(&vips, &addr))
+			return true;
+	return false;
+}
+
 static bool takes_service(const struct rule *rule, const struct service *service)
 {
 	const char *line = rule->text, *dport = strstr(line, "dport ");
@@ -83,12 +102,82 @@ static bool takes_service(const struct rule *rule, const struct service *service
 		return false;
 	return dport && has_word(dport, text("%u", service->key.port_min).s) &&
 	       has_word(line, proto_name(service->key.proto)) &&
-	       (!names_address || has_word(line, addr_text(&service->key.vip).s));
+	       (!names_address || names_vip(line, &service->key));
+}
+
+/* Whether "dport 80", "--dports 80,8000:8100" or "dport { 80, 8000-8100 }" has a port of @key. */
+static bool names_port(const char *line, const struct service_key *key)
+{
+	const char *at = strstr(line, "dport");
+
+	if (!at || !has_word(line, proto_name(key->proto)))
+		return false;
+	for (at += strcspn(at, " ");;) {
+		unsigned long first, last;
+		char *end;
+
+		at += strspn(at, " {,!=");
+		first = last = strtoul(at, &end, 10);
+		if (*at < '0' || *at > '9')
+			return false;
+		if (*end == ':' || *end == '-')
+			last = strtoul(end + 1, &end, 10);
+		if (first <= key->port_max && last >= key->port_min)
+			return true;
+		at = end;
+	}
+}
+
+static bool filters(const struct rule *rule)
+{
+	static const char *const verdicts[] = { "ACCEPT", "DROP",   "REJECT", "accept",
+						"drop",	  "reject", "jump",   "goto" };
+
+	if (rule->outgoing || !strcmp(rule->table.s, "nat"))
+		return false;
+	for_each(verdict, verdicts, ARRAY_SIZE(verdicts))
+		if (has_word(rule->text, *verdict))
+			return true;
+	return !strcmp(rule->table.s, "filter");
+}
+
+static bool is_about(const struct rule *rule, const struct service_key *key)
+{
+	const char *line = rule->text, *tool = rule->dialect->tool;
+	bool v4 = pchlb_addr_is_v4(&key->vip);
+
+	if (tool ? !strcmp(tool, "iptables") != v4 : has_word(rule->table.s, v4 ? "ip6" : "ip"))
+		return false;
+	if (names_vip(line, key))
+		return !strstr(line, "dport") || names_port(line, key);
+	return !strstr(line, " -d ") && !strstr(line, "daddr ") && names_port(line, key);
+}
+
+static void examine_filter(struct findings *findings, const struct rule *rule,
+			   const struct services *services)
+{
+	for_each(service, services->items, services->count)
+		if (!service->allow.count && is_about(rule, &service->key))
+			report(findings, "firewall", ADVICE,
+			       text("the firewall never sees the packets that %s forwards, so this rule does not apply to them: %s",
+				    service_key_text(&service->key).s, rule->text),
+			       text("pchlb service set %s --allow PREFIX",
+				    shell_word(service_key_text(&service->key).s).s));
+}
+
+static bool has_nat(const struct services *services)
+{
+	for_each(service, services->items, services->count)
+		if (pchlb_mode_is_nat(service->options.mode))
+			return true;
+	return false;
 }
 
 static void examine_rule(struct findings *findings, const struct rule *rule,
 			 const struct services *services, bool bridge_filters)
 {
+	if (filters(rule))
+		examine_filter(findings, rule, services);
 	if (bridge_filters && drops_invalid(rule))
 		report(findings, "netfilter", PROBLEM,
 		       text("the bridge shows netfilter only the backends' replies, which this rule "
@@ -117,7 +206,7 @@ static bool is_on_filtered_bridge(const struct survey *survey)
 void examine_netfilter(struct findings *findings, const struct balancer *balancer,
 		       const struct services *services)
 {
-	bool bridge_filters = is_on_filtered_bridge(&balancer->survey);
+	bool bridge_filters = has_nat(services) && is_on_filtered_bridge(&balancer->survey);
 	char *line __free = NULL;
 	size_t size = 0;
 

@@ -5,8 +5,11 @@
 #include "store/store.h"
 #include "sys/system.h"
 
-/* A port that is this service's and not a narrower one's, or 0. That of its check comes first. */
-static uint16_t port_to_probe(const struct balancer *balancer, const struct service *service)
+/*
+ * Finds a VIP and port that are this service's and no narrower one's. Its check's port comes first.
+ */
+static bool find_target(const struct services *services, const struct service *service,
+			struct endpoint *target)
 {
 	const struct service_key *key = &service->key;
 	uint32_t checked = check_of(service)->port;
@@ -14,22 +17,20 @@ static uint16_t port_to_probe(const struct balancer *balancer, const struct serv
 		checked >= key->port_min && checked <= key->port_max ? checked : key->port_min;
 
 	for (port = max(port, 1U); port <= key->port_max; port++) {
-		struct service_key taker = { key->vip, port, port, key->proto };
-
-		store_match(balancer, &taker);
-		if (!service_key_compare(&taker, key))
-			return port;
+		target->port = port;
+		if (via_vip_address(services, service, port, &target->addr))
+			return true;
 	}
-	return 0;
+	return false;
 }
 
-/* Returns the port to probe. If there is none, it returns 0 and reports why. */
-static uint16_t prepare_service(struct findings *findings, const struct balancer *balancer,
-				const struct services *services, const struct service *service,
-				union pchlb_addr *source)
+/* Returns where to send the probes. If there is nowhere, the port is 0, and it reports why. */
+static struct endpoint prepare_service(struct findings *findings, const struct balancer *balancer,
+				       const struct services *services,
+				       const struct service *service, union pchlb_addr *source)
 {
 	struct text name = service_key_text(&service->key), word = shell_word(name.s);
-	uint16_t port;
+	struct endpoint target = {};
 
 	if (!pchlb_has_handshake(service->key.proto)) {
 		report(findings, "probe-skipped", ADVICE,
@@ -37,21 +38,19 @@ static uint16_t prepare_service(struct findings *findings, const struct balancer
 			    "with 'via: vip' can test it",
 			    name.s),
 		       text("pchlb stats %s", word.s));
-		return 0;
-	}
-	if (via_vip_find(balancer, services, service, source)) {
-		report(findings, "probe-failed", PROBLEM,
-		       text("service %s cannot be probed: %s", name.s, failure()),
-		       text("ip route get %s", addr_text(&service->key.vip).s));
-		return 0;
-	}
-	port = port_to_probe(balancer, service);
-	if (!port)
+	} else if (!find_target(services, service, &target)) {
 		report(findings, "probe-skipped", ADVICE,
 		       text("service %s is not probed, because narrower services take its ports",
 			    name.s),
 		       text("pchlb stats %s", word.s));
-	return port;
+	} else if (via_vip_find(balancer, services, service, &target.addr, source)) {
+		report(findings, "probe-failed", PROBLEM,
+		       text("service %s cannot be probed: %s", name.s, failure()),
+		       text("ip route get %s", addr_text(&target.addr).s));
+	} else {
+		return target;
+	}
+	return (struct endpoint){};
 }
 
 /* A backend reaches our usual address directly, whichever way its route to clients leads. */
@@ -73,9 +72,10 @@ static void list_probes(struct probes *probes, struct findings *findings,
 	for_each(service, services.items, services.count) {
 		const union pchlb_addr *client = &from[pchlb_addr_is_v4(&service->key.vip)];
 		union pchlb_addr source = {};
-		uint16_t port = prepare_service(findings, balancer, &services, service, &source);
+		struct endpoint target =
+			prepare_service(findings, balancer, &services, service, &source);
 
-		if (port && !pchlb_addr_is_set(client))
+		if (target.port && !pchlb_addr_is_set(client))
 			advise_on_return_route(findings, service);
 		for_each(backend, service->backends, service->backend_count) {
 			struct steering steering = steering_to(&services, backend, &source);
@@ -84,7 +84,8 @@ static void list_probes(struct probes *probes, struct findings *findings,
 				steering.source = *client;
 			if (backend_is_alive(backend))
 				*append(probes->items, probes->count) =
-					(struct probe){ service->key, backend->at, steering, port };
+					(struct probe){ service->key, backend->at, steering,
+							target };
 		}
 	}
 }
@@ -121,7 +122,7 @@ static void report_result(struct findings *findings, const struct probe *probe)
 			findings, probe, "probe-refused", one_port ? PROBLEM : ADVICE,
 			text("refuses a connection to port %u; no server listens there, or a "
 			     "firewall rejects it",
-			     probe->port));
+			     probe->vip.port));
 		break;
 	case PROBE_UNREACHABLE:
 		report_backend(
@@ -129,7 +130,7 @@ static void report_result(struct findings *findings, const struct probe *probe)
 			text("cannot be reached through the datapath: %s", strerror(probe->error)));
 		break;
 	case PROBE_SKIPPED:
-		if (probe->port)
+		if (probe->vip.port)
 			report(findings, "probe-failed", PROBLEM,
 			       text("some backends of %s were not probed: %s",
 				    service_key_text(&probe->service).s,
@@ -169,7 +170,7 @@ int doctor_probe(struct probes *probes, struct findings *findings, const union p
 	BALANCER(balancer);
 
 	for_each(addr, from, 2)
-		if (pchlb_addr_is_set(addr) && !vip_is_local(addr))
+		if (pchlb_addr_is_set(addr) && !addr_is_local(addr))
 			return fail("--from: %s is not an address of this host; add it with "
 				    "'ip addr add %s dev lo'",
 				    addr_text(addr).s, addr_text(addr).s);

@@ -2,14 +2,16 @@
 /* Pools, and the ways to their backends. */
 #include "control/forwarding.h"
 #include "control/path.h"
+#include "control/prepare.h"
 #include "examine.h"
+#include "model/quic.h"
 #include "model/slots.h"
 #include "model/table.h"
+#include "store/clock.h"
 #include "store/store.h"
 #include "sys/neighbour.h"
 
 #define CLIENT_MTU 1500
-#define MAX_UNRESOLVED 256 /* so that looking does not flood the link or the neighbour table */
 
 struct visit {
 	struct findings *findings;
@@ -44,12 +46,30 @@ static void solicit_next_hop(struct visit *visit, const struct backend *backend,
 		pchlb_addr_is_set(&path->gateway) ? &path->gateway : &backend->at.addr;
 	struct unresolved *unresolved = visit->unresolved;
 
-	if (unresolved->count == MAX_UNRESOLVED || link->flags & IFF_NOARP ||
+	if (unresolved->count == MAX_SOLICITED || link->flags & IFF_NOARP ||
 	    neighbour_is_known(link->ifindex, hop) || neighbour_solicit(link->ifindex, hop))
 		return;
 	*append(unresolved->items, unresolved->count) =
 		(struct unresolved_hop){ link, *hop, visit->name,
 					 shell_word(endpoint_text(&backend->at).s) };
+}
+
+static void examine_local_backend(struct visit *visit, const struct backend *backend)
+{
+	const struct service *service = visit->service;
+	struct prefix vips = service_key_vips(&service->key);
+
+	if (!pchlb_mode_is_nat(service->options.mode) && !vips_are_local(&vips))
+		report(visit->findings, "vip-missing", PROBLEM,
+		       text("this host is the backend %s of %s, but does not have the VIP",
+			    addr_text(&backend->at.addr).s, visit->name.s),
+		       vips_add_command(&vips));
+	if (service->options.flows == PCHLB_FLOWS_SECOND_CHANCE &&
+	    !survey_find(&visit->balancer->survey, NULL, ROLE_AGENT))
+		report(visit->findings, "agent-missing", PROBLEM,
+		       text("this host is a backend of %s, and with second-chance that needs the agent",
+			    visit->name.s),
+		       text("pchlb agent attach --help"));
 }
 
 static void examine_backend(struct visit *visit, const struct backend *backend)
@@ -64,6 +84,15 @@ static void examine_backend(struct visit *visit, const struct backend *backend)
 		       pchlb_addr_is_set(&path.gateway) ?
 			       text("pchlb service set %s --mode ipip", visit->name.s) :
 			       text("pchlb backend down %s %s", visit->name.s, address.s));
+		return;
+	}
+	if (path.local != pchlb_addr_equal(&backend->source, &backend->at.addr))
+		report(visit->findings, "source", PROBLEM,
+		       text("the address of backend %s has %s this host since it was added",
+			    address.s, path.local ? "come to" : "left"),
+		       text("pchlb service set %s", visit->name.s));
+	if (path.local) {
+		examine_local_backend(visit, backend);
 		return;
 	}
 	if (path.encapsulates)
@@ -115,27 +144,75 @@ static void examine_pool(struct visit *visit)
 		       text("pchlb service compact %s", visit->name.s));
 }
 
+static void examine_sync(struct visit *visit)
+{
+	if (visit->balancer->state->sync.peer_count && service_is_tied_to_node(visit->service))
+		report(visit->findings, "nat-source", ADVICE,
+		       text("service %s uses this node's own address for SNAT, so its connections end "
+			    "with the node in spite of sync",
+			    visit->name.s),
+		       text("pchlb service set %s --nat-source PREFIX", visit->name.s));
+}
+
+/* A peer sends a busy flow again within some minutes, so a loss that goes on shows in this time. */
+#define RECENT_LOSS_SECONDS 300
+
+static bool is_recent(uint32_t seconds)
+{
+	return seconds && now_ms() / SECOND - seconds < RECENT_LOSS_SECONDS;
+}
+
+static void examine_sync_losses(struct findings *findings, const struct pchlb_state *state)
+{
+	if (is_recent(state->sync_lost_at[true]))
+		report(findings, "sync-lost", PROBLEM,
+		       text("in the last 5 minutes, some of a peer's flows found no room here, and would break in a "
+			    "failover; raise max-flows, or for the NAT modes max-nat-flows"),
+		       text("pchlb upgrade --max-flows %llu", 2ULL * state->limits.flows));
+	/* This is only advice, because it also happens while a new file is reaching the nodes. */
+	if (is_recent(state->sync_lost_at[false]))
+		report(findings, "sync-lost", ADVICE,
+		       text("in the last 5 minutes, a peer has sent flows of a service or backend that this node "
+			    "lacked; unless both have the same file by now, those would break in a failover"),
+		       text("journalctl -u pchlb"));
+}
+
+static void examine_quic(struct visit *visit)
+{
+	const struct service *service = visit->service;
+	uint32_t lacking = service->backend_count - quic_id_count(service);
+
+	if (service->options.quic && lacking && !service_uses_table(service, PCHLB_QUIC_TABLE))
+		report(visit->findings, "quic", ADVICE,
+		       text("%u of the backends of %s have no quic-id, and only 'flows track' learns connection ids, "
+			    "so their connections break when a client's address changes",
+			    lacking, visit->name.s),
+		       text("pchlb service set %s --flows track", visit->name.s));
+}
+
 void examine_services(struct findings *findings, const struct balancer *balancer,
 		      struct unresolved *unresolved)
 {
 	struct services services __cleanup(services_free) = store_read_all(balancer);
-	bool families[2] = {}, nat = false;
+	bool families[2] = {};
 
 	for_each(service, services.items, services.count) {
 		struct visit visit = { findings, balancer, unresolved, service,
 				       shell_word(service_key_text(&service->key).s) };
 
-		nat |= pchlb_mode_is_nat(service->options.mode);
+		unanswered_add(&unresolved->vips, &balancer->survey, &service->key);
 		examine_pool(&visit);
+		examine_sync(&visit);
+		examine_quic(&visit);
 		for_each(backend, service->backends, service->backend_count) {
 			families[pchlb_addr_is_v4(&backend->at.addr)] = true;
 			if (backend_is_alive(backend))
 				examine_backend(&visit, backend);
 		}
 	}
+	examine_sync_losses(findings, balancer->state);
 	examine_rules(findings, &balancer->survey, families);
-	if (nat)
-		examine_netfilter(findings, balancer, &services);
+	examine_netfilter(findings, balancer, &services);
 	for (int v4 = false; v4 <= true; v4++)
 		if (families[v4] && !forwarding_suffices(&balancer->survey, v4))
 			report(findings, "forwarding", PROBLEM,
@@ -147,6 +224,11 @@ void examine_services(struct findings *findings, const struct balancer *balancer
 
 void examine_neighbours(struct findings *findings, const struct unresolved *unresolved)
 {
+	/* This is only advice, because the router's own routes cannot be seen from here. */
+	for_each(vip, unresolved->vips.items, unresolved->vips.count)
+		if (!is_answered_elsewhere(vip))
+			report(findings, "vip-unanswered", ADVICE, unanswered_text(vip),
+			       unanswered_fix(vip));
 	for_each(hop, unresolved->items, unresolved->count)
 		if (!neighbour_is_known(hop->link->ifindex, &hop->addr))
 			report(findings, "neighbour", PROBLEM,

@@ -4,7 +4,8 @@
 #define PCHLB_MODEL_CHECK_H
 
 #include "abi/protocols.h"
-#include "base/compiler.h"
+#include "bytes.h"
+#include "statuses.h"
 
 struct service;
 
@@ -14,6 +15,8 @@ enum check_type {
 	CHECK_HTTP,
 	CHECK_HTTPS,
 	CHECK_UDP,
+	CHECK_DNS,
+	CHECK_AGENT,
 };
 
 enum check_via {
@@ -21,14 +24,26 @@ enum check_via {
 	VIA_VIP,
 };
 
+enum check_initial {
+	INITIAL_UP,
+	INITIAL_DOWN,
+};
+
+enum check_on_failure {
+	ON_FAILURE_DOWN,
+	ON_FAILURE_DRAIN,
+};
+
 /* It has no padding, so that memcmp() compares two. */
 struct check {
+	struct statuses status;
 	uint32_t interval, timeout, jitter, slow_start;
 	uint32_t port; /* 0 for the backend's, or else the service's */
-	uint32_t status; /* 0 for any from 200 to 399 */
 	uint8_t type, via, rise, fall;
-	uint8_t verify;
-	char host[255], path[256], send[256], expect[256], ca_file[256];
+	uint8_t verify, require_reply, initial, on_failure, query_type;
+	uint8_t slow_start_new, reserved[7];
+	struct bytes send, expect;
+	char host[255], path[256], ca_file[256], query[252];
 };
 
 extern const struct check no_check; /* the defaults */

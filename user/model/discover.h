@@ -12,7 +12,7 @@ struct discover {
 	uint32_t port;
 	char label[256]; /* KEY or KEY=VALUE */
 	char socket[108];
-	char network[128]; /* empty for a container's first */
+	char network[128]; /* empty for any */
 };
 
 extern const struct discover no_discover; /* the defaults */

@@ -20,9 +20,22 @@ uint64_t service_fingerprint(const struct service *service)
 
 	for_each(field, fields, ARRAY_SIZE(fields))
 		state = absorb(state, *field);
+	/* These count only where set, so other services keep the fingerprints of release 0.1. */
+	if (service->key.host_bits)
+		state = absorb(state, (uint64_t)service->key.host_bits << 32);
+	if (options->quic)
+		state = absorb(state, 1ULL << 48);
+	if (options->persistence)
+		state = absorb(state,
+			       options->persistence_prefix[pchlb_addr_is_v4(&service->key.vip)]);
+	for_each(prefix, service->allow.prefixes, service->allow.count)
+		state = absorb(pchlb_absorb(state, &prefix->addr), prefix->bits);
 	for_each(backend, service->backends, service->backend_count) {
 		state = absorb(pchlb_absorb(state, &backend->at.addr), backend->at.port);
 		state = absorb(absorb(state, backend->options.shed), backend->options.state);
+		if (backend->options.quic_id.len)
+			state = absorb(absorb(state, backend->options.quic_id.len),
+				       quic_id_name(&backend->options.quic_id));
 	}
 	for_each(slots, service->slots, ARRAY_SIZE(service->slots)) {
 		state = absorb(state, slots->count);

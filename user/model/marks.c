@@ -112,7 +112,8 @@ void marks_update(struct service *after, const struct service *before, uint32_t 
 	/* Under another key, the slots say nothing of where a flow was. */
 	if (!before || after->options.flows != PCHLB_FLOWS_SECOND_CHANCE ||
 	    after->options.seed != before->options.seed ||
-	    after->options.hash != before->options.hash)
+	    after->options.hash != before->options.hash ||
+	    !after->options.persistence != !before->options.persistence)
 		return;
 	positions = match_backends(before, after);
 	mark_change(after, before, positions, inherit(after, before, positions, now), now);

@@ -15,14 +15,18 @@ enum option_type {
 	OPTION_SEED, /* a number too large for JSON */
 	OPTION_DURATION, /* milliseconds */
 	OPTION_PREFIXES, /* struct prefix[2] */
+	OPTION_LENGTHS, /* of prefixes: uint8_t[2], indexed by "is IPv4" */
 	OPTION_TEXT,
+	OPTION_BYTES, /* struct bytes */
+	OPTION_STATUSES, /* struct statuses */
+	OPTION_QUIC_ID, /* struct quic_id */
 };
 
 struct setting {
 	const char *name;
 	enum option_type type;
 	size_t offset, size;
-	const char *metavar;
+	const char *metavar; /* a "PORT" may be a name, and a "PERCENT" may end in its sign */
 	const char *help;
 	const char *const *names;
 	uint64_t low, high;
@@ -35,6 +39,7 @@ extern const struct setting backend_settings[]; /* in struct backend_options */
 extern const struct setting check_settings[]; /* in struct check */
 extern const struct setting discover_settings[]; /* in struct discover */
 extern const struct setting mark_settings[]; /* in struct mark */
+extern const struct setting past_settings[]; /* in struct past */
 extern const struct setting agent_settings[]; /* in struct pchlb_agent_options */
 extern const struct setting limit_settings[]; /* in struct pchlb_limits */
 
@@ -43,6 +48,7 @@ extern const struct setting limit_settings[]; /* in struct pchlb_limits */
 
 extern const char *const mode_names[];
 extern const char *const state_names[];
+extern const char *const family_names[]; /* indexed by "is IPv4" */
 
 const struct setting *setting_find(const struct setting *table, const char *name);
 int setting_parse(const struct setting *setting, const char *value, void *options);

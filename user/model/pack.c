@@ -10,7 +10,9 @@ void packed_free(struct packed *packed)
 
 static bool is_stored_as_text(const struct setting *setting)
 {
-	return setting->type == OPTION_TEXT || setting->type == OPTION_PREFIXES;
+	return setting->type == OPTION_TEXT || setting->type == OPTION_STATUSES ||
+	       setting->type == OPTION_PREFIXES || setting->type == OPTION_LENGTHS ||
+	       setting->type == OPTION_QUIC_ID;
 }
 
 static void put_byte(struct packed *packed, uint8_t byte)
@@ -20,6 +22,13 @@ static void put_byte(struct packed *packed, uint8_t byte)
 
 static void put_value(struct packed *packed, const struct setting *setting, const void *options)
 {
+	if (setting->type == OPTION_BYTES) {
+		const struct bytes *bytes = (const void *)((const char *)options + setting->offset);
+
+		for_each(byte, bytes->data, bytes->size)
+			put_byte(packed, *byte);
+		return;
+	}
 	if (is_stored_as_text(setting)) {
 		struct text value = setting_text(setting, options);
 
@@ -55,6 +64,10 @@ static void read_value(const struct setting *setting, const uint8_t *value, uint
 {
 	uint64_t number = 0;
 
+	if (setting->type == OPTION_BYTES) {
+		bytes_set((void *)((char *)options + setting->offset), value, len);
+		return;
+	}
 	if (is_stored_as_text(setting)) {
 		setting_parse(setting, text("%.*s", len, value).s, options);
 		return;

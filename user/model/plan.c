@@ -12,6 +12,7 @@ static bool inherit(struct service *after, const struct service *before)
 	uint32_t *positions __free = match_backends(after, before);
 	bool differs = before->backend_count != after->backend_count;
 
+	after->serves_here |= before->serves_here;
 	for (uint32_t i = 0; i < after->backend_count; i++) {
 		struct backend *backend = &after->backends[i];
 		const struct backend *old;
@@ -33,10 +34,12 @@ void plan_add(struct plan *plan, const struct service *before, struct service *a
 {
 	uint32_t now = time(NULL);
 
-	if (after)
+	if (after) {
+		service_settle_health(after, before);
 		marks_update(after, before, now);
+	}
 	if (!before || !after || inherit(after, before) || !slots_equal(before, after) ||
-	    !marks_equal(before, after, now) ||
+	    !marks_equal(before, after, now) || !allow_equal(&before->allow, &after->allow) ||
 	    settings_differ(service_settings, &before->options, &after->options) ||
 	    memcmp(check_of(before), check_of(after), sizeof(struct check)) != 0 ||
 	    memcmp(discover_of(before), discover_of(after), sizeof(struct discover)) != 0)

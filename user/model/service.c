@@ -2,6 +2,7 @@
 #include <netinet/in.h>
 
 #include "options.h"
+#include "quic.h"
 #include "service.h"
 
 struct service service_default(void)
@@ -13,6 +14,7 @@ struct service service_default(void)
 					 .tcp_idle = 15 * MINUTE,
 					 .udp_idle = MINUTE,
 					 .remember = DAY,
+					 .persistence_prefix = { [true] = 32, [false] = 128 },
 					 .min_backends = 1,
 				 } };
 }
@@ -29,8 +31,10 @@ struct service service_copy(const struct service *service)
 	copy.check = service->check ? duplicate(service->check, 1, sizeof(*copy.check)) : NULL;
 	copy.discover =
 		service->discover ? duplicate(service->discover, 1, sizeof(*copy.discover)) : NULL;
+	copy.allow = allow_copy(&service->allow);
 	copy.marks = NULL;
 	copy.mark_count = 0;
+	copy.history = (struct history){};
 	copy.backends = NULL;
 	copy.backend_count = 0;
 	for_each(backend, service->backends, service->backend_count)
@@ -40,8 +44,17 @@ struct service service_copy(const struct service *service)
 	return copy;
 }
 
+void history_free(struct history *history)
+{
+	for_each(past, history->pasts, history->count)
+		free((void *)past->select.words);
+	*history = (struct history){};
+}
+
 void service_free(struct service *service)
 {
+	history_free(&service->history);
+	allow_free(&service->allow);
 	free(service->marks);
 	free(service->discover);
 	free(service->check);
@@ -71,6 +84,30 @@ struct backend *service_backend(const struct service *service, const struct endp
 		      by_endpoint);
 }
 
+static bool has_port_of(const struct service *service, const struct endpoint *at)
+{
+	return at->port && at->port == service->key.port_min && at->port == service->key.port_max;
+}
+
+struct endpoint service_endpoint(const struct service *service, struct endpoint at)
+{
+	if (has_port_of(service, &at) && !pchlb_mode_is_nat(service->options.mode))
+		at.port = 0;
+	return at;
+}
+
+/* They are not merged, because that would change the mapping that a file has stored. */
+void service_warn_of_twins(const struct service *service)
+{
+	for_each(backend, service->backends, service->backend_count)
+		if (has_port_of(service, &backend->at) &&
+		    service_backend(service, &(struct endpoint){ backend->at.addr }))
+			warn("backends %s and %s of %s are the same server, which gets both shares; "
+			     "keep one",
+			     addr_text(&backend->at.addr).s, endpoint_text(&backend->at).s,
+			     service_key_text(&service->key).s);
+}
+
 static bool needs_zone(const union pchlb_addr *addr)
 {
 	return IN6_IS_ADDR_LINKLOCAL((const struct in6_addr *)addr);
@@ -80,6 +117,7 @@ int service_check_backend(const struct service *service, const struct backend *b
 {
 	const union pchlb_addr *addr = &backend->at.addr, *vip = &service->key.vip;
 	const char *mode = mode_names[service->options.mode];
+	struct prefix vips = service_key_vips(&service->key);
 
 	if (backend->at.port && !pchlb_mode_is_nat(service->options.mode))
 		return fail("backend %s has a port, but mode %s cannot change ports; write %s",
@@ -89,9 +127,10 @@ int service_check_backend(const struct service *service, const struct backend *b
 			    "use mode ipip, or an %s backend",
 			    addr_text(addr).s, addr_family_name(addr), mode, addr_family_name(vip),
 			    addr_family_name(vip));
-	if (pchlb_addr_equal(addr, vip))
-		return fail("backend %s is the VIP itself; give the backend's own address",
-			    addr_text(addr).s);
+	if (prefix_has(&vips, addr))
+		return fail("backend %s is %s; give the backend's own address", addr_text(addr).s,
+			    service->key.host_bits ? "one of the service's VIPs" :
+						     "the VIP itself");
 	if (needs_zone(addr))
 		return fail("backend %s is link-local, so no route names its interface; "
 			    "give a global or unique local address",
@@ -121,11 +160,38 @@ static int check_flows(const struct service *service)
 	return 0;
 }
 
+static int check_nat_source(const struct service *service)
+{
+	const union pchlb_addr *vip = &service->key.vip;
+	const struct prefix *prefix = service_nat_source(service);
+	struct prefix vips = service_key_vips(&service->key);
+
+	if (!prefix && service->options.nat_source[!pchlb_addr_is_v4(vip)].bits)
+		return fail("nat-source has no %s prefix, which this service needs",
+			    addr_family_name(vip));
+	if (!prefix)
+		return 0;
+	if (!pchlb_mode_is_nat(service->options.mode))
+		return fail("mode %s keeps the client's address; use mode fullnat, or "
+			    "'nat-source auto'",
+			    mode_names[service->options.mode]);
+	if (prefix_has(prefix, vip) || prefix_has(&vips, &prefix->addr))
+		return fail("nat-source %s holds the VIP; give addresses that nothing else uses",
+			    prefix_text(prefix).s);
+	for_each(backend, service->backends, service->backend_count)
+		if (prefix_has(prefix, &backend->at.addr))
+			return fail("nat-source %s holds backend %s; give addresses that nothing "
+				    "else uses",
+				    prefix_text(prefix).s, addr_text(&backend->at.addr).s);
+	return 0;
+}
+
 int service_check(const struct service *service)
 {
 	if (service->options.mode == MODE_UNSET)
 		return fail("no mode is given; choose %s", alternatives(mode_names).s);
-	if (check_flows(service) ||
+	if (check_flows(service) || allow_check(&service->allow, &service->key.vip) ||
+	    check_nat_source(service) || quic_check(service) ||
 	    (service->discover && discover_validate(service->discover, service)))
 		return -1;
 	if (service->check && check_validate(service->check, service))
@@ -139,10 +205,73 @@ int service_check(const struct service *service)
 	return 0;
 }
 
-bool service_uses_flow_table(const struct service *service)
+enum pchlb_flows service_flows(const struct service *service)
 {
-	return service->options.flows == PCHLB_FLOWS_TRACK &&
-	       !pchlb_mode_is_nat(service->options.mode);
+	const struct service_options *options = &service->options;
+
+	return options->flows == PCHLB_FLOWS_ON_CHANGE && options->persistence ? PCHLB_FLOWS_TRACK :
+										 options->flows;
+}
+
+bool service_uses_table(const struct service *service, enum pchlb_flow_table table)
+{
+	switch (table) {
+	case PCHLB_TRACK_TABLE:
+		/* The NAT modes have their translations instead. */
+		return service_flows(service) == PCHLB_FLOWS_TRACK &&
+		       !pchlb_mode_is_nat(service->options.mode);
+	case PCHLB_ON_CHANGE_TABLE:
+		return service_flows(service) == PCHLB_FLOWS_ON_CHANGE;
+	case PCHLB_CLIENT_TABLE:
+		return service->options.persistence;
+	case PCHLB_QUIC_TABLE:
+		return service->options.quic && service_flows(service) == PCHLB_FLOWS_TRACK;
+	case PCHLB_FLOW_TABLES:
+		break;
+	}
+	return false;
+}
+
+bool service_has_entries_in(const struct service *service, enum pchlb_flow_table table)
+{
+	const struct history *history = &service->history;
+
+	/* With track, a past table is there only because of a switch. */
+	if (table == PCHLB_ON_CHANGE_TABLE && history->count)
+		return true;
+	return service_uses_table(service, table) ||
+	       (history->switched.ms && pchlb_is_table_of_flows(table));
+}
+
+bool service_may_have_entries_in(const struct service *service, enum pchlb_flow_table table)
+{
+	return service_uses_table(service, table) ||
+	       (service->history.switched.tick && pchlb_is_table_of_flows(table));
+}
+
+const struct prefix *service_nat_source(const struct service *service)
+{
+	const struct prefix *prefix =
+		&service->options.nat_source[pchlb_addr_is_v4(&service->key.vip)];
+
+	return prefix->bits ? prefix : NULL;
+}
+
+bool service_is_tied_to_node(const struct service *service)
+{
+	return pchlb_mode_translation(service->options.mode) == PCHLB_TRANSLATE_BOTH &&
+	       !service_nat_source(service);
+}
+
+union pchlb_addr service_client(const struct service *service, const union pchlb_addr *client)
+{
+	bool v4 = pchlb_addr_is_v4(&service->key.vip);
+	uint32_t kept = service->options.persistence_prefix[v4] + (v4 ? 96 : 0);
+	union pchlb_addr prefix = *client;
+
+	for (uint32_t bit = kept; service->options.persistence && bit < 128; bit++)
+		prefix.bytes[bit / 8] &= ~(0x80 >> bit % 8);
+	return prefix;
 }
 
 uint32_t service_idle(const struct service *service)
@@ -170,11 +299,65 @@ uint32_t service_slot_count(const struct service *service)
 	return service->slots[false].count + service->slots[true].count;
 }
 
+/* If all backends shed, their flows would run out of probes and then spread evenly. */
+static void settle_load(struct service *service)
+{
+	uint32_t highest[2] = { 1, 1 }; /* indexed by "is a backup" */
+
+	for_each(backend, service->backends, service->backend_count)
+		if (backend_is_available(backend))
+			highest[backend->options.backup] = max(highest[backend->options.backup],
+							       100U - backend->health.withheld);
+	for_each(backend, service->backends, service->backend_count) {
+		uint32_t percent =
+			(100U - backend->health.withheld) * 100 / highest[backend->options.backup];
+
+		backend->health.load_shed = 100 - min(percent, 100U);
+	}
+}
+
+void service_settle_health(struct service *service, const struct service *before)
+{
+	const struct check *check = check_of(service);
+
+	for_each(backend, service->backends, service->backend_count) {
+		struct backend_health *health = &backend->health;
+		bool is_new = !(before && service_backend(before, &backend->at));
+
+		if (is_new && check->initial == INITIAL_DOWN)
+			health->failing = health->unproven = true;
+		else if (is_new && before && check->slow_start_new)
+			health->ramp = RAMP_START;
+		if (check->type != CHECK_AGENT) {
+			health->wish = health->withheld = 0;
+		} else if (before && check_of(before)->type != CHECK_AGENT) {
+			/* An agent that never said "down" has no reason to say "up". */
+			health->unproven = health->failing;
+			health->cut_off = false;
+		}
+		health->drains = check->on_failure == ON_FAILURE_DRAIN || health->cut_off;
+	}
+	settle_load(service);
+}
+
+uint32_t service_available(const struct service *service)
+{
+	uint32_t available = 0;
+
+	for_each(backend, service->backends, service->backend_count)
+		available += backend_is_available(backend) && !backend->health.cut_off;
+	return available;
+}
+
 enum backend_state backend_state(const struct backend *backend)
 {
-	if (backend->health.failing)
+	const struct backend_health *health = &backend->health;
+	bool declines = health->wish != WISH_READY || health->withheld == 100;
+
+	if (health->failing && (health->unproven || !health->drains))
 		return STATE_DOWN;
-	if (backend->options.state == STATE_UP && !backend->options.weight)
+	if (backend->options.state == STATE_UP &&
+	    (health->failing || declines || !backend->options.weight))
 		return STATE_DRAIN;
 	return backend->options.state;
 }
@@ -186,7 +369,14 @@ bool backend_is_available(const struct backend *backend)
 
 uint32_t backend_shed(const struct backend *backend)
 {
-	return max(backend->options.shed, backend->health.ramp);
+	uint32_t shed = max(backend->options.shed, backend->health.ramp);
+
+	return shed + (100 - shed) * backend->health.load_shed / 100;
+}
+
+bool backend_keeps_flows(const struct backend *backend, enum pchlb_pool pool)
+{
+	return backend_is_alive(backend) || pool == PCHLB_POOL_ANY;
 }
 
 bool backend_is_alive(const struct backend *backend)
@@ -205,36 +395,33 @@ struct service *services_find(const struct services *services, const struct serv
 		      by_service_key);
 }
 
+const struct service *services_match(const struct services *services, const struct endpoint *to,
+				     uint8_t proto)
+{
+	return (const void *)service_key_match((const void *)services->items, services->count,
+					       sizeof(struct service), to, proto);
+}
+
+int services_check_size(const struct services *services)
+{
+	size_t backends = 0;
+
+	if (services->count > MAX_SERVICES)
+		return fail("there are more services than the limit of %d; "
+			    "use port ranges, or several balancers",
+			    MAX_SERVICES);
+	for_each(service, services->items, services->count)
+		backends += service->backend_count;
+	if (backends > MAX_BACKENDS)
+		return fail("there are more backends than the limit of %u; use several balancers",
+			    MAX_BACKENDS);
+	return 0;
+}
+
 void services_free(struct services *services)
 {
 	for_each(service, services->items, services->count)
 		service_free(service);
 	free(services->items);
 	*services = (struct services){};
-}
-
-static bool overlaps(const struct service_key *earlier, const struct service_key *key)
-{
-	return pchlb_addr_equal(&earlier->vip, &key->vip) && earlier->proto == key->proto &&
-	       key->port_min <= earlier->port_max;
-}
-
-int check_overlaps(const struct service_key *keys, size_t count, size_t stride, size_t *clash)
-{
-	const struct service_key **around __free = allocate(count, sizeof(void *));
-	size_t depth = 0;
-
-	for (size_t i = 0; i < count; i++) {
-		const struct service_key *key = (const void *)((const char *)keys + i * stride);
-
-		*clash = i;
-		while (depth && !overlaps(around[depth - 1], key))
-			depth--;
-		if (depth && key->port_max > around[depth - 1]->port_max)
-			return fail("services %s and %s share some ports; "
-				    "keep the ranges apart, or one wholly inside the other",
-				    service_key_text(around[depth - 1]).s, service_key_text(key).s);
-		around[depth++] = key;
-	}
-	return 0;
 }

@@ -58,11 +58,11 @@ static struct pchlb_table build(const struct service *service, const struct cand
 struct table table_build(const struct service *service)
 {
 	const struct service_options *options = &service->options;
+	enum pchlb_hash hash = options->persistence ? PCHLB_HASH_SOURCE : options->hash;
 	struct table table = {
 		.pool = PCHLB_POOL_EMPTY,
-		.hash = options->hash,
-		.salt = pchlb_salt(options->seed, options->hash, &service->key.vip,
-				   service->key.proto),
+		.hash = hash,
+		.stem = pchlb_salt_stem(options->seed, hash, service->key.proto),
 	};
 
 	for_each(candidate, candidates, ARRAY_SIZE(candidates)) {
@@ -84,6 +84,20 @@ void table_free(struct table *table)
 	table->select = (struct pchlb_table){};
 }
 
+enum pchlb_pool service_pool(const struct service *service)
+{
+	struct table table __cleanup(table_free) = table_build(service);
+
+	return table.pool;
+}
+
+bool service_keeps_flows_on(const struct service *service, const struct backend *backend)
+{
+	if (backend_is_alive(backend) || service->options.when_empty != PCHLB_EMPTY_ANY)
+		return backend_is_alive(backend);
+	return backend_keeps_flows(backend, service_pool(service));
+}
+
 bool table_choose(const struct table *table, uint64_t key, struct pchlb_choice *choice)
 {
 	if (!table->select.slots)
@@ -92,11 +106,13 @@ bool table_choose(const struct table *table, uint64_t key, struct pchlb_choice *
 	return true;
 }
 
-uint64_t table_key(const struct table *table, const struct endpoint *client, uint16_t port)
+uint64_t table_key(const struct table *table, const struct endpoint *client,
+		   const struct endpoint *vip)
 {
-	union pchlb_ports ports = { .source = htons(client->port), .dest = htons(port) };
+	union pchlb_ports ports = { .source = htons(client->port), .dest = htons(vip->port) };
 
-	return pchlb_key(table->salt, table->hash, &client->addr, ports);
+	return pchlb_key(pchlb_salt_at(table->stem, table->hash, &vip->addr), table->hash,
+			 &client->addr, ports);
 }
 
 double *expected_shares(const struct service *service)
@@ -154,6 +170,7 @@ double moved_share(const struct service *before, const struct service *after, ui
 	struct table old __cleanup(table_free) = table_build(before);
 	struct table new __cleanup(table_free) = table_build(after);
 	uint32_t *positions __free = match_backends(before, after);
+	const struct endpoint vip = { after->key.vip, 1 };
 	uint32_t moved = 0;
 
 	if (!old.select.slots || !new.select.slots)
@@ -162,8 +179,8 @@ double moved_share(const struct service *before, const struct service *after, ui
 		struct endpoint client = { .addr.halves = { 1, i }, .port = 1 };
 		struct pchlb_choice from, to;
 
-		pchlb_select(&old.select, table_key(&old, &client, 1), &from);
-		pchlb_select(&new.select, table_key(&new, &client, 1), &to);
+		pchlb_select(&old.select, table_key(&old, &client, &vip), &from);
+		pchlb_select(&new.select, table_key(&new, &client, &vip), &to);
 		moved += positions[from.backend] != to.backend;
 	}
 	return (double)moved / samples;

@@ -11,15 +11,19 @@ struct table {
 	struct pchlb_table select;
 	enum pchlb_pool pool;
 	enum pchlb_hash hash;
-	uint64_t salt;
+	uint64_t stem; /* pchlb_salt_stem() */
 };
 
 struct table table_build(const struct service *service);
 void table_free(struct table *table);
+enum pchlb_pool service_pool(const struct service *service);
+/* backend_keeps_flows(), for a caller that does not know the pool. */
+bool service_keeps_flows_on(const struct service *service, const struct backend *backend);
 
 /* False if the table is empty. */
 bool table_choose(const struct table *table, uint64_t key, struct pchlb_choice *choice);
-uint64_t table_key(const struct table *table, const struct endpoint *client, uint16_t port);
+uint64_t table_key(const struct table *table, const struct endpoint *client,
+		   const struct endpoint *vip);
 
 /* Each backend's share of many new flows, from 0 to 1. The caller frees the array. */
 double *expected_shares(const struct service *service);

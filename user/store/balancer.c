@@ -128,6 +128,13 @@ static int open_through(struct balancer *balancer, const struct attachment *atta
 	return map_all(balancer);
 }
 
+int balancer_open_maps(struct balancer *balancer, const struct maps *maps)
+{
+	if (maps_share_all(&balancer->maps, maps))
+		return -1;
+	return map_all(balancer);
+}
+
 int balancer_find_predecessor(struct balancer *old, const struct balancer *balancer)
 {
 	old->access = WRITE;
@@ -157,6 +164,24 @@ void balancer_swap(struct balancer *a, struct balancer *b)
 	b->survey = was_b.survey;
 }
 
+/* Takes the survey, and keeps the commands of release 0.1 out if there are maps that they know. */
+static int survey_undisturbed(struct survey *survey)
+{
+	if (survey_take(survey))
+		return -1;
+	for_each(attachment, survey->items, lock_keeps_old_release_out() ? 0 : survey->count) {
+		struct identity identity;
+
+		if (attachment->role == ROLE_AGENT)
+			continue;
+		if (identify(attachment, &identity))
+			return -1;
+		if (identity.layout == PCHLB1_LAYOUT)
+			return lock_out_old_release() ? -1 : survey_take(survey);
+	}
+	return 0;
+}
+
 int balancer_find(struct balancer *balancer, enum access access)
 {
 	const struct attachment *attachment = NULL;
@@ -165,7 +190,8 @@ int balancer_find(struct balancer *balancer, enum access access)
 		return -1;
 	balancer->access = access;
 	balancer->lock = lock_namespace(access == WRITE);
-	if (balancer->lock < 0 || survey_take(&balancer->survey) || pick(balancer, &attachment))
+	if (balancer->lock < 0 || survey_undisturbed(&balancer->survey) ||
+	    pick(balancer, &attachment))
 		return -1;
 	return attachment ? open_through(balancer, attachment) : 0;
 }
@@ -185,7 +211,7 @@ int balancer_open(struct balancer *balancer, enum access access)
 
 void balancer_unlock(struct balancer *balancer)
 {
-	close_fd(&balancer->lock);
+	unlock_namespace(&balancer->lock);
 }
 
 void balancer_close(struct balancer *balancer)
@@ -197,7 +223,7 @@ void balancer_close(struct balancer *balancer)
 	unmap_memory(&balancer->maps, MAP_BACKENDS, balancer->backends);
 	maps_close(&balancer->maps);
 	survey_free(&balancer->survey);
-	close_fd(&balancer->lock);
+	unlock_namespace(&balancer->lock);
 	*balancer = (struct balancer){ .lock = -1 };
 }
 

@@ -12,6 +12,7 @@
 #define MAP_ARENA "pchlb_arena"
 #define MAP_BACKENDS "pchlb_backends"
 #define MAP_SYNS "pchlb_syns"
+#define MAP_WATCHES "pchlb_watches"
 #define MAP_STATS "pchlb_stats"
 #define MAP_LINKS "pchlb_links"
 #define MAP_ARRIVALS "pchlb_arrivals"
@@ -21,7 +22,7 @@
 /* These hold other maps, which are made on demand. */
 #define MAP_COUNTERS "pchlb_counters"
 #define MAP_TRACKED "pchlb_tracked"
-#define MAP_CLIENTS6 "pchlb_clients6"
+#define MAP_FLOW_ENDS "pchlb_flow_ends"
 #define MAP_NATS "pchlb_nats"
 #define MAP_NAT_LINKS "pchlb_nat_links"
 #define MAP_NAT_HINTS "pchlb_nat_hints"
@@ -55,6 +56,8 @@ struct balancer {
 int balancer_find(struct balancer *balancer, enum access access);
 /* The same, but there must be one. */
 int balancer_open(struct balancer *balancer, enum access access);
+/* Opens a balancer that no program leads to, after balancer_find() has found none. */
+int balancer_open_maps(struct balancer *balancer, const struct maps *maps);
 /* Lets other commands run. What was read through the root may then be overwritten. */
 void balancer_unlock(struct balancer *balancer);
 void balancer_close(struct balancer *balancer);

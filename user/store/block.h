@@ -9,7 +9,7 @@
 /* What the balancer's limits count. */
 struct usage {
 	uint64_t services, backends, slots;
-	uint64_t markable; /* the slots of second-chance services */
+	uint64_t reserve; /* see block_reserve() */
 };
 
 /* A block in ordinary memory, on its way into the arena. */
@@ -25,6 +25,8 @@ struct service block_decode(const struct balancer *balancer, const union pchlb_l
 struct service_key block_key(const union pchlb_line *block);
 uint32_t block_lines(const union pchlb_line *block);
 void block_add_usage(const union pchlb_line *block, struct usage *usage);
+/* The bytes that a service's marks or past tables may come to take. */
+uint64_t block_reserve(enum pchlb_flows flows, uint64_t slots);
 /* Sets the bit of each id that the block holds. */
 void block_collect_ids(const union pchlb_line *block, uint64_t *bitmap);
 

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <bpf/bpf.h>
-#include <time.h>
 
 #include "clock.h"
+#include "model/history.h"
 
 /* User space has no way to the jiffies but to run a program. */
 int clock_read(const struct balancer *balancer, struct clock *clock)
@@ -19,6 +19,6 @@ int clock_read(const struct balancer *balancer, struct clock *clock)
 
 	if (program < 0 || bpf_prog_test_run_opts(program, &run))
 		return fail_system("cannot read the kernel's clock");
-	*clock = (struct clock){ time(NULL), run.retval, balancer->state->hz ?: 1 };
+	*clock = (struct clock){ wall_ms(), run.retval, balancer->state->hz ?: 1 };
 	return 0;
 }

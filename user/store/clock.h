@@ -4,9 +4,10 @@
 #define PCHLB_STORE_CLOCK_H
 
 #include "balancer.h"
+#include "model/service.h"
 
 struct clock {
-	uint32_t wall; /* Unix time */
+	uint64_t wall; /* Unix time in milliseconds */
 	uint32_t ticks;
 	uint32_t hz;
 };
@@ -22,6 +23,17 @@ static inline uint32_t ms_to_ticks(uint32_t hz, uint64_t ms)
 static inline uint64_t ticks_to_ms(uint32_t hz, uint32_t ticks)
 {
 	return ticks * (SECOND << PCHLB_TICK_SHIFT) / hz;
+}
+
+/* The tick at the Unix time @ms, or the present one if that has passed. */
+static inline uint32_t tick_at(const struct clock *clock, uint64_t ms)
+{
+	return clock->ticks + ms_to_ticks(clock->hz, ms - min(ms, clock->wall));
+}
+
+static inline uint32_t deadline_tick(const struct clock *clock, struct deadline deadline)
+{
+	return deadline.tick || !deadline.ms ? deadline.tick : tick_at(clock, deadline.ms) + 1;
 }
 
 #endif

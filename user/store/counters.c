@@ -131,7 +131,8 @@ uint32_t counters_room(const struct balancer *balancer)
 	return min(balancer->state->chunks * PCHLB_CHUNK_IDS, balancer_ids(balancer));
 }
 
-/* Each update of a holder waits for an RCU grace period, but from Linux 6.8 on, a batch waits once.
+/*
+ * Each update of a holder waits for an RCU grace period, but from Linux 6.8 on, a batch waits once.
  */
 static int add_chunks(struct balancer *balancer, uint32_t count)
 {

@@ -33,5 +33,7 @@ bool directory_is_unaffected(const union pchlb_line *before, const union pchlb_l
 uint32_t directory_lines(const struct entries *entries);
 /* Writes a directory at @line for blocks that are in the arena, and returns its root. */
 uint64_t directory_write(struct balancer *balancer, uint32_t line, const struct entries *entries);
+/* Makes packets use the directory that directory_write() has made of @entries. */
+void directory_publish(struct balancer *balancer, uint64_t root, const struct entries *entries);
 
 #endif

@@ -1,10 +1,9 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/* Reading the flows that the datapath tracks. */
+/* Reading the flows and the persistent clients that the datapath has entries for. */
 #ifndef PCHLB_STORE_FLOWS_H
 #define PCHLB_STORE_FLOWS_H
 
-#include "balancer.h"
-#include "model/service.h"
+#include "tables.h"
 
 struct known_flow {
 	const struct service *service;
@@ -12,9 +11,10 @@ struct known_flow {
 	struct endpoint client; /* of an IPv6 flow that release 0.1 tracked, only the port */
 	uint32_t fingerprint; /* of an IPv6 client's address, outside NAT */
 	bool has_fingerprint;
-	uint16_t port;
+	bool is_client; /* no flow, but a client that persistence keeps; it has no ports */
+	struct endpoint vip; /* all zeros where it is not known */
 	enum pchlb_flow_state state;
-	uint64_t idle, left; /* milliseconds since its last packet, and until it is forgotten */
+	uint64_t idle, left; /* milliseconds since its last packet, and until its entry is free */
 };
 
 struct known_flows {
@@ -24,24 +24,22 @@ struct known_flows {
 
 extern const char *const flow_state_names[];
 
-/* The flows of @services whose backend is alive. */
+/*
+ * Those of @services whose backend is alive. With second-chance, they are the guesses of a drain.
+ */
 int flows_read(const struct balancer *balancer, const struct services *services,
 	       struct known_flows *flows);
-/* How many entries of the flow table and of NAT's are in use. */
-int flows_count(const struct balancer *balancer, uint64_t *tracked, uint64_t *translated);
-/* Expires every flow whose backend's id is not in the bitmap @live, or has changed hands. */
-int flows_expire_except(const struct balancer *balancer, const uint64_t *live);
 void known_flows_free(struct known_flows *flows);
 
 /* Whether a drain should wait for it. A handshake or a close that has gone quiet is over. */
 bool flow_is_open(const struct known_flow *flow);
 
-/*
- * Copies the flows of @from into those tables of @to that it does not share, keeping newer ones
- * that are there. @owners gives the new owner for each old id, or 0. *lost counts those that find
- * no room.
- */
-int flows_copy(const struct balancer *from, struct balancer *to, const uint32_t *owners,
-	       size_t *lost);
+/* The backend, if it is alive, that an entry has for the flow of @client to @vip; or NULL. */
+const struct backend *flows_backend_of(const struct tables *tables, const struct service *service,
+				       const struct endpoint *client, const struct endpoint *vip);
+/* The same for persistence. */
+const struct backend *flows_backend_of_client(const struct tables *tables,
+					      const struct service *service,
+					      const union pchlb_addr *client);
 
 #endif

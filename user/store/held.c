@@ -8,18 +8,28 @@
 #include "abi/nat.h"
 #include "held.h"
 
+/* clang-format off */
+#define ADDRESSES(end, table, name) { MAP_FLOW_ENDS, name, NULL, BPF_MAP_TYPE_ARRAY, sizeof(uint32_t), \
+	sizeof(union pchlb_addr), BPF_F_MMAPABLE | BPF_F_INNER_MAP, PCHLB_ADDRESSES_INDEX(end, table) }
+#define FLOW_TABLE(table, name, stem, layout1_name) \
+	[HELD_FLOWS + (table)] = { MAP_TRACKED, name, layout1_name, BPF_MAP_TYPE_ARRAY, \
+		sizeof(uint32_t), sizeof(struct pchlb_flow_line), BPF_F_MMAPABLE, table }, \
+	[HELD_CLIENTS6 + (table)] = ADDRESSES(PCHLB_CLIENT_END, table, stem "_addr"), \
+	[HELD_VIPS + (table)] = ADDRESSES(PCHLB_VIP_END, table, stem "_vip")
+/* clang-format on */
+
 /* The kernel takes a map into a holder only if it is like the one that the programs declare. */
 static const struct shape {
 	const char *holder, *name;
 	const char *layout1_name; /* NULL if layout 1 has no such map */
 	enum bpf_map_type type;
 	uint32_t key_size, value_size, flags;
+	uint32_t index; /* in the holder */
 } shapes[] = {
-	[HELD_FLOWS] = { MAP_TRACKED, "pchlb_flows", PCHLB1_FLOWS_MAP, BPF_MAP_TYPE_ARRAY,
-			 sizeof(uint32_t), sizeof(struct pchlb_flow_line), BPF_F_MMAPABLE },
-	[HELD_CLIENTS6] = { MAP_CLIENTS6, "pchlb_flow_addr", NULL, BPF_MAP_TYPE_ARRAY,
-			    sizeof(uint32_t), sizeof(union pchlb_addr),
-			    BPF_F_MMAPABLE | BPF_F_INNER_MAP },
+	FLOW_TABLE(PCHLB_TRACK_TABLE, "pchlb_flows", "pchlb_flow", PCHLB1_FLOWS_MAP),
+	FLOW_TABLE(PCHLB_ON_CHANGE_TABLE, "pchlb_moved", "pchlb_move", NULL),
+	FLOW_TABLE(PCHLB_CLIENT_TABLE, "pchlb_clients", "pchlb_cli", NULL),
+	FLOW_TABLE(PCHLB_QUIC_TABLE, "pchlb_quic_ids", "pchlb_quic", NULL),
 	[HELD_NATS] = { MAP_NATS, "pchlb_nat", PCHLB1_NAT_MAP, BPF_MAP_TYPE_ARRAY, sizeof(uint32_t),
 			sizeof(struct pchlb_nat), BPF_F_MMAPABLE },
 	[HELD_NAT_INDEX] = { MAP_NAT_LINKS, "pchlb_nat_index", PCHLB1_NAT_INDEX_MAP,
@@ -30,10 +40,11 @@ static const struct shape {
 
 static uint32_t entries_of(enum held_kind kind, const struct pchlb_limits *limits)
 {
-	switch (kind) {
+	switch ((enum held_kind)(kind - shapes[kind].index)) {
 	case HELD_FLOWS:
 		return PCHLB_FLOW_LINES(limits->flows);
 	case HELD_CLIENTS6:
+	case HELD_VIPS:
 		return PCHLB_FLOW_ENTRIES(limits->flows);
 	case HELD_NAT_INDEX:
 		return PCHLB_DIRECTIONS * limits->nat_flows;
@@ -44,11 +55,10 @@ static uint32_t entries_of(enum held_kind kind, const struct pchlb_limits *limit
 	return 0;
 }
 
-/* Sets *fd, which is -1 if there is no such map. */
-static int find(const struct balancer *balancer, enum held_kind kind, int *fd)
+int held_find(const struct balancer *balancer, enum held_kind kind, int *fd)
 {
 	const struct shape *shape = &shapes[kind];
-	uint32_t zero = 0, id;
+	uint32_t id;
 
 	*fd = -1;
 	if (balancer->layout1_state) {
@@ -60,7 +70,8 @@ static int find(const struct balancer *balancer, enum held_kind kind, int *fd)
 		if (!map || (kind != HELD_FLOWS && !balancer->state->nat_size))
 			return 0;
 		*fd = fcntl(map->fd, F_DUPFD_CLOEXEC, 0);
-	} else if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, shape->holder), &zero, &id)) {
+	} else if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, shape->holder), &shape->index,
+					&id)) {
 		*fd = bpf_map_get_fd_by_id(id);
 	} else if (errno == ENOENT) {
 		return 0;
@@ -75,7 +86,7 @@ int held_open(struct held *held, const struct balancer *balancer, enum held_kind
 	int fd;
 
 	*held = (struct held){};
-	if (find(balancer, kind, &fd))
+	if (held_find(balancer, kind, &fd))
 		return -1;
 	if (fd < 0)
 		return 0;
@@ -94,9 +105,8 @@ void held_close(struct held *held)
 
 static int put(struct balancer *balancer, enum held_kind kind, int fd)
 {
-	uint32_t zero = 0;
-
-	if (bpf_map_update_elem(maps_fd(&balancer->maps, shapes[kind].holder), &zero, &fd, BPF_ANY))
+	if (bpf_map_update_elem(maps_fd(&balancer->maps, shapes[kind].holder), &shapes[kind].index,
+				&fd, BPF_ANY))
 		return fail_system("cannot give the programs the map %s", shapes[kind].name);
 	return 0;
 }
@@ -115,7 +125,7 @@ static int provide(struct balancer *balancer, enum held_kind kind)
 {
 	int fd __cleanup(close_fd) = -1;
 
-	if (find(balancer, kind, &fd))
+	if (held_find(balancer, kind, &fd))
 		return -1;
 	if (fd >= 0)
 		return 0;
@@ -133,9 +143,36 @@ static int provide_for_nat(struct balancer *balancer)
 	return 0;
 }
 
+/* Sets the bit of each kind of map that @service needs for its entries in @table. */
+static uint32_t kinds_for(const struct service *service, enum pchlb_flow_table table)
+{
+	uint32_t kinds = 1 << (HELD_FLOWS + table);
+
+	if (!pchlb_addr_is_v4(&service->key.vip) || table == PCHLB_QUIC_TABLE)
+		kinds |= 1 << (HELD_CLIENTS6 + table);
+	if (service->key.host_bits && pchlb_is_table_of_flows(table))
+		kinds |= 1 << (HELD_VIPS + table);
+	return kinds;
+}
+
+static int provide_all(struct balancer *balancer, uint32_t kinds)
+{
+	for (int kind = 0; kind < HELD_NATS; kind++)
+		if (kinds >> kind & 1 && provide(balancer, kind))
+			return -1;
+	return 0;
+}
+
+int held_provide_table(struct balancer *balancer, enum pchlb_flow_table table,
+		       const struct service *service)
+{
+	return provide_all(balancer, kinds_for(service, table));
+}
+
 int held_provide(struct balancer *balancer, const struct plan *plan)
 {
-	bool nat = false, tracked = false, tracked6 = false;
+	uint32_t kinds = 0;
+	bool nat = false;
 
 	for_each(change, plan->changes, plan->count) {
 		const struct service *service = change->after;
@@ -143,12 +180,11 @@ int held_provide(struct balancer *balancer, const struct plan *plan)
 		if (!service)
 			continue;
 		nat |= pchlb_mode_is_nat(service->options.mode);
-		tracked |= service_uses_flow_table(service);
-		tracked6 |=
-			service_uses_flow_table(service) && !pchlb_addr_is_v4(&service->key.vip);
+		for (int table = 0; table < PCHLB_FLOW_TABLES; table++)
+			if (service_has_entries_in(service, table))
+				kinds |= kinds_for(service, table);
 	}
-	if ((tracked && provide(balancer, HELD_FLOWS)) ||
-	    (tracked6 && provide(balancer, HELD_CLIENTS6)))
+	if (provide_all(balancer, kinds))
 		return -1;
 	return nat ? provide_for_nat(balancer) : 0;
 }
@@ -157,7 +193,7 @@ int held_share(struct balancer *to, const struct balancer *from, enum held_kind 
 {
 	int fd __cleanup(close_fd) = -1;
 
-	if (find(from, kind, &fd))
+	if (held_find(from, kind, &fd))
 		return -1;
 	return fd < 0 ? 0 : put(to, kind, fd);
 }

@@ -7,9 +7,10 @@
 #include "model/plan.h"
 
 enum held_kind {
-	HELD_FLOWS,
-	HELD_CLIENTS6,
-	HELD_NATS,
+	HELD_FLOWS, /* plus an enum pchlb_flow_table */
+	HELD_CLIENTS6 = HELD_FLOWS + PCHLB_FLOW_TABLES, /* the same */
+	HELD_VIPS = HELD_CLIENTS6 + PCHLB_FLOW_TABLES, /* the same */
+	HELD_NATS = HELD_VIPS + PCHLB_FLOW_TABLES,
 	HELD_NAT_INDEX,
 	HELD_NAT_HINTS,
 };
@@ -21,6 +22,8 @@ struct held {
 	uint32_t map_id;
 };
 
+/* Sets *fd, which is -1 if there is no such map. */
+int held_find(const struct balancer *balancer, enum held_kind kind, int *fd);
 int held_open(struct held *held, const struct balancer *balancer, enum held_kind kind,
 	      bool writable);
 void held_close(struct held *held);
@@ -29,6 +32,9 @@ void held_close(struct held *held);
 int held_make(enum held_kind kind, const struct pchlb_limits *limits);
 /* Makes the maps that @plan needs and the balancer lacks. */
 int held_provide(struct balancer *balancer, const struct plan *plan);
+/* Makes one flow table, with the arrays of addresses that @service needs beside it. */
+int held_provide_table(struct balancer *balancer, enum pchlb_flow_table table,
+		       const struct service *service);
 /* Gives @to the very map that @from has, if it has one. Their limits must give it the same size. */
 int held_share(struct balancer *to, const struct balancer *from, enum held_kind kind);
 

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "counters.h"
 #include "directory.h"
-#include "flows.h"
 #include "ids.h"
 #include "model/slots.h"
+#include "tables.h"
 
 struct ids {
 	struct balancer *balancer;
@@ -37,7 +37,7 @@ static int collect(struct ids *ids)
 		block_collect_ids(entry->block, live);
 	if (!memcmp(ids->taken, live, words * sizeof(*live)))
 		return 0;
-	if (wait_for_packets() || flows_expire_except(ids->balancer, live))
+	if (wait_for_packets() || tables_expire_except(ids->balancer, live))
 		return -1;
 	memcpy(ids->taken, live, words * sizeof(*live));
 	return 0;
@@ -56,7 +56,8 @@ static int make_room(struct ids *ids, size_t wanted)
 	needed = 1 + count_taken(ids->taken, room) + wanted;
 	if (needed > balancer_ids(ids->balancer))
 		return fail("the balancer has run out of ids");
-	/* Some to spare, so that the next change need not collect again. Few, since every CPU pays.
+	/*
+	 * Some to spare, so that the next change need not collect again. Few, since every CPU pays.
 	 */
 	return counters_provide(ids->balancer, needed + needed / 64);
 }
@@ -79,7 +80,7 @@ void ids_adopt(struct balancer *balancer, const struct backend *backend)
 
 int ids_expire_free(const struct balancer *balancer)
 {
-	return flows_expire_except(balancer, bitmap_of(balancer));
+	return tables_expire_except(balancer, bitmap_of(balancer));
 }
 
 /* make_room() has seen to it that an id is free. */

@@ -1,12 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <inttypes.h>
+#include <time.h>
 
+#include "allowed.h"
 #include "directory.h"
 #include "held.h"
 #include "ids.h"
+#include "model/marks.h"
+#include "model/options.h"
+#include "server_ids.h"
 #include "store.h"
-
-#define MARK_COST 3 /* a mark's 40 bytes, in slots of 16 */
+#include "watches.h"
 
 bool store_has(const struct balancer *balancer, const struct service_key *key)
 {
@@ -29,13 +33,12 @@ int store_read(const struct balancer *balancer, const struct service_key *key,
 void store_match(const struct balancer *balancer, struct service_key *key)
 {
 	struct entries entries __cleanup(entries_free) = directory_list(balancer);
-	struct service_key packet = *key;
+	const struct service_key *found =
+		service_key_match((const void *)entries.items, entries.count, sizeof(struct entry),
+				  &(struct endpoint){ key->vip, key->port_min }, key->proto);
 
-	/* Of nested ranges, the narrowest sorts last. */
-	for_each(entry, entries.items, entries.count)
-		if (pchlb_service_matches(&entry->block->service, &packet.vip, packet.proto,
-					  packet.port_min))
-			*key = entry->key;
+	if (found)
+		*key = *found;
 }
 
 struct services store_read_all(const struct balancer *balancer)
@@ -92,36 +95,52 @@ static struct entries merge(const struct balancer *balancer, const struct plan *
 	return new;
 }
 
-static int check_limit(const char *what, uint64_t used, uint32_t limit)
+/* A file sizes only a balancer that it attaches. */
+static struct text limit_advice(const char *what, uint64_t needed, bool attached)
+{
+	struct text name = text("max-%s", what);
+	uint64_t highest = setting_find(limit_settings, name.s)->high;
+
+	if (needed > highest)
+		return text("no balancer has room for more than %" PRIu64 " %s", highest, what);
+	if (attached)
+		return text("raise the limit with 'pchlb upgrade --%s %" PRIu64 "'", name.s,
+			    needed);
+	return text("raise the limit with '%s: %" PRIu64 "' in the file", name.s, needed);
+}
+
+static int check_limit(const char *what, uint64_t used, uint32_t limit, bool attached)
 {
 	if (used <= limit)
 		return 0;
-	return fail("this needs %" PRIu64 " %s, past the limit of %u; raise it with --max-%s "
-		    "on 'pchlb upgrade' or the first attach, or 'max-%s' in the file",
-		    used, what, limit, what, what);
+	return fail("this needs %" PRIu64 " %s, past the limit of %u; %s", used, what, limit,
+		    limit_advice(what, used, attached).s);
 }
 
-/* Marks come without asking, as backends fail, so there must be room for them beforehand. */
-static int check_room_for_marks(const struct usage *usage, const struct pchlb_limits *limits)
+/*
+ * Marks and past tables come without asking, as backends fail, so their room must be there before.
+ */
+static int check_reserve(const struct usage *usage, const struct pchlb_limits *limits,
+			 bool attached)
 {
-	uint64_t slots = usage->slots + MARK_COST * usage->markable;
+	uint64_t slots = usage->slots + DIV_ROUND_UP(usage->reserve, PCHLB_BYTES_PER_SLOT);
 
 	if (PCHLB_HALF_LINES(usage->services, usage->backends, slots) <=
 	    PCHLB_HALF_LINES(limits->services, limits->backends, limits->slots))
 		return 0;
-	return fail("second-chance needs room for a mark on each slot; "
-		    "raise the limit with 'pchlb upgrade --max-slots %" PRIu64 "'",
-		    slots);
+	return fail("second-chance needs room for a mark on each slot, on-change for past tables, "
+		    "allow for its prefixes, and quic for its ids; %s",
+		    limit_advice("slots", slots, attached).s);
 }
 
-int check_usage(const struct usage *usage, const struct pchlb_limits *limits)
+int check_usage(const struct usage *usage, const struct pchlb_limits *limits, bool attached)
 {
-	if (check_limit("services", usage->services, limits->services) ||
-	    check_limit("backends", usage->backends, limits->backends))
+	if (check_limit("services", usage->services, limits->services, attached) ||
+	    check_limit("backends", usage->backends, limits->backends, attached))
 		return -1;
-	if (check_limit("slots", usage->slots, limits->slots))
+	if (check_limit("slots", usage->slots, limits->slots, attached))
 		return -1;
-	return check_room_for_marks(usage, limits);
+	return check_reserve(usage, limits, attached);
 }
 
 void usage_add(struct usage *usage, const struct service *service)
@@ -129,8 +148,9 @@ void usage_add(struct usage *usage, const struct service *service)
 	usage->services++;
 	usage->backends += service->backend_count;
 	usage->slots += service_slot_count(service);
-	if (service->options.flows == PCHLB_FLOWS_SECOND_CHANCE)
-		usage->markable += service_slot_count(service);
+	usage->reserve += allowed_bytes(service->allow.count);
+	usage->reserve += service->options.quic ? server_ids_reserve(service->backend_count) : 0;
+	usage->reserve += block_reserve(service_flows(service), service_slot_count(service));
 }
 
 static bool grows(const struct plan *plan)
@@ -138,7 +158,9 @@ static bool grows(const struct plan *plan)
 	for_each(change, plan->changes, plan->count)
 		if (change->after &&
 		    (!change->before ||
-		     change->after->options.flows != change->before->options.flows ||
+		     service_flows(change->after) != service_flows(change->before) ||
+		     change->after->options.quic > change->before->options.quic ||
+		     change->after->allow.count > change->before->allow.count ||
 		     change->after->backend_count > change->before->backend_count ||
 		     service_slot_count(change->after) > service_slot_count(change->before)))
 			return true;
@@ -160,7 +182,7 @@ int store_check(const struct balancer *balancer, const struct plan *plan)
 	for_each(change, plan->changes, plan->count)
 		if (change->after)
 			usage_add(&usage, change->after);
-	if (check_usage(&usage, &balancer->state->limits))
+	if (check_usage(&usage, &balancer->state->limits, true))
 		return -1;
 	return check_overlaps((const void *)entries.items, entries.count, sizeof(struct entry),
 			      &clash);
@@ -250,14 +272,15 @@ static int commit_in_root(struct balancer *balancer, const struct plan *plan,
 		if (move_all || !is_in_arena(entry->block))
 			entry->block = put_block(balancer, half, entry->block);
 	root = directory_write(balancer, take_lines(half, directory_lines(&entries)), &entries);
-	__atomic_store_n(&balancer->state->root, root, __ATOMIC_RELEASE);
+	directory_publish(balancer, root, &entries);
 	return 0;
 }
 
 /* Whether packets may have been sent by an earlier form of the service. */
 static bool has_past(const struct balancer *balancer, const struct change *change)
 {
-	return change->before || change->after->mark_count || balancer->state->moving;
+	return change->before || change->after->mark_count || change->after->history.count ||
+	       balancer->state->moving;
 }
 
 /* Writes and publishes the blocks. All backends have their ids. */
@@ -268,7 +291,7 @@ static int write_plan(struct balancer *balancer, const struct plan *plan)
 	struct clock clock;
 	int result = 0;
 
-	if (clock_read(balancer, &clock))
+	if (clock_read(balancer, &clock) || watches_prepare(balancer, plan, &clock))
 		return -1;
 	balancer->state->changes++;
 	for (size_t i = 0; i < plan->count; i++) {
@@ -301,7 +324,25 @@ int store_write_all(struct balancer *balancer, struct services *services)
 	return plan.count ? write_plan(balancer, &plan) : 0;
 }
 
-void store_sources(struct balancer *balancer, const struct service *service)
+/* No plan has a change for a backend's address that has come to this host since it was added. */
+static int store_serves_here(struct balancer *balancer, const struct service *service)
+{
+	const union pchlb_line *block =
+		bucket_block(balancer, *directory_bucket(balancer, &service->key));
+	struct service before __cleanup(service_free) = {};
+	struct service after __cleanup(service_free) = {};
+	struct change change = { &before, &after };
+
+	if (!service->serves_here || block->service.serves_here)
+		return 0;
+	before = block_decode(balancer, block);
+	after = service_copy(&before);
+	after.serves_here = true;
+	marks_update(&after, &before, time(NULL));
+	return store_commit(balancer, &(struct plan){ &change, 1 });
+}
+
+int store_sources(struct balancer *balancer, const struct service *service)
 {
 	for_each(backend, service->backends, service->backend_count) {
 		union pchlb_addr *source = &balancer->backends[backend->handle.id].source;
@@ -309,8 +350,10 @@ void store_sources(struct balancer *balancer, const struct service *service)
 		if (pchlb_addr_equal(source, &backend->source))
 			continue;
 		*source = backend->source;
-		/* The source is part of the next hop, so the next packet must look that up again.
+		/*
+		 * The source is part of the next hop, so the next packet must look that up again.
 		 */
 		WRITE_ONCE(balancer_targets(balancer)[backend->handle.id].route, 0);
 	}
+	return store_serves_here(balancer, service);
 }

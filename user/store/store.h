@@ -20,7 +20,7 @@ struct usage store_usage(const struct balancer *balancer);
 
 /* Fails if the result would pass a limit, or have port ranges that clash. */
 int store_check(const struct balancer *balancer, const struct plan *plan);
-int check_usage(const struct usage *usage, const struct pchlb_limits *limits);
+int check_usage(const struct usage *usage, const struct pchlb_limits *limits, bool attached);
 void usage_add(struct usage *usage, const struct service *service);
 
 /* Carries out a plan that store_check() has passed. One store to memory publishes all of it. */
@@ -28,6 +28,6 @@ int store_commit(struct balancer *balancer, const struct plan *plan);
 /* Fills an empty arena with services whose backends have their ids. It makes no maps. */
 int store_write_all(struct balancer *balancer, struct services *services);
 /* Updates the source addresses of a stored service's backends. */
-void store_sources(struct balancer *balancer, const struct service *service);
+int store_sources(struct balancer *balancer, const struct service *service);
 
 #endif

@@ -31,7 +31,8 @@ static uint32_t long_run_ticks(const struct clock *clock)
 static bool has_ended(const struct pchlb_syn_run *run, const union pchlb_count *count,
 		      const struct clock *clock)
 {
-	/* The counts are read before the runs, so a run that has grown since is ahead of its count.
+	/*
+	 * The counts are read before the runs, so a run that has grown since is ahead of its count.
 	 */
 	int32_t strays = (int32_t)(count->packets - run->packets);
 	bool stale = clock->ticks >= run->last + long_run_ticks(clock);
@@ -60,7 +61,8 @@ static struct joined_runs join(const struct pchlb_syn_runs *runs, const struct p
 	}
 	for (size_t cpu = 0; cpu < cpus; cpu++) {
 		const struct pchlb_syn_run *run = &runs[cpu].of[place % PCHLB_ELEMENT_RUNS];
-		/* If another CPU saw an answer during the run, only its last SYN is surely later.
+		/*
+		 * If another CPU saw an answer during the run, only its last SYN is surely later.
 		 */
 		bool whole = run->first >= joined.answered;
 

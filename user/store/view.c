@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "syn_runs.h"
 #include "view.h"
+#include "watches.h"
 
 static int read_traffic(const struct balancer *balancer, struct services *services)
 {
@@ -18,7 +19,8 @@ static int read_traffic(const struct balancer *balancer, struct services *servic
 
 int view_read(struct view *view, const struct balancer *balancer, const struct service_key *key)
 {
-	if (store_read_some(balancer, key, &view->services))
+	if (store_read_some(balancer, key, &view->services) ||
+	    watches_read(balancer, view->services.items, view->services.count))
 		return -1;
 	view->whole = !key;
 	view->withdrawn = balancer->state->withdrawn;

@@ -15,6 +15,7 @@ static void on_address(const struct nlmsghdr *reply, void *data)
 	*append(addresses->items, addresses->count) = (struct host_address){
 		attr_addr(attrs[IFA_LOCAL] ? attrs[IFA_LOCAL] : attrs[IFA_ADDRESS]),
 		header->ifa_index,
+		header->ifa_prefixlen + (header->ifa_family == AF_INET ? 96 : 0),
 	};
 }
 

@@ -8,6 +8,7 @@
 struct host_address {
 	union pchlb_addr addr;
 	uint32_t ifindex;
+	uint8_t bits; /* of its subnet, as in struct prefix */
 };
 
 struct host_addresses {

@@ -3,14 +3,24 @@
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/file.h>
-#include <sys/socket.h>
-#include <sys/un.h>
 #include <unistd.h>
 
 #include "lock.h"
+#include "old_daemon.h"
 #include "system.h"
+#include "ticket.h"
 
 #define LONG_WAIT_SECONDS 2
+/* Whoever looks at the ticket of a daemon that has just ended keeps it alive for that moment. */
+#define LINGER_MS 500
+
+static struct {
+	unsigned int handles;
+	int ticket, namespace;
+	bool exclusive, has_flock;
+	uint32_t last_write; /* no ticket before this one is left */
+	bool is_daemon;
+} self = { .ticket = -1, .namespace = -1 };
 
 static void on_long_wait(int signal)
 {
@@ -21,48 +31,107 @@ static void on_long_wait(int signal)
 		return;
 }
 
-int lock_namespace(bool exclusive)
+static void explain_long_wait(void)
 {
-	int fd = open("/proc/self/ns/net", O_RDONLY | O_CLOEXEC), result;
-
-	if (fd < 0)
-		return fail_system("cannot open /proc/self/ns/net");
 	signal(SIGALRM, on_long_wait);
 	alarm(LONG_WAIT_SECONDS);
-	result = TEMP_FAILURE_RETRY(flock(fd, exclusive ? LOCK_EX : LOCK_SH));
+}
+
+static int wait_for_turn(uint32_t own)
+{
+	const char *kinds = self.exclusive ? TICKET_READER TICKET_WRITER : TICKET_WRITER;
+	/* Since ids go round, the half of them that leads up to ours counts as earlier. */
+	uint32_t id = self.last_write ? self.last_write : (own + TICKET_IDS / 2) % TICKET_IDS;
+	int found;
+
+	explain_long_wait();
+	while ((found = ticket_next(kinds, &id, own)) > 0)
+		while (!ticket_wait(id, UINT32_MAX))
+			;
 	alarm(0);
-	if (result) {
-		set_system_failure("cannot lock the network namespace");
-		close_fd(&fd);
+	if (!found && self.exclusive)
+		self.last_write = own;
+	return found;
+}
+
+static bool take_flock(int flags)
+{
+	flags |= self.exclusive ? LOCK_EX : LOCK_SH;
+	self.has_flock = !TEMP_FAILURE_RETRY(flock(self.namespace, flags));
+	return self.has_flock;
+}
+
+static void release(void)
+{
+	close_fd(&self.namespace);
+	close_fd(&self.ticket);
+}
+
+static int acquire(bool exclusive)
+{
+	uint32_t id;
+
+	self.exclusive = exclusive;
+	self.namespace = open("/proc/self/ns/net", O_RDONLY | O_CLOEXEC);
+	if (self.namespace < 0)
+		return fail_system("cannot open /proc/self/ns/net");
+	self.ticket = ticket_take(exclusive ? TICKET_WRITER : TICKET_READER, &id);
+	if (self.ticket < 0 || wait_for_turn(id)) {
+		release();
+		return -1;
 	}
-	return fd;
-}
-
-static int daemon_socket = -1;
-
-/* An abstract socket's name belongs to the network namespace, and goes with its process. */
-static int bind_daemon_name(void)
-{
-	struct sockaddr_un name = { AF_UNIX, "\0pchlb-run" };
-	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-
-	if (fd >= 0 && bind(fd, (struct sockaddr *)&name, sizeof(name)))
-		close_fd(&fd);
-	return fd;
-}
-
-int claim_daemon_name(void)
-{
-	daemon_socket = bind_daemon_name();
-	if (daemon_socket < 0)
-		return fail(
-			"another 'pchlb run' has this network namespace; send it SIGHUP, or stop it");
+	take_flock(LOCK_NB);
 	return 0;
 }
 
-bool another_daemon_runs(void)
+int lock_namespace(bool exclusive)
 {
-	int fd __cleanup(close_fd) = bind_daemon_name();
+	if (!self.handles && acquire(exclusive))
+		return -1;
+	if (exclusive && !self.exclusive)
+		return fail("cannot lock the network namespace for a change while reading it");
+	self.handles++;
+	return self.ticket;
+}
 
-	return fd < 0 && daemon_socket < 0;
+void unlock_namespace(int *handle)
+{
+	if (*handle >= 0 && !--self.handles)
+		release();
+	*handle = -1;
+}
+
+int lock_out_old_release(void)
+{
+	explain_long_wait();
+	take_flock(0);
+	alarm(0);
+	return self.has_flock ? 0 : fail_system("cannot lock the network namespace");
+}
+
+bool lock_keeps_old_release_out(void)
+{
+	return self.has_flock;
+}
+
+int namespace_is_claimed(void)
+{
+	uint32_t id = 0;
+
+	return self.is_daemon ? 1 : ticket_next(TICKET_DAEMON, &id, 0);
+}
+
+int claim_namespace(void)
+{
+	int lock __cleanup(unlock_namespace) = is_privileged() ? lock_namespace(true) : -1;
+	uint32_t id = 0;
+	int found = lock < 0 ? -1 : ticket_next(TICKET_DAEMON, &id, 0);
+
+	if (found < 0)
+		return -1;
+	if ((found && !ticket_wait(id, LINGER_MS)) || old_daemon_runs())
+		return fail(
+			"another 'pchlb run' has this network namespace; send it SIGHUP, or stop it");
+	self.is_daemon = ticket_take(TICKET_DAEMON, &id) >= 0;
+	return self.is_daemon ? 0 : -1;
 }

@@ -6,14 +6,24 @@
 #include <stdbool.h>
 
 /*
- * Takes this network namespace's lock, and returns the descriptor that holds it. The lock is on
- * the namespace itself, so it needs no file system in common and dies with its holder.
+ * Takes this network namespace's lock, after all who asked earlier, and returns a handle. The lock
+ * needs CAP_SYS_ADMIN and no file system in common, and dies with its holder. A holder may take it
+ * again, but a reader cannot become a writer.
  */
 int lock_namespace(bool exclusive);
+/* Does nothing if *handle is -1, and leaves it so. */
+void unlock_namespace(int *handle);
+
+/*
+ * Release 0.1 knows only flock() on the namespace, which any user can hold. lock_namespace() takes
+ * that too if it is free, and this waits for it.
+ */
+int lock_out_old_release(void);
+bool lock_keeps_old_release_out(void);
 
 /* Makes this process the namespace's one daemon, for as long as it lives. */
-int claim_daemon_name(void);
-/* Whether some other process has done that. */
-bool another_daemon_runs(void);
+int claim_namespace(void);
+/* 1 if this process or another has done that, or else 0. */
+int namespace_is_claimed(void);
 
 #endif

@@ -65,6 +65,14 @@ int maps_share(struct maps *maps, const struct maps *from, const char *name)
 	return maps_add(maps, fcntl(maps_fd(from, name), F_DUPFD_CLOEXEC, 0));
 }
 
+int maps_share_all(struct maps *maps, const struct maps *from)
+{
+	for_each(map, from->items, from->count)
+		if (maps_share(maps, from, map->info.name))
+			return -1;
+	return 0;
+}
+
 void maps_close(struct maps *maps)
 {
 	for_each(program, maps->programs, maps->program_count)

@@ -37,6 +37,7 @@ const struct map *maps_find(const struct maps *maps, const char *name);
 int maps_fd(const struct maps *maps, const char *name);
 /* Adds the map called @name in @from to @maps. */
 int maps_share(struct maps *maps, const struct maps *from, const char *name);
+int maps_share_all(struct maps *maps, const struct maps *from);
 void maps_close(struct maps *maps);
 
 size_t map_bytes(const struct map *map);

@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <unistd.h>
+
 #include "base/memory.h"
 #include "neighbour.h"
 #include "netlink.h"
@@ -29,6 +31,48 @@ bool neighbour_is_known(uint32_t ifindex, const union pchlb_addr *addr)
 	start(&request, RTM_GETNEIGH, 0, ifindex, addr);
 	request_send(&request, on_neighbour, &known);
 	return known;
+}
+
+struct entry {
+	uint16_t state;
+	bool is_fixed; /* by the operator or another program */
+	uint64_t silent_ms;
+};
+
+static void on_entry(const struct nlmsghdr *reply, void *data)
+{
+	const struct ndmsg *header = mnl_nlmsg_get_payload(reply);
+	const struct nlattr *attrs[NDA_MAX + 1];
+	struct entry *entry = data;
+
+	reply_attrs(reply, sizeof(*header), attrs);
+	entry->state = header->ndm_state;
+	entry->is_fixed = header->ndm_state & (NUD_PERMANENT | NUD_NOARP) ||
+			  header->ndm_flags & NTF_EXT_LEARNED;
+	if (attrs[NDA_CACHEINFO]) {
+		const struct nda_cacheinfo *ages = mnl_attr_get_payload(attrs[NDA_CACHEINFO]);
+
+		entry->silent_ms = ages->ndm_confirmed * 1000ULL / sysconf(_SC_CLK_TCK);
+	}
+}
+
+bool neighbour_confirm(uint32_t ifindex, const union pchlb_addr *addr, uint64_t ms)
+{
+	struct entry entry = {};
+	struct request request;
+
+	start(&request, RTM_GETNEIGH, 0, ifindex, addr);
+	request_send(&request, on_entry, &entry);
+	if (entry.is_fixed)
+		return true;
+	/* In the other states, the kernel is asking already or does so for the next packet. */
+	if (!(entry.state & (NUD_REACHABLE | NUD_STALE | NUD_DELAY)))
+		return false;
+	if (entry.silent_ms < ms)
+		return true;
+	start(&request, RTM_NEWNEIGH, 0, ifindex, addr)->ndm_state = NUD_PROBE;
+	request_send(&request, NULL, NULL);
+	return false;
 }
 
 struct listing {

@@ -10,33 +10,34 @@
 /* The kernel fills at most this much for one read. */
 #define RECEIVE_BYTES 32768
 
-static struct mnl_socket *route_socket;
+static struct mnl_socket *kernel_socket;
+static int protocol = NETLINK_ROUTE;
 static uint32_t last_sequence;
 
 /* Also discards whatever the kernel has yet to send of an answer. */
 static void close_socket(void)
 {
-	if (route_socket)
-		mnl_socket_close(route_socket);
-	route_socket = NULL;
+	if (kernel_socket)
+		mnl_socket_close(kernel_socket);
+	kernel_socket = NULL;
 }
 
 static void set_option(int option, int value)
 {
-	mnl_socket_setsockopt(route_socket, option, &value, sizeof(value));
+	mnl_socket_setsockopt(kernel_socket, option, &value, sizeof(value));
 }
 
 /* Returns -1 with errno set on failure. */
 static int open_socket(void)
 {
-	if (route_socket)
+	if (kernel_socket)
 		return 0;
-	route_socket = mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC);
-	if (!route_socket)
+	kernel_socket = mnl_socket_open2(protocol, SOCK_CLOEXEC);
+	if (!kernel_socket)
 		return -1;
 	set_option(NETLINK_EXT_ACK, true);
 	set_option(NETLINK_CAP_ACK, true);
-	return mnl_socket_bind(route_socket, 0, MNL_SOCKET_AUTOPID);
+	return mnl_socket_bind(kernel_socket, 0, MNL_SOCKET_AUTOPID);
 }
 
 void *request_start(struct request *request, uint16_t type, uint16_t flags, size_t size)
@@ -153,17 +154,17 @@ static int exchange(struct request *request, bool filtered, struct answer *answe
 	if ((request->header.nlmsg_flags & NLM_F_DUMP) != NLM_F_DUMP)
 		request->header.nlmsg_flags |= NLM_F_ACK;
 	request->header.nlmsg_seq = ++last_sequence;
-	if (mnl_socket_sendto(route_socket, request, request->header.nlmsg_len) < 0)
+	if (mnl_socket_sendto(kernel_socket, request, request->header.nlmsg_len) < 0)
 		return -1;
 	do {
 		ssize_t len = TEMP_FAILURE_RETRY(
-			mnl_socket_recvfrom(route_socket, buffer, sizeof(buffer)));
+			mnl_socket_recvfrom(kernel_socket, buffer, sizeof(buffer)));
 
 		if (len < 0)
 			return -1;
-		result =
-			mnl_cb_run2(buffer, len, last_sequence, mnl_socket_get_portid(route_socket),
-				    on_message, answer, controls, ARRAY_SIZE(controls));
+		result = mnl_cb_run2(buffer, len, last_sequence,
+				     mnl_socket_get_portid(kernel_socket), on_message, answer,
+				     controls, ARRAY_SIZE(controls));
 	} while (result == MNL_CB_OK);
 	return result == MNL_CB_STOP ? 0 : -1;
 }
@@ -199,4 +200,16 @@ int request_send(struct request *request, reply_fn on_reply, void *data)
 int request_send_filtered(struct request *request, reply_fn on_reply, void *data)
 {
 	return send_until_whole(request, true, on_reply, data);
+}
+
+int request_send_to(int other_protocol, struct request *request, reply_fn on_reply, void *data)
+{
+	int result;
+
+	close_socket();
+	protocol = other_protocol;
+	result = request_send(request, on_reply, data);
+	close_socket();
+	protocol = NETLINK_ROUTE;
+	return result;
 }

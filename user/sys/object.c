@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <errno.h>
 #include <bpf/bpf.h>
 #include <fcntl.h>
 
@@ -28,7 +29,8 @@ static int explain_refusal(const char *name, const char *log)
 {
 	size_t len = strlen(log);
 
-	if (!len)
+	/* The kernel takes a descriptor for a program only after the verifier has passed it. */
+	if (!len || errno == EMFILE || errno == ENFILE)
 		return fail_system("cannot load %s (%s)", name, complaint.s);
 	if (len > LOG_TAIL)
 		log = strchrnul(log + len - LOG_TAIL, '\n');

@@ -22,6 +22,7 @@ static void on_route(const struct nlmsghdr *reply, void *data)
 	path->source = attr_addr(attrs[RTA_PREFSRC]);
 	path->gateway = attr_addr(attrs[RTA_GATEWAY]);
 	path->encapsulates = attrs[RTA_ENCAP_TYPE];
+	path->local = route->rtm_type == RTN_LOCAL;
 	path->ifindex = attr_u32(attrs[RTA_OIF]);
 	path->mtu = attr_u32(metrics[RTAX_LOCK]) & 1 << RTAX_MTU ? attr_u32(metrics[RTAX_MTU]) : 0;
 	if (attrs[RTA_VIA]) {
@@ -38,6 +39,24 @@ bool path_has_source(const struct path *path)
 	       !IN6_IS_ADDR_LINKLOCAL(&path->source);
 }
 
+void route_put_destination(struct request *request, struct rtmsg *route, const struct prefix *to)
+{
+	route->rtm_family = addr_family(&to->addr);
+	route->rtm_dst_len = to->bits - (pchlb_addr_is_v4(&to->addr) ? V4_PREFIX_BITS : 0);
+	request_put_addr(request, RTA_DST, &to->addr);
+}
+
+struct prefix route_destination(const struct nlmsghdr *reply)
+{
+	const struct rtmsg *route = mnl_nlmsg_get_payload(reply);
+	const struct nlattr *attrs[RTA_MAX + 1];
+
+	reply_attrs(reply, sizeof(*route), attrs);
+	return (struct prefix){ attr_addr(attrs[RTA_DST]),
+				route->rtm_dst_len +
+					(route->rtm_family == AF_INET ? V4_PREFIX_BITS : 0) };
+}
+
 uint8_t route_get_from(const union pchlb_addr *addr, const union pchlb_addr *from, uint32_t vrf,
 		       struct path *path)
 {
@@ -46,9 +65,7 @@ uint8_t route_get_from(const union pchlb_addr *addr, const union pchlb_addr *fro
 	struct rtmsg *route = request_start(&request, RTM_GETROUTE, 0, sizeof(*route));
 
 	*path = (struct path){};
-	route->rtm_family = addr_family(addr);
-	route->rtm_dst_len = addr_size(addr) * 8;
-	request_put_addr(&request, RTA_DST, addr);
+	route_put_destination(&request, route, &(struct prefix){ *addr, 128 });
 	if (from) {
 		route->rtm_src_len = route->rtm_dst_len;
 		request_put_addr(&request, RTA_SRC, from);

@@ -12,6 +12,8 @@
 
 struct text error_text(int error)
 {
+	if (error == EMFILE)
+		return text("%s; raise the limit with 'ulimit -n' or LimitNOFILE", strerror(error));
 	return text("%s%s", strerror(error), error == EPERM ? "; " NEEDS_ROOT : "");
 }
 

@@ -7,8 +7,6 @@
 #include "base/memory.h"
 #include "base/parse.h"
 
-#define NS_PER_MS 1000000ULL
-
 /* Like fail(), with errno's meaning after it, and the remedy for a lack of privilege. */
 void set_system_failure(const char *format, ...) __printf(1, 2);
 #define fail_system(...) (set_system_failure(__VA_ARGS__), -1)

@@ -21,7 +21,8 @@ struct {
 	__type(value, __u32);
 } pchlb_arrivals SEC(".maps") __weak;
 
-/* The frame's destination in the upper 48 bits. An entry of the cache has its expiry in the rest.
+/*
+ * The frame's destination in the upper 48 bits. An entry of the cache has its expiry in the rest.
  */
 static __always_inline __u64 destination_in(const __u64 *frame)
 {
@@ -114,7 +115,8 @@ static __always_inline enum pchlb_reason check_destination(hook_ctx *ctx, const 
 
 	if (*own_mac_entry(ctx, mac) - (mac | (__u16)ticks()) <= MAX_CACHE_TICKS)
 		return PCHLB_OK;
-	/* A VRRP daemon may have made its interface since the last command. The master has the VIP.
+	/*
+	 * A VRRP daemon may have made its interface since the last command. The master has the VIP.
 	 */
 	if (!hook_is_for_host(ctx) &&
 	    !HOOKED(has_own_mac)(ctx, pkt, HOOKED(listed_arrival)(ctx, pkt->l3)) &&

@@ -82,6 +82,17 @@ static __always_inline void *held_array_at(void *holder, __u32 index)
 }
 
 /*
+ * Element @index of the holder's map number @key. One variable serves as both keys, to save stack.
+ */
+static __always_inline void *nested_array_at(void *holder, __u32 key, __u32 index)
+{
+	void *map = bpf_map_lookup_elem(holder, &key);
+
+	key = index;
+	return likely(map) ? bpf_map_lookup_elem(map, &key) : NULL;
+}
+
+/*
  * bpf_map_lookup_elem(), declared as a function whose result depends on its arguments alone. The
  * compiler may then make one call for all of a function's uses of the arena.
  */
@@ -126,6 +137,8 @@ static __always_inline void *arena_at(__u32 line, __u64 index, __u32 count, __u3
 	asm goto("if %0 >= %1 goto %l[outside]" : "+r"(index) : "r"((__u64)count) : : outside);
 	return element_at(arena + line * sizeof(union pchlb_line), index * size);
 outside:
+	/* Without this, clang would join both ways out, and test the result for NULL. */
+	barrier();
 	return NULL;
 }
 
@@ -147,10 +160,22 @@ static __always_inline const struct pchlb_service *service_at(__u32 line)
 	return (const void *)line_at(line);
 }
 
+/*
+ * A field of the header that is 0, or acts as 0, in a plain service. In the fast path's copy for
+ * those, pkt->plain is a constant, so the load and the test that follows it cost nothing.
+ */
+#define option_of(pkt, service, field) ((pkt)->plain ? 0 : (service)->field)
+
 /* Of the service at @line. */
 static __always_inline const struct pchlb_service_extra *extra_at(__u32 line)
 {
 	return (const void *)line_at(line + 1);
+}
+
+static __always_inline const struct pchlb_service_affinity *
+affinity_of(const struct pchlb_service *service)
+{
+	return (const void *)line_at(service->line + 2);
 }
 
 /* A first probe needs no fallbacks, and so no @extra. */
@@ -161,9 +186,20 @@ static __always_inline struct pchlb_table service_table(const struct pchlb_servi
 				     extra ? extra->fallbacks : 0, service->mask };
 }
 
+/* The salt for the packet's VIP. @stored is the one in the header or in a past table. */
+static __always_inline __u64 salt_for(const struct packet *pkt, const struct pchlb_service *service,
+				      __u64 stored, enum pchlb_hash hash)
+{
+	if (unlikely(option_of(pkt, service, host_bits)))
+		return pchlb_salt_at(stored, hash, &pkt->dst);
+	return stored;
+}
+
 static __always_inline __u64 flow_key(const struct packet *pkt, const struct pchlb_service *service)
 {
-	return pchlb_key(service->salt, service->hash, &pkt->src, pkt->ports);
+	enum pchlb_hash hash = option_of(pkt, service, hash);
+
+	return pchlb_key(salt_for(pkt, service, service->salt, hash), hash, &pkt->src, pkt->ports);
 }
 
 /* The verifier replaces the call of bpf_jiffies64() with one load from memory. */
@@ -174,11 +210,13 @@ static __always_inline __u32 ticks(void)
 
 static __always_inline __u32 seconds_to_ticks(__u32 seconds)
 {
-	return seconds * state.hz >> PCHLB_TICK_SHIFT;
+	return pchlb_ticks_in(seconds, state.hz);
 }
 
-/* What the kernel has told is cached for a second, which is at most this. A constant is quicker to
- * test. */
+/*
+ * What the kernel has told is cached for a second, which is at most this. A constant is quicker to
+ * test.
+ */
 #define MAX_CACHE_TICKS 16
 
 static __always_inline __u32 cache_expiry(void)
@@ -207,6 +245,15 @@ static __always_inline const union pchlb_addr *address_at(__u32 id)
 static __always_inline const struct pchlb_backend *backend_at(__u32 id)
 {
 	return array_at(&pchlb_backends, id);
+}
+
+/* Such a backend never has a cached route, so the fast path need not ask. */
+PCHLB_GLOBAL bool backend_is_this_host(__u32 id)
+{
+	const struct pchlb_backend *backend = backend_at(id);
+	const union pchlb_addr *address = address_at(id);
+
+	return backend && address && pchlb_addr_equal(&backend->source, address);
 }
 
 #endif

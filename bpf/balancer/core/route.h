@@ -96,7 +96,8 @@ PCHLB_GLOBAL bool next_hop_claim(__u32 number, const struct pchlb_next_hop *hop)
 	return true;
 }
 
-/* The number of the entry with the key of @hop, which is made if need be; or 0 if there is no room.
+/*
+ * The number of the entry with the key of @hop, which is made if need be; or 0 if there is no room.
  */
 PCHLB_GLOBAL __u32 next_hop_number(const struct pchlb_next_hop *hop)
 {
@@ -145,7 +146,8 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(cache_route)(pchlb_route *route,
 	before = entry->flags;
 	due = (__u8)(wrapping_seconds() - entry->confirmed) >= CONFIRM_SECONDS;
 	flags = hop->flags | pending_check(before, due);
-	/* Packets on all CPUs read this line, so it is written once a tick, or when it has changed.
+	/*
+	 * Packets on all CPUs read this line, so it is written once a tick, or when it has changed.
 	 */
 	if (entry->used != ticks() || before != flags || entry->ifindex != hop->ifindex ||
 	    entry->vlan != hop->vlan || !macs_equal(entry->macs, hop->macs)) {
@@ -158,8 +160,10 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(cache_route)(pchlb_route *route,
 	if (due)
 		entry->confirmed = wrapping_seconds();
 	*route = fresh_route(number);
-	/* This goes first, because behind generic XDP the next packet at tc may be the next one to
-	 * ask. */
+	/*
+	 * This goes first, because behind generic XDP the next packet at tc may be the next one to
+	 * ask.
+	 */
 	if (HOOK_IS_TC && before & PCHLB_NEXT_HOP_FOLLOW_UP)
 		return VIA_NEIGHBOUR;
 	return due || (HOOK_IS_TC && before & PCHLB_NEXT_HOP_CONFIRM) ? PCHLB_ASSISTED : PCHLB_OK;

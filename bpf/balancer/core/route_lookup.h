@@ -116,7 +116,8 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(look_up_route)(hook_ctx *ctx, const union 
 	return PCHLB_OK;
 }
 
-/* Whether the host's own packets would go another way than @hop. Then a rule looks at interfaces.
+/*
+ * Whether the host's own packets would go another way than @hop. Then a rule looks at interfaces.
  */
 PCHLB_GLOBAL bool HOOKED(loopback_differs)(hook_ctx *ctx, const union pchlb_addr *to,
 					   const union pchlb_addr *from,

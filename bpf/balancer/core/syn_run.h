@@ -33,38 +33,30 @@ static __always_inline void add_syn(struct pchlb_syn_run *run, __u32 packets)
 }
 
 /*
- * For a packet that count_traffic() has just counted as @segments.
+ * For a packet that count_traffic() has just counted, and for which it has returned @packets.
  *
  * Two kinds of packet neither add to a run nor end it, because they do not show that a client can
  * connect. This host may reach a backend whose replies to everyone else are lost. And an ICMP error
  * may be the very report that a SYN-ACK was lost.
  */
-static __always_inline void track_syn_run(hook_ctx *ctx, const struct packet *pkt,
-					  __u32 chunk_number, __u32 segments)
+static __always_inline void track_syn_run(hook_ctx *ctx, const struct packet *pkt, void *chunk,
+					  __u32 packets)
 {
 	bool ignored = hook_is_local(ctx) || pkt->flags & PACKET_ICMP_ERROR;
 	struct pchlb_syn_run *runs, *run;
-	struct pchlb_counts *counts;
-	void *chunk;
 	__u32 place;
 
 	if (likely(!packet_opens(pkt) && !ignored) || pkt->flags & PACKET_REPLY)
-		return;
-	chunk = array_at(&pchlb_counters, chunk_number);
-	if (!chunk)
 		return;
 	place = pkt->choice.backend % PCHLB_CHUNK_IDS;
 	runs = array_at(chunk, PCHLB_DIRECTIONS + place / PCHLB_ELEMENT_RUNS);
 	if (!runs)
 		return;
-	run = &runs[below(place, PCHLB_ELEMENT_RUNS)];
-	if (ignored) {
-		run->packets += segments;
-		return;
-	}
-	counts = array_at(chunk, PCHLB_FROM_CLIENT);
-	if (counts)
-		add_syn(run, counts->low[below(place, PCHLB_CHUNK_IDS)].packets);
+	run = element_at(runs, below(place, PCHLB_ELEMENT_RUNS) * sizeof(*run));
+	if (ignored)
+		run->packets += pkt->segments;
+	else
+		add_syn(run, packets);
 }
 
 #endif

@@ -45,23 +45,23 @@ static __always_inline __u32 chunk_of(const struct pchlb_service *service, __u32
 	return likely(service->only_chunk) ? service->only_chunk - 1 : id / PCHLB_CHUNK_IDS;
 }
 
-static __always_inline void count_traffic(__u32 id, __u32 chunk_number,
-					  enum pchlb_direction direction, __u32 packets,
-					  __u32 bytes)
+/* @chunk is from pchlb_counters. Returns the low word of the count of packets. */
+static __always_inline __u32 count_traffic(void *chunk, __u32 id, enum pchlb_direction direction,
+					   __u32 packets, __u32 bytes)
 {
-	void *chunk = array_at(&pchlb_counters, chunk_number);
-	struct pchlb_counts *counts = likely(chunk) ? array_at(chunk, direction) : NULL;
+	struct pchlb_counts *counts = array_at(chunk, direction);
 	union pchlb_count *low;
 	__u64 sum;
 
 	if (unlikely(!counts))
-		return;
+		return 0;
 	low = &counts->low[id % PCHLB_CHUNK_IDS];
 	sum = low->both + both_counts(packets, bytes);
 	if (likely(!((sum ^ low->both) & both_counts(TOP_BITS, TOP_BITS))))
 		low->both = sum;
 	else
 		count_with_carry(low, packets, bytes);
+	return (union pchlb_count){ .both = sum }.packets;
 }
 
 #endif

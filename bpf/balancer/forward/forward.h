@@ -20,24 +20,28 @@ static __always_inline __u32 wire_len(hook_ctx *ctx, const struct packet *pkt)
 
 /* Nothing is counted sooner, because a punted packet takes all earlier steps twice. */
 static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *pkt,
-					    const struct pchlb_service *service, __u32 chunk)
+					    const struct pchlb_service *service, __u32 chunk_number)
 {
-	__u32 segments = pkt->segments;
+	__u32 segments = pkt->segments, packets;
 	__u32 bytes = pkt->len + (segments - 1) * (pkt->l4 - pkt->l3 + pkt->l4_len);
+	void *chunk;
 
 	if (pkt->flags & PACKET_ICMP_ERROR)
-		count(PCHLB_ICMP_RELAYED);
-	if (unlikely(service->pool != PCHLB_POOL_ORDINARY) && pkt->choice.probes)
+		count_inline(PCHLB_ICMP_RELAYED);
+	if (unlikely(option_of(pkt, service, pool) != PCHLB_POOL_ORDINARY) && pkt->choice.probes)
 		count_inline(service->pool == PCHLB_POOL_BACKUP ? PCHLB_BACKUP :
 								  PCHLB_WHEN_EMPTY_ANY);
 	if (unlikely(pkt->choice.probes > PCHLB_PROBES))
-		count(PCHLB_FALLBACK);
+		count_inline(PCHLB_FALLBACK);
 	if (unlikely(pkt->hops))
-		count(PCHLB_HOPS_LISTED);
-	count_traffic(pkt->choice.backend, chunk,
-		      pkt->flags & PACKET_REPLY ? PCHLB_FROM_BACKEND : PCHLB_FROM_CLIENT, segments,
-		      bytes);
-	track_syn_run(ctx, pkt, chunk, segments);
+		count_inline(PCHLB_HOPS_LISTED);
+	chunk = array_at(&pchlb_counters, chunk_number);
+	if (unlikely(!chunk))
+		return;
+	packets = count_traffic(chunk, pkt->choice.backend,
+				pkt->flags & PACKET_REPLY ? PCHLB_FROM_BACKEND : PCHLB_FROM_CLIENT,
+				segments, bytes);
+	track_syn_run(ctx, pkt, chunk, packets);
 }
 
 static __always_inline __u32 overhead_to(const struct pchlb_service *service,

@@ -34,13 +34,16 @@ static __always_inline bool trace_wants(const struct packet *pkt,
 		return false;
 	if (!filter->proto)
 		return true;
-	if (flow.proto != filter->proto || !pchlb_addr_equal(&flow.dst, &filter->vip))
-		return false;
-	/* A reply does not look its service up, so its port has to do. */
-	if (pkt->flags & PACKET_REPLY)
-		return bpf_ntohs(flow.ports.dest) >= filter->port_min &&
+	/* A reply does not look its service up, so its address and port have to do. */
+	if (pkt->flags & PACKET_REPLY) {
+		union pchlb_addr first = pchlb_addr_network(&flow.dst, filter->host_bits);
+
+		return flow.proto == filter->proto && pchlb_addr_equal(&first, &filter->vip) &&
+		       bpf_ntohs(flow.ports.dest) >= filter->port_min &&
 		       bpf_ntohs(flow.ports.dest) <= filter->port_max;
-	return service->proto && service->port_min == filter->port_min &&
+	}
+	return pchlb_addr_equal(&service->vip, &filter->vip) && service->proto == filter->proto &&
+	       service->host_bits == filter->host_bits && service->port_min == filter->port_min &&
 	       service->port_max == filter->port_max;
 }
 

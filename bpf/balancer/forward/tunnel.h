@@ -46,14 +46,14 @@ static __always_inline __u64 tunnel_flags(enum pchlb_tunnel tunnel, bool v4)
 }
 
 /* With a source prefix, flows differ in the outer addresses, which is all that RSS sees of IPIP. */
-static __always_inline bool tunnel_source(const struct pchlb_service *service,
-					  const struct pchlb_next_hop *hop, __u32 entropy,
-					  struct ip_fields *outer)
+static __always_inline bool tunnel_source(const struct packet *pkt,
+					  const struct pchlb_service *service,
+					  const struct pchlb_next_hop *hop, struct ip_fields *outer)
 {
 	const struct pchlb_service_extra *extra;
 	int family = outer->v4 ? 1 : 0;
 
-	if (likely(!(service->source_prefixes & 1 << family))) {
+	if (likely(!(option_of(pkt, service, source_prefixes) & 1 << family))) {
 		outer->src = hop->source;
 		return outer->v4 ? outer->src.words[3] : pchlb_addr_is_set(&outer->src);
 	}
@@ -61,7 +61,7 @@ static __always_inline bool tunnel_source(const struct pchlb_service *service,
 	if (!extra)
 		return false;
 	outer->src = extra->source[family];
-	outer->src.words[3] |= bpf_htonl(entropy & extra->source_mask[family]);
+	outer->src.words[3] |= bpf_htonl(pkt->entropy & extra->source_mask[family]);
 	return true;
 }
 
@@ -80,7 +80,8 @@ static __always_inline void fill_gue(struct udp_gue *header, struct ip_fields *o
 	outer->proto = IPPROTO_UDP;
 }
 
-/* Writes the tunnel's headers at @start, which is at offset @off and has room for the fixed ones.
+/*
+ * Writes the tunnel's headers at @start, which is at offset @off and has room for the fixed ones.
  */
 static __always_inline enum pchlb_reason
 write_tunnel(hook_ctx *ctx, void *start, __u32 off, const struct packet *pkt,
@@ -89,7 +90,8 @@ write_tunnel(hook_ctx *ctx, void *start, __u32 off, const struct packet *pkt,
 {
 	__u32 private = tunnel == PCHLB_TUNNEL_GUE ? private_len(pkt, service, v4) : 0;
 	struct ip_fields outer = {
-		.dst = *backend,
+		/* A plain assignment would copy it through the stack, in smaller pieces. */
+		.dst.halves = { backend->halves[0], backend->halves[1] },
 		.payload_len = pkt->len,
 		.flow_label = pkt->entropy,
 		.proto = pkt->v4 ? IPPROTO_IPIP : IPPROTO_IPV6,
@@ -98,7 +100,7 @@ write_tunnel(hook_ctx *ctx, void *start, __u32 off, const struct packet *pkt,
 		.v4 = v4,
 	};
 
-	if (!tunnel_source(service, hop, pkt->entropy, &outer))
+	if (!tunnel_source(pkt, service, hop, &outer))
 		return PCHLB_NO_SOURCE;
 	if (tunnel == PCHLB_TUNNEL_GUE) {
 		fill_gue(start + ip_header_len(v4), &outer, pkt, private, service->gue_port);

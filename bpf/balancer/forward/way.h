@@ -3,6 +3,7 @@
 #ifndef PCHLB_BPF_FORWARD_WAY_H
 #define PCHLB_BPF_FORWARD_WAY_H
 
+#include "balancer/core/arrival.h"
 #include "balancer/core/route_lookup.h"
 #include "forward.h"
 
@@ -29,9 +30,11 @@ PCHLB_GLOBAL int preset_source(__u32 id, struct pchlb_next_hop *hop)
 }
 
 /* Returns what find_next_hop() does. @reason is what look_up_route() returned. */
-static __always_inline enum pchlb_reason keep_route(pchlb_route *route, struct pchlb_next_hop *hop,
-						    enum pchlb_reason reason)
+PCHLB_GLOBAL enum pchlb_reason HOOKED(keep_route)(pchlb_route *route, struct pchlb_next_hop *hop,
+						  enum pchlb_reason reason)
 {
+	if (!hop)
+		return PCHLB_INTERNAL;
 	if (reason == PCHLB_FORWARDING_OFF)
 		return keep_stale_route(route, hop);
 	if (reason)
@@ -71,11 +74,13 @@ static __always_inline enum pchlb_reason way_to_backend(hook_ctx *ctx, const str
 	hop->mtu = lower_to_path_mtu(to, hop->mtu, overhead_to(service, target));
 	if (!reason)
 		bind_to_arrival(ctx, to, from, hop);
-	return keep_route(&target->route, hop, reason);
+	return HOOKED(keep_route)(&target->route, hop, reason);
 }
 
-/* A packet is routed as it leaves. An address of ours that SNAT chose for the route has no say in
- * it. */
+/*
+ * A packet is routed as it leaves. An address of ours that SNAT chose for the route has no say in
+ * it.
+ */
 static __always_inline enum pchlb_reason way_of_flow(hook_ctx *ctx, const struct packet *pkt,
 						     struct pchlb_target *target,
 						     struct pchlb_next_hop *hop)
@@ -95,7 +100,7 @@ static __always_inline enum pchlb_reason way_of_flow(hook_ctx *ctx, const struct
 	client = tuple_of(nat, false);
 	backend = tuple_of(nat, true);
 	if (pkt->flags & PACKET_REPLY) {
-		reason = keep_route(
+		reason = HOOKED(keep_route)(
 			route, hop,
 			HOOKED(look_up_route)(ctx, &nat->client, &client->dst, hop, false));
 		/* Clients may be many, so only the kernel checks them. */
@@ -105,11 +110,12 @@ static __always_inline enum pchlb_reason way_of_flow(hook_ctx *ctx, const struct
 	reason = HOOKED(look_up_route)(
 		ctx, &backend->src,
 		pchlb_addr_equal(&backend->dst, &client->src) ? &client->src : NULL, hop, false);
-	/* The backend keeps the last next hop too, for new flows while forwarding is switched off.
+	/*
+	 * The backend keeps the last next hop too, for new flows while forwarding is switched off.
 	 */
 	if (reason == PCHLB_FORWARDING_OFF && !*route)
 		*route = target->route;
-	reason = keep_route(route, hop, reason);
+	reason = HOOKED(keep_route)(route, hop, reason);
 	if ((__u16)*route && (__u16)target->route != (__u16)*route)
 		target->route = *route;
 	return reason;

@@ -13,7 +13,8 @@ struct datagram {
 	__u32 tag;
 	__u32 expires; /* jiffies */
 	union pchlb_ports ports;
-	__u32 proto;
+	__u32 proto : 8;
+	__u32 backend : PCHLB_ID_BITS; /* of a QUIC datagram that does not go by the hash, or 0 */
 };
 
 struct {
@@ -47,20 +48,38 @@ PCHLB_GLOBAL int record_ports(const struct packet *pkt)
 	return 0;
 }
 
+/* What record_ports() has noted of the fragment's datagram, or NULL. */
+static __always_inline struct datagram *find_datagram(const struct packet *pkt)
+{
+	__u64 hash = datagram_hash(pkt);
+	struct datagram *datagram = array_at(&pchlb_datagrams, hash % DATAGRAMS);
+
+	if (!datagram || datagram->tag != hash >> 32 ||
+	    datagram->expires - (__u32)bpf_jiffies64() > DATAGRAM_SECONDS * state.hz)
+		return NULL;
+	return datagram;
+}
+
+/* For a first fragment, after record_ports(). */
+static __always_inline void record_backend(const struct packet *pkt, __u32 backend)
+{
+	struct datagram *datagram = find_datagram(pkt);
+
+	if (datagram)
+		datagram->backend = backend;
+}
+
 /* Gives a later fragment its ports, or a port that finds its service. False if there is neither. */
 PCHLB_GLOBAL bool lookup_ports(struct packet *pkt, __u32 vip_line)
 {
 	const struct pchlb_service *vip = service_at(vip_line);
 	const struct datagram *datagram;
 	__u32 proto;
-	__u64 hash;
 
 	if (!pkt || !vip)
 		return false;
-	hash = datagram_hash(pkt);
-	datagram = array_at(&pchlb_datagrams, hash % DATAGRAMS);
-	if (datagram && datagram->tag == hash >> 32 &&
-	    datagram->expires - (__u32)bpf_jiffies64() <= DATAGRAM_SECONDS * state.hz) {
+	datagram = find_datagram(pkt);
+	if (datagram) {
 		pkt->ports = datagram->ports;
 		pkt->proto = datagram->proto;
 		return true;

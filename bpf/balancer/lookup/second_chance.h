@@ -3,10 +3,10 @@
 #ifndef PCHLB_BPF_LOOKUP_SECOND_CHANCE_H
 #define PCHLB_BPF_LOOKUP_SECOND_CHANCE_H
 
-#include "balancer/core/maps.h"
 #include "hops.h"
-#include "lib/parse.h"
-#include "lib/stats.h"
+#include "persistence.h"
+#include "track.h"
+#include "watch.h"
 
 /* Too large for the stack. */
 struct {
@@ -20,22 +20,26 @@ struct {
 PCHLB_GLOBAL enum pchlb_reason list_hops(struct packet *pkt, const struct pchlb_service *service)
 {
 	const struct pchlb_service_extra *extra = service ? extra_at(service->line) : NULL;
+	const struct pchlb_service_affinity *affinity = service ? affinity_of(service) : NULL;
 	struct pchlb_walk *walk = array_at(&pchlb_walks, 0);
 	struct pchlb_history history;
 	struct pchlb_table table;
 	bool connected;
 
-	if (!pkt || !extra || !walk)
+	if (!pkt || !extra || !affinity || !walk)
 		return PCHLB_INTERNAL;
+	if (packet_opens(pkt))
+		return pkt->choice.backend ? PCHLB_OK : PCHLB_NO_BACKEND;
 	connected = pchlb_has_handshake(pkt->proto);
 	table = service_table(service, extra);
-	history = (struct pchlb_history){ service->line + extra->members, extra->span, ticks() };
-	walk->key = flow_key(pkt, service);
+	history = (struct pchlb_history){ service->line + affinity->marks, affinity->mark_count,
+					  ticks() };
+	walk->key = client_key(pkt, service);
 	walk->max_hops = extra->max_hops - !connected;
 	walk->backends[0] = pkt->choice.backend;
-	walk->count = service->slots ? 1 : 0;
+	walk->count = pkt->choice.backend ? 1 : 0;
 	pchlb_walk(walk, &table, &history, connected);
-	if (walk->count && (connected || service->slots))
+	if (walk->count && connected)
 		pkt->choice.backend = walk->backends[0];
 	if (!pkt->choice.backend)
 		return PCHLB_NO_BACKEND;
@@ -48,12 +52,57 @@ PCHLB_GLOBAL enum pchlb_reason list_hops(struct packet *pkt, const struct pchlb_
 	return PCHLB_OK;
 }
 
-/* An agent cannot tell whose a fragment is, and a SYN needs no second chance. */
+static __always_inline bool has_marks(const struct pchlb_service *service)
+{
+	return service->flows == PCHLB_FLOWS_SECOND_CHANCE && service->settled_at > ticks();
+}
+
+/*
+ * An agent cannot tell whose a fragment is. A SYN needs no hops, but guess_for_drain() may want it.
+ */
 static __always_inline bool needs_hops(const struct packet *pkt,
 				       const struct pchlb_service *service)
 {
-	return service->flows == PCHLB_FLOWS_SECOND_CHANCE && service->marked_until > ticks() &&
-	       !packet_opens(pkt) && !(pkt->flags & PACKET_FRAGMENT);
+	return !pkt->plain && has_marks(service) && !(pkt->flags & PACKET_FRAGMENT) &&
+	       (!packet_opens(pkt) || is_watched(service));
+}
+
+/* The first backend that list_hops() has listed and that is draining, or 0. */
+PCHLB_GLOBAL __u32 draining_hop(const struct pchlb_service *service)
+{
+	const struct pchlb_walk *walk = array_at(&pchlb_walks, 0);
+
+	for (__u32 i = 0; walk && i < ARRAY_SIZE(walk->backends) && i < walk->count; i++)
+		if (backend_flags(service, walk->backends[i]) & PCHLB_MEMBER_DRAINING)
+			return walk->backends[i];
+	return 0;
+}
+
+/*
+ * Only while a command waits for a drain, track's tables note the flows that may be on a draining
+ * backend: those that list it as a hop, and whose start has not been seen. No packet goes by them.
+ *
+ * This sets the flow's status and backend as track_if_new() is to note them.
+ */
+PCHLB_GLOBAL int guess_for_drain(struct packet *pkt, const struct pchlb_service *service)
+{
+	const struct pchlb_service_watch *watch = service ? watch_of(service) : NULL;
+	struct flow_id flow;
+	__u32 draining;
+
+	if (!pkt || !watch || watch->until <= ticks())
+		return 0;
+	draining = packet_opens(pkt) ? 0 : draining_hop(service);
+	if (!draining && !packet_opens(pkt))
+		return 0;
+	flow = begin_lookup(pkt, service);
+	pkt->flow_status = lookup_flow(pkt, service, &flow);
+	if (pkt->flow_status == FLOW_ORPHANED)
+		pkt->flow_status = FLOW_UNKNOWN;
+	if (pkt->flow_status == FLOW_UNKNOWN && draining &&
+	    (pchlb_has_handshake(pkt->proto) || watch->old_flows_until > ticks()))
+		pkt->choice.backend = draining;
+	return 0;
 }
 
 PCHLB_GLOBAL bool HOOKED(write_hop)(hook_ctx *ctx, __u32 off, __u32 index, bool v4)

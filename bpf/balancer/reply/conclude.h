@@ -10,6 +10,7 @@
 #include "balancer/forward/split.h"
 #include "balancer/forward/trace.h"
 #include "balancer/forward/translate.h"
+#include "balancer/lookup/quic.h"
 
 static __always_inline int drop(hook_ctx *ctx, const struct packet *pkt, enum pchlb_reason reason)
 {
@@ -56,8 +57,10 @@ static __always_inline int answer_ping(hook_ctx *ctx, const struct packet *pkt)
 	return HOOK_IS_TC ? HOOKED(send_echo_reply)(ctx, pkt) : punt();
 }
 
-/* Sends an answer by the route to its receiver. With no route, it goes back the way the packet
- * came. */
+/*
+ * Sends an answer by the route to its receiver. With no route, it goes back the way the packet
+ * came.
+ */
 static __always_inline int route_answer(hook_ctx *ctx, const struct packet *pkt,
 					struct pchlb_next_hop *hop, __u32 arrival)
 {
@@ -75,8 +78,11 @@ PCHLB_GLOBAL int HOOKED(count_step)(hook_ctx *ctx, const struct packet *pkt)
 {
 	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
 
-	if (service)
-		count_forwarded(ctx, pkt, service, pkt->choice.backend / PCHLB_CHUNK_IDS);
+	if (!service)
+		return 0;
+	count_forwarded(ctx, pkt, service, pkt->choice.backend / PCHLB_CHUNK_IDS);
+	if (carries_quic(pkt, service) && !hook_is_local(ctx) && pkt->quic_event)
+		count(pkt->quic_event);
 	return 0;
 }
 
@@ -113,6 +119,7 @@ static __always_inline int act_on(hook_ctx *ctx, const struct packet *pkt, enum 
 	case PCHLB_ASSISTED:
 		return HOOK_IS_TC ? drop(ctx, pkt, PCHLB_INTERNAL) : punt();
 	case PCHLB_OTHER_HOST:
+	case PCHLB_FROM_PEER:
 		if (!HOOK_IS_TC)
 			return punt();
 		count(reason);

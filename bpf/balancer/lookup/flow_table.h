@@ -1,0 +1,301 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/*
+ * Finding, renewing and inserting the entries of the flow tables, which abi/flow.h describes.
+ *
+ * CPUs share them without locks. An entry is claimed by exchanging its lease, and then gets its
+ * tag. All other writes are plain.
+ */
+#ifndef PCHLB_BPF_LOOKUP_FLOW_TABLE_H
+#define PCHLB_BPF_LOOKUP_FLOW_TABLE_H
+
+#include "members.h"
+
+HOLDER(PCHLB_FLOW_TABLES,
+       SHARED_ARRAY(struct pchlb_flow_line, PCHLB_FLOW_LINES(PCHLB_DEFAULT_FLOWS), 0))
+pchlb_tracked SEC(".maps") __weak;
+/* With this flag the map may have any size, and in return a lookup is a call. */
+HOLDER(PCHLB_ADDRESSES_INDEX(PCHLB_FLOW_ENDS, 0),
+       SHARED_ARRAY(union pchlb_addr, 1, BPF_F_INNER_MAP))
+pchlb_flow_ends SEC(".maps") __weak;
+
+/* An entry's number has its table above this bit. The number -1 names no table, and so no entry. */
+#define TABLE_SHIFT 28
+#define ENTRY_MASK ((1U << TABLE_SHIFT) - 1)
+
+#define BUCKET_LINES (PCHLB_BUCKET_FLOWS / PCHLB_LINE_FLOWS)
+
+struct flow_id {
+	__u64 tag;
+	__u64 hash;
+	struct pchlb_flow_line *home; /* once begin_lookup() has sent for it */
+};
+
+static __always_inline struct flow_id flow_id_from(__u64 tag)
+{
+	return (struct flow_id){ tag, pchlb_flow_hash(state.secret, tag) };
+}
+
+static __always_inline struct flow_id flow_id_of(const struct packet *pkt,
+						 const struct pchlb_service *service)
+{
+	__u32 salt = service->flow_salt;
+
+	if (unlikely(option_of(pkt, service, host_bits)))
+		salt = pchlb_flow_salt_at(salt, &pkt->dst);
+	return flow_id_from(pchlb_flow_tag(state.secret, salt, &pkt->src, pkt->ports));
+}
+
+static __always_inline __u32 flow_home(const struct flow_id *flow, enum pchlb_flow_table table)
+{
+	return table << TABLE_SHIFT | pchlb_flow_home(flow->hash, state.limits.flows);
+}
+
+static __always_inline struct pchlb_flow_line *flow_line_at(__u32 number)
+{
+	return nested_array_at(&pchlb_tracked, number >> TABLE_SHIFT,
+			       (number & ENTRY_MASK) / PCHLB_LINE_FLOWS);
+}
+
+static __always_inline struct pchlb_flow *flow_at(__u32 number)
+{
+	struct pchlb_flow_line *line = flow_line_at(number);
+
+	if (!line)
+		return NULL;
+	keep_null_check(line);
+	return &line->flows[below(number, PCHLB_LINE_FLOWS)];
+}
+
+static __always_inline bool ends_search(const struct pchlb_flow_line *line)
+{
+	return !line->flows[PCHLB_LINE_FLOWS - 1].tag;
+}
+
+static __always_inline enum pchlb_flow_state flow_state(__u32 owner)
+{
+	return owner >> PCHLB_STATE_SHIFT;
+}
+
+/* Use this to pass a lease to a function, because clang 14 would copy the field byte by byte. */
+static __always_inline union pchlb_lease lease_of(const struct pchlb_flow *entry)
+{
+	return (union pchlb_lease){ .both = entry->lease.both };
+}
+
+static __always_inline union pchlb_lease make_lease(__u32 owner, enum pchlb_flow_state phase,
+						    __u32 life)
+{
+	return (union pchlb_lease){ .owner = (owner & PCHLB_OWNER_MASK) |
+					     (__u32)phase << PCHLB_STATE_SHIFT,
+				    .expires = ticks() + life };
+}
+
+/*
+ * The balancer cannot tell whether the backend took a FIN or a RST, and half of a connection may
+ * stay open. So an entry that is closed goes on routing for the @idle time, even after it has
+ * expired, unless another flow takes its place.
+ */
+static __always_inline bool still_routes(union pchlb_lease lease, __u32 idle)
+{
+	return unlikely(pchlb_is_closed(lease)) ?
+		       pchlb_closed_for(lease, ticks(), state.hz) < idle :
+		       lease.expires > ticks();
+}
+
+/* The lease of a flow that is in @phase, unless this packet closes it. */
+static __always_inline union pchlb_lease lease_for(const struct packet *pkt,
+						   const struct pchlb_service *service, __u32 owner,
+						   enum pchlb_flow_state phase)
+{
+	if (pkt->tcp_flags & TCP_FIN || phase == PCHLB_FLOW_CLOSING)
+		phase = PCHLB_FLOW_CLOSING;
+	else if (pkt->tcp_flags & TCP_RST)
+		phase = PCHLB_FLOW_RESET;
+	else
+		return make_lease(owner, phase, service->idle);
+	return make_lease(owner, phase, seconds_to_ticks(PCHLB_CLOSING_SECONDS));
+}
+
+/*
+ * A second packet shows that a new flow is real, or that a reset was refused. After a FIN come
+ * ACKs, and perhaps lost data. But data after a silence shows that the FIN was not this
+ * connection's.
+ */
+static __always_inline void renew(struct pchlb_flow *entry, union pchlb_lease old,
+				  const struct packet *pkt, const struct pchlb_service *service)
+{
+	bool stays_closing = unlikely(flow_state(old.owner) == PCHLB_FLOW_CLOSING) &&
+			     !(transport_room(pkt) > pkt->l4_len &&
+			       pchlb_has_gone_quiet(old, ticks(), state.hz));
+	union pchlb_lease new =
+		lease_for(pkt, service, old.owner,
+			  stays_closing ? PCHLB_FLOW_CLOSING : PCHLB_FLOW_ESTABLISHED);
+
+	/* A busy flow then leaves its line clean, and shared between CPUs. */
+	if (new.both != old.both)
+		entry->lease.both = new.both;
+}
+
+/*
+ * Whether the packet repeats the SYN that came before sequence number @seq, or directly follows it.
+ */
+static __always_inline bool is_next_in_handshake(const struct packet *pkt, __u32 seq)
+{
+	/*
+	 * A backend that still has an old connection on these ports answers the SYN with an ACK.
+	 * The client's RST then has that connection's numbers, and must reach it (RFC 9293, 3.5.1).
+	 */
+	if (pkt->tcp_flags & TCP_RST)
+		return true;
+	return pkt->tcp_flags && bpf_ntohl(pkt->seq) + packet_opens(pkt) == seq;
+}
+
+/*
+ * The same, or it follows segments that were lost. That is too little proof to take the ports from
+ * a connection that is still open, whose own SYN may have come again late.
+ */
+static __always_inline bool continues_handshake(const struct packet *pkt, __u32 seq)
+{
+	if (is_next_in_handshake(pkt, seq))
+		return true;
+	return pkt->tcp_flags &&
+	       bpf_ntohl(pkt->seq) + packet_opens(pkt) - seq <= (packet_opens(pkt) ? 0 : 0xffff);
+}
+
+/* The number of the entry with @tag that still routes, or -1. */
+PCHLB_GLOBAL int find_entry(__u64 tag, __u32 home, __u32 idle)
+{
+	for (__u32 step = 0; step < BUCKET_LINES; step++) {
+		__u32 first = home ^ step * PCHLB_LINE_FLOWS;
+		const struct pchlb_flow_line *line = flow_line_at(first);
+
+		if (!line)
+			break;
+		for (__u32 i = 0; i < PCHLB_LINE_FLOWS; i++)
+			if (line->flows[i].tag == tag &&
+			    still_routes(lease_of(&line->flows[i]), idle))
+				return (int)(first + i);
+		if (ends_search(line))
+			break;
+	}
+	return -1;
+}
+
+static __always_inline __u32 eviction_cost(union pchlb_lease lease, __u32 number)
+{
+	return pchlb_eviction_cost(lease, number >> TABLE_SHIFT, ticks(), state.hz);
+}
+
+PCHLB_GLOBAL __u32 cost_of_entry(__u32 number)
+{
+	const struct pchlb_flow *entry = flow_at(number);
+
+	return entry ? eviction_cost(lease_of(entry), number) : PCHLB_NEVER_EVICTED;
+}
+
+#define LOST_RACE (-2)
+
+/* Gives the entry its @lease and returns its number, unless another CPU has just taken it. */
+PCHLB_GLOBAL int exchange_lease(__u32 number, __u64 lease)
+{
+	struct pchlb_flow *entry = flow_at(number);
+	union pchlb_lease old = { .both = entry ? READ_ONCE(entry->lease.both) : 0 };
+
+	if (!entry || eviction_cost(old, number) == PCHLB_NEVER_EVICTED ||
+	    __sync_val_compare_and_swap(&entry->lease.both, old.both, lease) != old.both)
+		return LOST_RACE;
+	return (int)number;
+}
+
+/* Takes the cheapest entry of the bucket, and of those the nearest to @home. -1 if it is full. */
+PCHLB_GLOBAL int take_victim(__u32 home, __u64 lease)
+{
+	__u32 victim = home, lowest = PCHLB_NEVER_EVICTED;
+
+	for (__u32 i = 0; i < PCHLB_BUCKET_FLOWS && lowest; i++) {
+		__u32 cost = cost_of_entry(home ^ i);
+
+		if (cost < lowest) {
+			lowest = cost;
+			victim = home ^ i;
+		}
+	}
+	return lowest == PCHLB_NEVER_EVICTED ? -1 : exchange_lease(victim, lease);
+}
+
+/* For a @tag that has no entry. Returns the number of its new one, or -1. */
+static __always_inline int claim_entry(__u64 tag, __u32 home, union pchlb_lease lease)
+{
+	int number = take_victim(home, lease.both);
+	struct pchlb_flow *entry;
+
+	/* Losing a race must not pass for a full bucket, which postpones a change. */
+	if (number == LOST_RACE)
+		number = take_victim(home, lease.both);
+	if (number == LOST_RACE)
+		number = take_victim(home, lease.both);
+	entry = flow_at(number);
+	if (!entry)
+		return -1;
+	entry->tag = tag;
+	return number;
+}
+
+/* Gives @tag's entry a new @lease, or else claims one. Returns its number, or -1. */
+static __always_inline int insert_flow(__u64 tag, __u32 home, union pchlb_lease lease, __u32 idle)
+{
+	int number = find_entry(tag, home, idle);
+	struct pchlb_flow *entry = flow_at(number);
+
+	if (!entry)
+		return claim_entry(tag, home, lease);
+	entry->lease.both = lease.both;
+	return number;
+}
+
+/* The entry's backend if that is alive, or else 0. */
+PCHLB_GLOBAL __u32 backend_of_entry(const struct pchlb_service *service, __u32 number)
+{
+	const struct pchlb_flow *entry = flow_at(number);
+	__u32 owner = entry ? entry->lease.owner : 0;
+
+	return owner_flags(service, owner) ? owner & PCHLB_ID_MASK : 0;
+}
+
+PCHLB_GLOBAL int forget_entry(__u32 number)
+{
+	struct pchlb_flow *entry = flow_at(number);
+
+	if (entry)
+		entry->lease.both = 0;
+	return 0;
+}
+
+/* Notes an address beside the entry. */
+PCHLB_GLOBAL int record_address(__u32 number, enum pchlb_flow_end end, __u64 half_0, __u64 half_1)
+{
+	union pchlb_addr *address =
+		nested_array_at(&pchlb_flow_ends, PCHLB_ADDRESSES_INDEX(end, number >> TABLE_SHIFT),
+				number & ENTRY_MASK);
+
+	if (address)
+		*address = (union pchlb_addr){ .halves = { half_0, half_1 } };
+	return 0;
+}
+
+static __always_inline void record_client_address(__u32 number, const union pchlb_addr *client)
+{
+	if (!pchlb_addr_is_v4(client))
+		record_address(number, PCHLB_CLIENT_END, client->halves[0], client->halves[1]);
+}
+
+/* Notes those addresses of the packet's flow that its tag does not tell. */
+static __always_inline void record_ends(__u32 number, const struct packet *pkt,
+					const struct pchlb_service *service)
+{
+	record_client_address(number, &pkt->src);
+	if (service->host_bits)
+		record_address(number, PCHLB_VIP_END, pkt->dst.halves[0], pkt->dst.halves[1]);
+}
+
+#endif

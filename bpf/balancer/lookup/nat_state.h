@@ -1,0 +1,213 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/*
+ * What a translation's packets say of its connection, which decides how long it is kept and when it
+ * gives way to another flow.
+ *
+ * Only a FIN or RST that is exactly in sequence can end a connection. Any other may be a stray, or
+ * real after a loss. It makes the translation closing until its sender goes on, but shortens no
+ * time.
+ */
+#ifndef PCHLB_BPF_LOOKUP_NAT_STATE_H
+#define PCHLB_BPF_LOOKUP_NAT_STATE_H
+
+#include "abi/nat.h"
+#include "track.h"
+
+/* A segment that is further ahead than this is a stray. */
+#define MAX_SEQUENCE_GAP (1U << 22)
+/* A half-closed connection that has sent within this time is a live flow. */
+#define HALF_CLOSED_QUIET_SECONDS 1
+
+HOLDER(1, SHARED_ARRAY(struct pchlb_nat, PCHLB_DEFAULT_NAT_FLOWS, 0))
+pchlb_nats SEC(".maps") __weak;
+
+static __always_inline struct pchlb_nat *nat_at(__u32 number)
+{
+	return held_array_at(&pchlb_nats, number);
+}
+
+/* In the order in which translations give way to a new flow. */
+enum nat_worth {
+	NAT_EXPIRED,
+	NAT_ENDED,
+	NAT_UNCONFIRMED,
+	NAT_HALF_CLOSED,
+	NAT_LIVE, /* never does */
+};
+
+static __always_inline bool nat_has_ended(const struct pchlb_nat *nat)
+{
+	return pchlb_nat_has_ended(nat->seen[PCHLB_FROM_CLIENT], nat->seen[PCHLB_FROM_BACKEND]);
+}
+
+static __always_inline enum nat_worth nat_worth(const struct pchlb_nat *nat,
+						union pchlb_lease lease)
+{
+	__u32 now = ticks();
+
+	if (lease.expires <= now)
+		return NAT_EXPIRED;
+	if (flow_state(lease.owner) == PCHLB_FLOW_ESTABLISHED)
+		return NAT_LIVE;
+	if (flow_state(lease.owner) == PCHLB_FLOW_NEW)
+		return NAT_UNCONFIRMED;
+	if (nat_has_ended(nat))
+		return NAT_ENDED;
+	return lease.expires + seconds_to_ticks(HALF_CLOSED_QUIET_SECONDS) < now + nat->idle ?
+		       NAT_HALF_CLOSED :
+		       NAT_LIVE;
+}
+
+/* What has been seen of a side after a segment with these flags, which spans @seq to @end. */
+static __always_inline __u8 follow_sender(__u8 seen, __u32 *next_seq, __u8 flags, __u32 seq,
+					  __u32 end)
+{
+	__u8 kept = (seen & (PCHLB_SEEN_FIN | PCHLB_SEEN_SEQ)) | PCHLB_SEEN_PACKET;
+	__u32 next = seen & PCHLB_SEEN_SEQ ? *next_seq : seq;
+
+	if (flags & TCP_RST) {
+		/* Some stacks do not count their FIN. */
+		bool exact = seen & PCHLB_SEEN_SEQ ? next - seq <= !!(seen & PCHLB_SEEN_FIN) :
+						     !(seen & PCHLB_SEEN_PACKET);
+
+		return seen | kept | (exact ? PCHLB_SEEN_RST : PCHLB_SEEN_STRAY_END);
+	}
+	if (flags & TCP_SYN && seen & PCHLB_SEEN_SEQ)
+		return seen | PCHLB_SEEN_SYN;
+	if (flags & TCP_FIN) {
+		if (next - seq > end - seq)
+			return seen | PCHLB_SEEN_STRAY_END;
+		kept |= PCHLB_SEEN_FIN;
+	}
+	if (!(seen & PCHLB_SEEN_SEQ) ||
+	    (!(seen & PCHLB_SEEN_FIN) && end - next - 1 < MAX_SEQUENCE_GAP))
+		*next_seq = end;
+	return kept | PCHLB_SEEN_SEQ | (flags & TCP_SYN ? PCHLB_SEEN_SYN : 0);
+}
+
+static __always_inline enum pchlb_flow_state tcp_phase(enum pchlb_flow_state phase, __u8 client,
+						       __u8 backend)
+{
+	if (pchlb_nat_has_ended(client, backend))
+		return PCHLB_FLOW_CLOSING;
+	if (phase == PCHLB_FLOW_NEW &&
+	    (!(client & backend & PCHLB_SEEN_PACKET) || client & PCHLB_SEEN_SYN))
+		return PCHLB_FLOW_NEW;
+	return (client | backend) & (PCHLB_SEEN_FIN | PCHLB_SEEN_STRAY_END) ?
+		       PCHLB_FLOW_CLOSING :
+		       PCHLB_FLOW_ESTABLISHED;
+}
+
+/* Another CPU may have ended the translation since @old was read, or given its entry away. */
+static __always_inline void nat_renew(struct pchlb_nat *nat, union pchlb_lease old,
+				      enum pchlb_flow_state phase, __u32 life)
+{
+	union pchlb_lease new = { .owner = (old.owner & PCHLB_OWNER_MASK) |
+					   (__u32)phase << PCHLB_STATE_SHIFT,
+				  .expires = ticks() + life };
+
+	if (unlikely(new.both != old.both) && old.expires)
+		__sync_val_compare_and_swap(&nat->lease.both, old.both, new.both);
+}
+
+/* A SYN-ACK other than the last one again: the backend has begun a connection on these ports. */
+static __always_inline bool backend_starts_anew(const struct pchlb_nat *nat, __u8 flags, __u32 end)
+{
+	return flags & TCP_SYN && !(nat->seen[PCHLB_FROM_BACKEND] & PCHLB_SEEN_SEQ &&
+				    nat->next_seq[PCHLB_FROM_BACKEND] == end);
+}
+
+/*
+ * Without SNAT, a client's connection to the backend's own address may have the same ports as one
+ * through the VIP. This tells its segments from the translation's, and makes the translation yield.
+ */
+static __always_inline bool is_of_direct_connection(struct pchlb_nat *nat, __u8 flags, __u32 end)
+{
+	if (!(nat->seen[PCHLB_FROM_CLIENT] & PCHLB_SEEN_SYN)) {
+		if (flow_state(nat->lease.owner) != PCHLB_FLOW_CLOSING ||
+		    !backend_starts_anew(nat, flags, end))
+			return false;
+		nat->lease.expires = 0;
+		return true;
+	}
+	if (flags & (TCP_SYN | TCP_RST) || nat->seen[PCHLB_FROM_BACKEND] & PCHLB_SEEN_PACKET ||
+	    !pchlb_addr_equal(&nat->tuples[PCHLB_FROM_BACKEND].dst,
+			      &nat->tuples[PCHLB_FROM_CLIENT].src))
+		return false;
+	nat->seen[PCHLB_FROM_BACKEND] = PCHLB_SEEN_CLASH;
+	return true;
+}
+
+static __always_inline bool follow_tcp(struct pchlb_nat *nat, bool reply, __u8 flags, __u32 seq,
+				       __u32 end)
+{
+	union pchlb_lease lease = { .both = READ_ONCE(nat->lease.both) };
+	__u8 client = nat->seen[PCHLB_FROM_CLIENT], backend = nat->seen[PCHLB_FROM_BACKEND];
+	enum pchlb_flow_state phase = flow_state(lease.owner);
+	__u32 seconds;
+
+	if (reply) {
+		if (is_of_direct_connection(nat, flags, end))
+			return false;
+		/*
+		 * The old connection ended unseen, and the backend has accepted the client's SYN.
+		 */
+		if (client & PCHLB_SEEN_SYN && backend & PCHLB_SEEN_PACKET &&
+		    backend_starts_anew(nat, flags, end)) {
+			nat->seen[PCHLB_FROM_CLIENT] = client = PCHLB_SEEN_PACKET | PCHLB_SEEN_SYN;
+			backend = 0;
+			phase = PCHLB_FLOW_NEW;
+		}
+		backend =
+			follow_sender(backend, &nat->next_seq[PCHLB_FROM_BACKEND], flags, seq, end);
+		nat->seen[PCHLB_FROM_BACKEND] = backend;
+	} else {
+		client = follow_sender(client, &nat->next_seq[PCHLB_FROM_CLIENT], flags, seq, end);
+		nat->seen[PCHLB_FROM_CLIENT] = client;
+	}
+	phase = tcp_phase(phase, client, backend);
+	seconds = pchlb_nat_seconds(client, backend, phase);
+	nat_renew(nat, lease, phase, seconds ? seconds_to_ticks(seconds) : nat->idle);
+	return true;
+}
+
+/* Within about a quarter of a second, a datagram may be the same one again, punted by XDP. */
+static __always_inline __u32 punt_ticks(void)
+{
+	return seconds_to_ticks(1) / 4 + 1;
+}
+
+#define SEEN_OPEN (PCHLB_SEEN_PACKET | PCHLB_SEEN_SEQ)
+
+/* Takes note of a packet. False if it belongs to another connection. */
+static __always_inline bool nat_observe(struct pchlb_nat *nat, const struct packet *pkt, bool reply)
+{
+	__u8 *seen = reply ? &nat->seen[PCHLB_FROM_BACKEND] : &nat->seen[PCHLB_FROM_CLIENT];
+	__u8 other = reply ? nat->seen[PCHLB_FROM_CLIENT] : nat->seen[PCHLB_FROM_BACKEND];
+	union pchlb_lease lease = { .both = READ_ONCE(nat->lease.both) };
+	enum pchlb_flow_state phase = flow_state(lease.owner);
+
+	if (pchlb_has_handshake(pkt->proto)) {
+		__u32 *next = reply ? &nat->next_seq[PCHLB_FROM_BACKEND] :
+				      &nat->next_seq[PCHLB_FROM_CLIENT];
+		/* A fragment does not tell where its segment lies. */
+		__u32 seq = pkt->flags & PACKET_FRAGMENT ? *next : bpf_ntohl(pkt->seq);
+		__u32 end = pkt->flags & PACKET_FRAGMENT ? *next : segment_end(pkt);
+
+		if (unlikely(*seen != SEEN_OPEN || other != SEEN_OPEN ||
+			     phase != PCHLB_FLOW_ESTABLISHED ||
+			     pkt->tcp_flags & (TCP_SYN | TCP_FIN | TCP_RST)))
+			return follow_tcp(nat, reply, pkt->tcp_flags, seq, end);
+		if (end - *next - 1 < MAX_SEQUENCE_GAP)
+			*next = end;
+	} else {
+		if (other || (*seen && lease.expires + punt_ticks() < ticks() + nat->idle))
+			phase = PCHLB_FLOW_ESTABLISHED;
+		if (!*seen)
+			*seen = PCHLB_SEEN_PACKET;
+	}
+	nat_renew(nat, lease, phase, nat->idle);
+	return true;
+}
+
+#endif

@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <unistd.h>
+
+#include "drain.h"
+#include "model/history.h"
+#include "snapshot.h"
+#include "store/counters.h"
+#include "store/store.h"
+#include "store/watches.h"
+#include "sys/system.h"
+
+#define POLL_MICROSECONDS 200000
+
+/* What a wait has seen. Its times are milliseconds since it began. */
+struct progress {
+	uint64_t began_ns;
+	uint64_t active; /* when the backends last had a packet, as far as is known */
+	uint64_t packets, polls;
+	size_t flows, clients;
+	bool blind; /* a flow that has been silent may have no entry yet */
+};
+
+static uint64_t elapsed(const struct progress *progress)
+{
+	return (now_ns() - progress->began_ns) / NS_PER_MS;
+}
+
+static bool has_second_chance(const struct service *service)
+{
+	return service->options.flows == PCHLB_FLOWS_SECOND_CHANCE;
+}
+
+/* Second-chance notes a flow under only one of the draining backends that it may be on. */
+static bool is_awaited(const struct drain *drain, const struct service *service,
+		       const struct backend *backend)
+{
+	for_each(at, drain->backends, drain->count)
+		if (!endpoint_compare(at, &backend->at))
+			return true;
+	return has_second_chance(service) && backend_state(backend) == STATE_DRAIN;
+}
+
+/* Under second-chance, the flows are noted only for as long as this is repeated. */
+static int note_flows(struct balancer *balancer, const struct service *service,
+		      const struct progress *progress)
+{
+	if (held_provide_table(balancer, PCHLB_TRACK_TABLE, service))
+		return -1;
+	/* An earlier wait has noted flows under the backends that were draining then. */
+	if (!progress->polls && tables_forget_tracked(balancer, service))
+		return -1;
+	return watches_await_drain(balancer, service,
+				   wall_ms() - elapsed(progress) + service_idle(service));
+}
+
+static int watch_traffic(const struct drain *drain, struct progress *progress)
+{
+	struct service service __cleanup(service_free) = {};
+	uint64_t packets = 0;
+	BALANCER(balancer);
+	TRAFFIC_READER(reader, &balancer);
+
+	if (balancer_open(&balancer, READ) || store_read(&balancer, &drain->key, &service) ||
+	    (has_second_chance(&service) && note_flows(&balancer, &service, progress)))
+		return -1;
+	for_each(backend, service.backends, service.backend_count) {
+		if (!is_awaited(drain, &service, backend))
+			continue;
+		if (traffic_read(&reader, backend->handle.id, &backend->traffic))
+			return -1;
+		for_each(direction, backend->traffic.of, PCHLB_DIRECTIONS)
+			packets += direction->packets;
+	}
+	if (packets != progress->packets)
+		progress->active = elapsed(progress);
+	progress->packets = packets;
+	return 0;
+}
+
+static bool is_blind(const struct drain *drain, const struct service *service,
+		     const struct progress *progress)
+{
+	if (has_second_chance(service) && service->mark_count &&
+	    elapsed(progress) < service_idle(service))
+		return true;
+	for_each(backend, service->backends, service->backend_count) {
+		if (!is_awaited(drain, service, backend))
+			continue;
+		/* A packet that goes by a quic-id leaves no entry, so only the counters show it. */
+		if (history_names_until(service, backend) ||
+		    (backend->options.quic_id.len &&
+		     elapsed(progress) - progress->active < service_idle(service)))
+			return true;
+	}
+	return false;
+}
+
+static int count_flows(const struct drain *drain, struct progress *progress)
+{
+	struct snapshot snapshot __cleanup(snapshot_free) = {};
+	uint64_t now;
+
+	if (snapshot_take(&snapshot, &drain->key))
+		return -1;
+	now = elapsed(progress);
+	progress->flows = progress->clients = 0;
+	for_each(flow, snapshot.flows.items, snapshot.flows.count) {
+		if (!flow_is_open(flow) || !is_awaited(drain, flow->service, flow->backend))
+			continue;
+		*(flow->is_client ? &progress->clients : &progress->flows) += 1;
+		/* These packets are counted for the backend that they are sent to first. */
+		if (has_second_chance(flow->service))
+			progress->active = max(progress->active, now - min(now, flow->idle));
+	}
+	progress->blind = is_blind(drain, snapshot.services.items, progress);
+	return 0;
+}
+
+static struct text left_text(const struct progress *progress)
+{
+	struct text left = text("%zu flow%s", progress->flows, plural(progress->flows));
+
+	if (progress->clients)
+		left = text("%s and %zu persistent client%s", left.s, progress->clients,
+			    plural(progress->clients));
+	return text("%s left%s", left.s,
+		    progress->blind ? ", and perhaps some that have been silent" : "");
+}
+
+int drain_wait(const struct drain *drain)
+{
+	struct progress progress = { .began_ns = now_ns() };
+	struct text shown = {};
+
+	for (;; usleep(POLL_MICROSECONDS), progress.polls++) {
+		uint64_t polled = elapsed(&progress);
+
+		if (watch_traffic(drain, &progress) || count_flows(drain, &progress))
+			return -1;
+		if (strcmp(shown.s, left_text(&progress).s) != 0) {
+			shown = left_text(&progress);
+			fprintf(drain->out, "%s\n", shown.s);
+			fflush(drain->out);
+		}
+		if (!progress.flows && !progress.clients && !progress.blind)
+			return 0;
+		if (polled - min(polled, progress.active) >= drain->quiet) {
+			fprintf(drain->out, "no packet for %s\n", duration_text(drain->quiet).s);
+			return 0;
+		}
+		if (elapsed(&progress) >= drain->timeout)
+			return fail("the time is up with %s; the drain goes on, and "
+				    "'pchlb backend down' ends them",
+				    shown.s);
+	}
+}

@@ -1,0 +1,21 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Waiting for the flows of draining backends to end. */
+#ifndef PCHLB_CLI_DRAIN_H
+#define PCHLB_CLI_DRAIN_H
+
+#include "model/service.h"
+
+/* Durations are in milliseconds. */
+struct drain {
+	struct service_key key;
+	const struct endpoint *backends;
+	size_t count;
+	uint64_t timeout; /* UINT64_MAX for none */
+	uint64_t quiet; /* after so long with no packet, the wait ends; UINT64_MAX for never */
+	FILE *out;
+};
+
+/* Reports what is left whenever that changes. */
+int drain_wait(const struct drain *drain);
+
+#endif

@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "snapshot.h"
+#include "store/store.h"
+#include "store/watches.h"
+
+int snapshot_take(struct snapshot *snapshot, const struct service_key *key)
+{
+	struct services *services = &snapshot->services;
+	BALANCER(balancer);
+
+	if (balancer_open(&balancer, READ) || store_read_some(&balancer, key, services) ||
+	    watches_read(&balancer, services->items, services->count))
+		return -1;
+	balancer_unlock(&balancer);
+	return flows_read(&balancer, services, &snapshot->flows);
+}
+
+void snapshot_free(struct snapshot *snapshot)
+{
+	services_free(&snapshot->services);
+	known_flows_free(&snapshot->flows);
+}

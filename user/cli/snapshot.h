@@ -1,0 +1,17 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Services and their flows, read so that the lock is not held while the tables are searched. */
+#ifndef PCHLB_CLI_SNAPSHOT_H
+#define PCHLB_CLI_SNAPSHOT_H
+
+#include "store/flows.h"
+
+struct snapshot {
+	struct services services;
+	struct known_flows flows;
+};
+
+/* Of one service, or of all if @key is NULL. */
+int snapshot_take(struct snapshot *snapshot, const struct service_key *key);
+void snapshot_free(struct snapshot *snapshot);
+
+#endif

@@ -1,0 +1,19 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* A slot, or a range of them like 4-7, as files have it. */
+#ifndef PCHLB_CONFIG_SLOT_RANGE_H
+#define PCHLB_CONFIG_SLOT_RANGE_H
+
+#include <jansson.h>
+
+#include "fields.h"
+
+struct slot_range {
+	uint64_t first, last;
+};
+
+int read_slot_range(const struct source *source, const struct node *node, struct slot_range *range);
+/* The first slot after @first that has another word, or @count. */
+uint32_t slot_run_end(const uint32_t *words, uint32_t count, uint32_t first);
+json_t *slot_range_json(uint32_t first, uint32_t end);
+
+#endif

@@ -1,0 +1,43 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <resolv.h>
+
+#include "base/error.h"
+#include "base/memory.h"
+#include "bytes.h"
+
+int bytes_set(struct bytes *bytes, const void *data, size_t size)
+{
+	if (size > sizeof(bytes->data))
+		return fail("the value is longer than the limit of %zu bytes", sizeof(bytes->data));
+	*bytes = (struct bytes){ size };
+	memcpy(bytes->data, data, size);
+	return 0;
+}
+
+int bytes_from_base64(struct bytes *bytes, const char *base64)
+{
+	size_t room = strlen(base64) + 1;
+	uint8_t *data __free = allocate(room, 1);
+	int size = b64_pton(base64, data, room);
+
+	if (size < 0)
+		return fail("%s is not base64; write it like AAECAw==", quoted(base64).s);
+	return bytes_set(bytes, data, size);
+}
+
+struct base64 bytes_base64(const struct bytes *bytes)
+{
+	struct base64 result;
+
+	b64_ntop(bytes->data, bytes->size, result.s, sizeof(result.s));
+	return result;
+}
+
+struct text bytes_text(const struct bytes *bytes)
+{
+	struct text result = {};
+
+	for_each(byte, bytes->data, bytes->size)
+		result = text(*byte < ' ' || *byte > '~' ? "%s\\x%02x" : "%s%c", result.s, *byte);
+	return result;
+}

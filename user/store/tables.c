@@ -1,0 +1,299 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "tables.h"
+
+int tables_open(struct tables *tables, const struct balancer *balancer, bool writable)
+{
+	tables->balancer = balancer;
+	for (size_t kind = 0; kind < ARRAY_SIZE(tables->held); kind++)
+		if (held_open(&tables->held[kind], balancer, kind, writable))
+			return -1;
+	for (int table = 0; table < PCHLB_FLOW_TABLES; table++) {
+		const struct held *flows = &tables->held[HELD_FLOWS + table];
+
+		tables->of[table] = (struct flow_table){
+			flows->memory,
+			tables->held[HELD_CLIENTS6 + table].memory,
+			tables->held[HELD_VIPS + table].memory,
+			flows->bytes / sizeof(struct pchlb_flow),
+			flows->map_id,
+		};
+	}
+	tables->nats = tables->held[HELD_NATS].memory;
+	tables->nat_count = tables->held[HELD_NATS].bytes / sizeof(*tables->nats);
+	tables->syns = map_memory(&balancer->maps, MAP_SYNS, writable);
+	return tables->syns ? clock_read(balancer, &tables->clock) : -1;
+}
+
+void tables_close(struct tables *tables)
+{
+	if (!tables->balancer)
+		return;
+	for_each(held, tables->held, ARRAY_SIZE(tables->held))
+		held_close(held);
+	unmap_memory(&tables->balancer->maps, MAP_SYNS, tables->syns);
+}
+
+uint32_t tables_owner_id(const struct tables *tables, union pchlb_lease lease)
+{
+	const struct balancer *balancer = tables->balancer;
+	uint32_t id = lease.owner & PCHLB_ID_MASK;
+
+	if (!id || id >= balancer_ids(balancer) ||
+	    pchlb_owner(id, balancer->backends[id].member) != (lease.owner & PCHLB_OWNER_MASK))
+		return 0;
+	return id;
+}
+
+bool is_handshake_entry(enum pchlb_flow_table table, union pchlb_lease lease)
+{
+	return table == PCHLB_ON_CHANGE_TABLE && lease.owner >> PCHLB_STATE_SHIFT == PCHLB_FLOW_NEW;
+}
+
+static uint32_t salt_of(enum pchlb_flow_table table, const struct service_key *key,
+			const union pchlb_addr *vip)
+{
+	return pchlb_is_table_of_flows(table) ? service_key_flow_salt_at(key, vip) :
+						service_key_flow_salt(key);
+}
+
+uint64_t tables_tag(const struct tables *tables, enum pchlb_flow_table table,
+		    const struct service_key *key, const struct flow_name *name)
+{
+	return pchlb_flow_tag(
+		tables->balancer->state->secret, salt_of(table, key, &name->vip), &name->client,
+		table == PCHLB_CLIENT_TABLE ? pchlb_range_ports(key->port_min, key->port_max) :
+					      name->ports);
+}
+
+bool tables_name(const struct tables *tables, enum pchlb_flow_table table, size_t number,
+		 uint64_t tag, const struct service_key *key, struct flow_name *name)
+{
+	const struct flow_table *of = &tables->of[table];
+	struct prefix vips = service_key_vips(key);
+
+	*name = (struct flow_name){ .vip = key->vip,
+				    .ports.both = table == PCHLB_CLIENT_TABLE ? 0 : tag };
+	if (key->host_bits && of->vips) {
+		if (!prefix_has(&vips, &of->vips[number]))
+			return false;
+		name->vip = of->vips[number];
+	}
+	if (pchlb_addr_is_v4(&key->vip) && table != PCHLB_QUIC_TABLE)
+		pchlb_addr_set_v4(&name->client, tag >> 32 ^ salt_of(table, key, &name->vip));
+	else if (of->clients6)
+		name->client = of->clients6[number];
+	if (tables_tag(tables, table, key, name) == tag)
+		return true;
+	name->client = (union pchlb_addr){};
+	return false;
+}
+
+static uint32_t home_of(const struct tables *tables, uint64_t tag, bool handshake)
+{
+	const struct pchlb_state *state = tables->balancer->state;
+
+	return pchlb_flow_home(handshake ? tag : pchlb_flow_hash(state->secret, tag),
+			       state->limits.flows);
+}
+
+static struct pchlb_flow *find_from(const struct flow_table *table, uint32_t home, uint64_t tag)
+{
+	struct pchlb_flow *latest = NULL;
+
+	for (uint32_t i = 0; table->flows && i < PCHLB_BUCKET_FLOWS; i++) {
+		struct pchlb_flow *entry = &table->flows[home ^ i];
+
+		if (entry->tag == tag && (!latest || entry->lease.expires > latest->lease.expires))
+			latest = entry;
+	}
+	return latest;
+}
+
+struct pchlb_flow *tables_find(const struct tables *tables, enum pchlb_flow_table table,
+			       uint64_t tag)
+{
+	return find_from(&tables->of[table], home_of(tables, tag, false), tag);
+}
+
+/* Of two leases of one flow. A flow that has closed stays so, though that lease is the shorter. */
+static bool is_later(union pchlb_lease a, union pchlb_lease b)
+{
+	return pchlb_is_closed(a) == pchlb_is_closed(b) ? a.expires > b.expires :
+							  pchlb_is_closed(a);
+}
+
+/* A closed entry goes on routing after it has expired. */
+static bool may_route(const struct tables *tables, union pchlb_lease lease)
+{
+	return lease.expires > tables->clock.ticks || pchlb_is_closed(lease);
+}
+
+struct pchlb_flow *tables_claim(struct tables *tables, enum pchlb_flow_table table, uint64_t tag,
+				union pchlb_lease lease, uint32_t most, union pchlb_lease *evicted)
+{
+	uint32_t home = home_of(tables, tag, is_handshake_entry(table, lease)), lowest = most + 1;
+	struct pchlb_flow *flows = tables->of[table].flows, *victim = NULL;
+
+	*evicted = (union pchlb_lease){};
+	for (uint32_t i = 0; flows && i < PCHLB_BUCKET_FLOWS && lowest; i++) {
+		union pchlb_lease held = { .both = READ_ONCE(flows[home ^ i].lease.both) };
+		uint32_t cost =
+			pchlb_eviction_cost(held, table, tables->clock.ticks, tables->clock.hz);
+
+		/*
+		 * Of two flows that are closed and have expired, neither makes room for the other.
+		 */
+		if (cost < lowest &&
+		    !(lease.expires <= tables->clock.ticks && may_route(tables, held))) {
+			lowest = cost;
+			victim = &flows[home ^ i];
+			*evicted = held;
+		}
+	}
+	if (!victim ||
+	    !__sync_bool_compare_and_swap(&victim->lease.both, evicted->both, lease.both))
+		return NULL;
+	WRITE_ONCE(victim->tag, tag);
+	return victim;
+}
+
+struct pchlb_flow *tables_insert(struct tables *tables, enum pchlb_flow_table table, uint64_t tag,
+				 union pchlb_lease lease)
+{
+	uint32_t home = home_of(tables, tag, is_handshake_entry(table, lease));
+	struct pchlb_flow *entry = find_from(&tables->of[table], home, tag);
+	union pchlb_lease evicted;
+
+	if (entry && entry->lease.expires > tables->clock.ticks) {
+		if (lease.expires > tables->clock.ticks && is_later(lease, entry->lease))
+			WRITE_ONCE(entry->lease.both, lease.both);
+		return entry;
+	}
+	/* It may be closed and still route, and would then hide the new one. */
+	if (entry)
+		WRITE_ONCE(entry->tag, ~tag);
+	/* An entry that has not expired costs more than this. The datapath may win one race. */
+	return tables_claim(tables, table, tag, lease, tables->clock.ticks, &evicted) ?:
+		       tables_claim(tables, table, tag, lease, tables->clock.ticks, &evicted);
+}
+
+int tables_count(const struct balancer *balancer, uint64_t entries[PCHLB_FLOW_TABLES],
+		 uint64_t *translations)
+{
+	struct tables tables __cleanup(tables_close) = {};
+
+	if (tables_open(&tables, balancer, false))
+		return -1;
+	for (int table = 0; table < PCHLB_FLOW_TABLES; table++) {
+		entries[table] = 0;
+		for_each(entry, tables.of[table].flows, tables.of[table].count)
+			entries[table] += entry->lease.expires > tables.clock.ticks;
+	}
+	*translations = 0;
+	for_each(nat, tables.nats, tables.nat_count)
+		*translations += nat->lease.expires > tables.clock.ticks;
+	return 0;
+}
+
+/* The datapath may give the entry to another flow meanwhile, and then it must be left alone. */
+static void expire_unless_live(const struct tables *tables, union pchlb_lease *lease,
+			       const uint64_t *live)
+{
+	union pchlb_lease old = { .both = READ_ONCE(lease->both) };
+
+	if (may_route(tables, old) && !bitmap_has(live, tables_owner_id(tables, old)))
+		__sync_bool_compare_and_swap(&lease->both, old.both, 0);
+}
+
+int tables_expire_except(const struct balancer *balancer, const uint64_t *live)
+{
+	struct tables tables __cleanup(tables_close) = {};
+
+	if (tables_open(&tables, balancer, true))
+		return -1;
+	for_each(table, tables.of, ARRAY_SIZE(tables.of))
+		for_each(entry, table->flows, table->count)
+			expire_unless_live(&tables, &entry->lease, live);
+	for_each(syn, tables.syns, PCHLB_SYNS)
+		expire_unless_live(&tables, &syn->lease, live);
+	for_each(nat, tables.nats, tables.nat_count)
+		expire_unless_live(&tables, &nat->lease, live);
+	return 0;
+}
+
+int tables_forget_tracked(const struct balancer *balancer, const struct service *service)
+{
+	size_t words = DIV_ROUND_UP(balancer_ids(balancer), 64);
+	uint64_t *kept __free = allocate(words, sizeof(*kept));
+	struct tables tables __cleanup(tables_close) = {};
+
+	if (tables_open(&tables, balancer, true))
+		return -1;
+	for_each(backend, service->backends, service->backend_count)
+		bitmap_set(kept, backend->handle.id);
+	for_each(word, kept, words)
+		*word = ~*word;
+	for_each(entry, tables.of[PCHLB_TRACK_TABLE].flows, tables.of[PCHLB_TRACK_TABLE].count)
+		expire_unless_live(&tables, &entry->lease, kept);
+	return 0;
+}
+
+/* Gives the lease its new owner. False if it has none, or no longer routes. */
+static bool translate(const struct tables *old, const uint32_t *owners, union pchlb_lease *lease)
+{
+	uint32_t owner = may_route(old, *lease) ? owners[tables_owner_id(old, *lease)] : 0;
+
+	lease->owner = (lease->owner & ~PCHLB_OWNER_MASK) | owner;
+	return owner;
+}
+
+/* Copies the entries that have @expired, or the others. Returns how many found no room. */
+static size_t copy_entries(const struct tables *old, struct tables *new,
+			   enum pchlb_flow_table table, const uint32_t *owners, bool expired)
+{
+	const struct flow_table *from = &old->of[table], *to = &new->of[table];
+	size_t lost = 0;
+
+	for (size_t i = 0; to->flows && to->map_id != from->map_id && i < from->count; i++) {
+		struct pchlb_flow flow = from->flows[i], *copy;
+
+		if ((flow.lease.expires <= old->clock.ticks) != expired ||
+		    !translate(old, owners, &flow.lease))
+			continue;
+		copy = tables_insert(new, table, flow.tag, flow.lease);
+		lost += !copy;
+		if (copy && from->clients6 && to->clients6)
+			to->clients6[copy - to->flows] = from->clients6[i];
+		if (copy && from->vips && to->vips)
+			to->vips[copy - to->flows] = from->vips[i];
+	}
+	return lost;
+}
+
+static void copy_handshakes(const struct tables *old, struct tables *new, const uint32_t *owners)
+{
+	for (size_t i = 0; i < PCHLB_SYNS; i++) {
+		struct pchlb_syn syn = old->syns[i];
+
+		if (translate(old, owners, &syn.lease) &&
+		    syn.lease.expires > new->syns[i].lease.expires)
+			new->syns[i] = syn;
+	}
+}
+
+int tables_copy(const struct balancer *from, struct balancer *to, const uint32_t *owners,
+		size_t *lost)
+{
+	struct tables old __cleanup(tables_close) = {}, new __cleanup(tables_close) = {};
+
+	if (tables_open(&old, from, false) || tables_open(&new, to, true))
+		return -1;
+	*lost = 0;
+	for (int table = 0; table < PCHLB_FLOW_TABLES; table++) {
+		*lost += copy_entries(&old, &new, table, owners, false);
+		copy_entries(&old, &new, table, owners, true);
+	}
+	if (maps_find(&to->maps, MAP_SYNS)->info.id != maps_find(&from->maps, MAP_SYNS)->info.id)
+		copy_handshakes(&old, &new, owners);
+	return 0;
+}

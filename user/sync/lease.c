@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "lease.h"
+
+uint32_t lease_life(const struct local_node *node, const struct service *service, int table,
+		    enum pchlb_flow_state state, const uint8_t *seen)
+{
+	uint32_t hz = node->tables.clock.hz, seconds = 0;
+
+	if (table == PCHLB_CLIENT_TABLE)
+		return ms_to_ticks(hz, service->options.persistence) + 1;
+	if (table == PCHLB_QUIC_TABLE)
+		return pchlb_learnt_id_life(ms_to_ticks(hz, service_idle(service)) + 1);
+	if (seen && pchlb_has_handshake(service->key.proto))
+		seconds = pchlb_nat_seconds(seen[0], seen[1], state);
+	else if (!seen && state >= PCHLB_FLOW_CLOSING)
+		seconds = PCHLB_CLOSING_SECONDS;
+	/* Rounded down, since the datapath works out a closed flow's last packet from its lease. */
+	return seconds ? pchlb_ticks_in(seconds, hz) : ms_to_ticks(hz, service_idle(service)) + 1;
+}
+
+uint32_t lease_advance(uint32_t life, enum pchlb_flow_state state)
+{
+	return state == PCHLB_FLOW_ESTABLISHED ? life / 8 : 0;
+}
+
+void lease_export(const struct local_node *node, const struct node_owner *owner,
+		  union pchlb_lease lease, bool is_news, struct shared_lease *shared)
+{
+	const struct clock *clock = &node->tables.clock;
+	int64_t ticks = (int64_t)lease.expires - clock->ticks;
+
+	shared->service = owner->of->key;
+	shared->backend = owner->backend->at;
+	shared->left = ticks * (int64_t)(SECOND << PCHLB_TICK_SHIFT) / clock->hz;
+	shared->state = lease_state(lease);
+	shared->is_news = is_news;
+}
+
+union pchlb_lease lease_import(const struct local_node *node, const struct shared_lease *shared,
+			       const struct backend *backend, uint32_t life)
+{
+	const struct clock *clock = &node->tables.clock;
+	/* The nodes' ticks are not in step, and this one's may be estimated too low. */
+	uint32_t margin = shared->state < PCHLB_FLOW_CLOSING ? 2 : 0;
+	int64_t ticks = shared->left * clock->hz / (int64_t)(SECOND << PCHLB_TICK_SHIFT);
+
+	ticks = min(ticks, (int64_t)life + lease_advance(life, shared->state)) + margin;
+	return (union pchlb_lease){
+		.owner = pchlb_owner(backend->handle.id, backend->handle.member) |
+			 (uint32_t)shared->state << PCHLB_STATE_SHIFT,
+		.expires = max(clock->ticks + ticks, (int64_t)1),
+	};
+}
+
+bool lease_is_fresher(union pchlb_lease theirs, uint32_t their_life, union pchlb_lease ours,
+		      uint32_t our_life)
+{
+	/* The margin of lease_import() may have been added on the way there and on the way back. */
+	int64_t doubt = lease_advance(their_life, lease_state(theirs)) + 6;
+
+	return (int64_t)theirs.expires - their_life - doubt > (int64_t)ours.expires - our_life;
+}

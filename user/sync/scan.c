@@ -1,0 +1,216 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "lease.h"
+#include "scan.h"
+
+#define STEP_ENTRIES 262144
+#define STEP_RECORDS 2048
+
+struct note {
+	uint32_t signature : 31; /* of all that matters but the time */
+	uint32_t has_advance : 1;
+	uint32_t expires; /* with the advance */
+};
+
+/* An entry, as read at one moment. */
+struct sighting {
+	struct entry_place place;
+	union pchlb_lease lease;
+	uint64_t name; /* a flow's tag, or a hash of a translation */
+};
+
+void scan_free(struct scan *scan)
+{
+	for_each(notes, scan->notes, ARRAY_SIZE(scan->notes))
+		free(*notes);
+	*scan = (struct scan){};
+}
+
+void scan_reset(struct scan *scan, const struct local_node *node)
+{
+	scan_free(scan);
+	*scan = (struct scan){ .era = node->era, .is_snapshot = true };
+}
+
+/* Within an era, a table may appear but never changes its size. */
+static struct note *notes_of(struct scan *scan, const struct local_node *node, int table)
+{
+	if (!scan->notes[table])
+		scan->notes[table] = allocate(node_table_size(node, table), sizeof(struct note));
+	return scan->notes[table];
+}
+
+static uint64_t translation_name(const struct pchlb_nat *nat)
+{
+	const struct pchlb_tuple *in = &nat->tuples[PCHLB_FROM_CLIENT],
+				 *back = &nat->tuples[PCHLB_FROM_BACKEND];
+	uint64_t name = pchlb_absorb((uint64_t)in->ports.both << 32 | back->ports.both, &in->src);
+	uint8_t ends = PCHLB_SEEN_FIN | PCHLB_SEEN_RST;
+
+	name = pchlb_absorb(name, &in->dst);
+	return name ^ (uint64_t)back->dst.words[3] << 32 ^ (nat->seen[0] & ends) << 8 ^
+	       (nat->seen[1] & ends);
+}
+
+static inline struct sighting sight(const struct local_node *node, struct entry_place place)
+{
+	struct sighting seen = { place };
+
+	if (place.table == NAT_TABLE) {
+		const struct pchlb_nat *nat = &node->tables.nats[place.number];
+
+		seen.lease.both = __atomic_load_n(&nat->lease.both, __ATOMIC_ACQUIRE);
+		seen.name = translation_name(nat);
+	} else {
+		const struct pchlb_flow *flow = &node->tables.of[place.table].flows[place.number];
+
+		seen.name = __atomic_load_n(&flow->tag, __ATOMIC_ACQUIRE);
+		seen.lease.both = READ_ONCE(flow->lease.both);
+	}
+	return seen;
+}
+
+static struct note note_of(const struct sighting *seen, uint32_t advance)
+{
+	return (struct note){ pch_mix(seen->name + seen->lease.owner * PCH_GOLDEN) >> 33,
+			      advance != 0, seen->lease.expires + advance };
+}
+
+static bool is_noted(const struct sighting *seen, struct note note)
+{
+	return note.signature == note_of(seen, 0).signature &&
+	       (note.has_advance ? seen->lease.expires <= note.expires :
+				   seen->lease.expires == note.expires);
+}
+
+void scan_skip(struct scan *scan, const struct local_node *node, struct entry_place place)
+{
+	struct sighting seen = sight(node, place);
+
+	if (scan->era == node->era)
+		notes_of(scan, node, place.table)[place.number] = note_of(&seen, 0);
+}
+
+/* False if the datapath has yet to write the flow's addresses. */
+static bool describe_flow(const struct local_node *node, const struct sighting *seen,
+			  const struct service *service, struct flow_record *flow)
+{
+	struct flow_name name;
+
+	if (!tables_name(&node->tables, seen->place.table, seen->place.number, seen->name,
+			 &service->key, &name))
+		return false;
+	*flow = (struct flow_record){
+		{ .vip = name.vip }, seen->place.table, name.client, name.ports
+	};
+	return true;
+}
+
+/*
+ * False if the datapath has changed it meanwhile, or is still trying ports for it. It takes note of
+ * the first packet only when it has found one.
+ */
+static bool describe_translation(const struct local_node *node, const struct sighting *seen,
+				 struct translation_record *record)
+{
+	const struct pchlb_nat *live = &node->tables.nats[seen->place.number], nat = *live;
+
+	record->lease.vip = nat.tuples[PCHLB_FROM_CLIENT].dst;
+	record->client = nat.tuples[PCHLB_FROM_CLIENT].src;
+	record->source = nat.tuples[PCHLB_FROM_BACKEND].dst;
+	for (int i = 0; i < PCHLB_DIRECTIONS; i++) {
+		record->ports[i] = nat.tuples[i].ports;
+		record->next_seq[i] = nat.next_seq[i];
+		record->seen[i] = nat.seen[i];
+	}
+	__atomic_thread_fence(__ATOMIC_ACQUIRE);
+	return nat.seen[PCHLB_FROM_CLIENT] && translation_name(&nat) == seen->name &&
+	       translation_name(live) == seen->name &&
+	       READ_ONCE(live->lease.owner) == seen->lease.owner;
+}
+
+/* A handshake's tag does not tell its client, and this host's own connections end with it. */
+static bool is_shared(const struct local_node *node, const struct sighting *seen,
+		      const struct service *service)
+{
+	const struct clock *clock = &node->tables.clock;
+	int table = seen->place.table;
+
+	if (table == NAT_TABLE)
+		return pchlb_mode_is_nat(service->options.mode) &&
+		       !node->tables.nats[seen->place.number].local;
+	if (is_handshake_entry(table, seen->lease) || !service_may_have_entries_in(service, table))
+		return false;
+	return seen->lease.expires > clock->ticks ||
+	       ticks_to_ms(clock->hz, clock->ticks - seen->lease.expires) +
+			       PCHLB_CLOSING_SECONDS * SECOND <
+		       service_idle(service);
+}
+
+/* Returns whether it has put a record. */
+static bool send_entry(const struct scan *scan, const struct local_node *node,
+		       const struct sighting *seen, struct note *note, struct record_sink *sink)
+{
+	const struct node_owner *owner = node_owner(node, seen->lease);
+	bool is_nat = seen->place.table == NAT_TABLE;
+	struct record record = { is_nat ? RECORD_TRANSLATION : RECORD_FLOW, .translation = {} };
+	union pchlb_lease lease = seen->lease;
+	uint32_t advance = 0;
+
+	if (!owner || !is_shared(node, seen, owner->of->service))
+		return false;
+	if (is_nat ? !describe_translation(node, seen, &record.translation) :
+		     !describe_flow(node, seen, owner->of->service, &record.flow))
+		return false;
+	if (!scan->is_snapshot)
+		advance = lease_advance(lease_life(node, owner->of->service, seen->place.table,
+						   lease_state(lease),
+						   is_nat ? record.translation.seen : NULL),
+					lease_state(lease));
+	lease.expires += advance;
+	lease_export(node, owner, lease, !scan->is_snapshot,
+		     is_nat ? &record.translation.lease : &record.flow.lease);
+	*note = note_of(seen, advance);
+	sink->put(sink, &record);
+	return true;
+}
+
+/* Skips the free entries before @end, which is most of the work on a quiet node. */
+static size_t next_in_use(const struct scan *scan, const struct local_node *node, size_t end)
+{
+	uint32_t now = node->tables.clock.ticks;
+	const struct pchlb_flow *flows;
+	size_t i = scan->next;
+
+	if (scan->table == NAT_TABLE) {
+		while (i < end && node->tables.nats[i].lease.expires <= now)
+			i++;
+		return i;
+	}
+	/* A closed flow goes on routing after it has expired, so a snapshot has those too. */
+	flows = node->tables.of[scan->table].flows;
+	while (i < end && flows[i].lease.expires <= now &&
+	       !(scan->is_snapshot && pchlb_is_closed(flows[i].lease)))
+		i++;
+	return i;
+}
+
+bool scan_step(struct scan *scan, const struct local_node *node, struct record_sink *sink)
+{
+	size_t size = node_table_size(node, scan->table), sent = 0;
+	size_t end = min(size, scan->next + STEP_ENTRIES);
+
+	while (sent < STEP_RECORDS && (scan->next = next_in_use(scan, node, end)) < end) {
+		struct note *note = &notes_of(scan, node, scan->table)[scan->next];
+		struct sighting seen =
+			sight(node, (struct entry_place){ scan->table, scan->next++ });
+
+		if (!is_noted(&seen, *note))
+			sent += send_entry(scan, node, &seen, note, sink);
+	}
+	if (scan->next < size)
+		return false;
+	scan->next = 0;
+	scan->table = (scan->table + 1) % SYNCED_TABLES;
+	scan->is_snapshot &= scan->table != 0;
+	return !scan->table;
+}
