@@ -15,6 +15,7 @@
 #define FRAME_WORDS 10 /* of 64 bits; the longest frame has 74 bytes */
 #define BURST 4096
 #define VLAN_TAG 4
+#define SERVER_ID_END 46 /* the last of its three bytes */
 
 enum {
 	SUBJECT,
@@ -31,6 +32,8 @@ struct load {
 	__u32 sent; /* to the subject */
 	__u32 calls; /* in this run */
 	__u32 untimed; /* the calls that warm the caches */
+	__u32 server_ids; /* how many there are, if the frame is QUIC */
+	__u32 spare;
 	__u64 burst_began;
 	__u64 nanoseconds[2];
 };
@@ -105,6 +108,8 @@ int drive(struct xdp_md *ctx)
 	} else {
 		vary_ipv4(frame, (const __u8 *)load->frame, flow, service);
 	}
+	if (load->server_ids)
+		frame[SERVER_ID_END] = 1 + ((__u64)(__u32)pch_mix(flow) * load->server_ids >> 32);
 	if (turn == SUBJECT)
 		bpf_tail_call_static(ctx, &programs, SUBJECT);
 	else

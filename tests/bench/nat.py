@@ -1,5 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""fullnat beside nftables' DNAT with masquerading, end to end: client - balancer - server."""
+"""fullnat beside nftables' DNAT with masquerading, end to end: client - balancer - server.
+
+As a limit, a plain router takes the balancer's place, and the server has the VIP itself.
+"""
 import contextlib
 import json
 import pathlib
@@ -11,7 +14,7 @@ from bench.figures import ratios, spread
 from rig.engine import get
 from rig.netns import Host, eventually
 
-ROUNDS, VIP, SERVER = 21, "198.18.0.1", "10.0.1.11"
+ROUNDS, VIP, SERVER = 11, "198.18.0.1", "10.0.1.11"
 NGINX = """daemon off; master_process off; pid {0}/pid; error_log stderr; events {{}}
 http {{ access_log off; server {{ listen 80 backlog=4096; return 200 ok; }} }}"""
 NFTABLES = f"""table ip lb {{
@@ -31,6 +34,9 @@ def build(stack, balancer):
     lb.sysctl("ipv4/ip_forward", 1)
     if balancer == "nftables":
         lb.run("nft -f -", input=NFTABLES)
+    elif balancer == "router":
+        server.ip(f"addr add {VIP}/32 dev lo", f"route replace default via 10.0.1.2 src {VIP}")
+        lb.ip(f"route add {VIP} via {SERVER}")
     else:
         lb.pchlb("attach eth0 eth1")
         for proto in ("tcp", "udp"):
@@ -63,12 +69,13 @@ MEASURES = {
 
 
 def main(stack):
-    clients = [build(stack, name) for name in ("pchlb", "nftables")]
+    clients = [build(stack, name) for name in ("pchlb", "nftables", "router")]
     print(f"a second: the median of {ROUNDS} interleaved rounds, and the quartiles")
     for unit, measure in MEASURES.items():
-        ours, theirs = zip(*(map(measure, clients) for _ in range(ROUNDS)))
+        ours, theirs, routed = zip(*(map(measure, clients) for _ in range(ROUNDS)))
         print(f"  {unit:21} pchlb {spread(ours)}  nftables {spread(theirs)}  "
-              f"ratio {spread(ratios(ours, theirs), 2)}")
+              f"ratio {spread(ratios(ours, theirs), 2)}  "
+              f"a router's ratio {spread(ratios(routed, theirs), 2)}")
 
 
 if __name__ == "__main__":

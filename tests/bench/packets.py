@@ -12,18 +12,28 @@ import sys
 
 from bench.figures import ratios, spread
 from bench.plots import bars
-from bench.subjects import Baseline, Katran, Pchlb, Wrap
-from rig.family import V6
+from bench.subjects import BACKENDS, Baseline, Katran, Pchlb, Wrap
+from rig.family import V4, V6
 
 ROUNDS = 61
 NAT = {"keep": "track", "flows": 1 << 16}
+ON_CHANGE = {"keep": "on-change"}
+EACH_BACKEND = " ".join(str(BACKENDS[V4] + n) for n in range(100))
 SUBJECTS = {
     "Katran": (Katran, {}),
     "Katran, table bypassed": (Katran, {"bypass": True}),
     "stateless": (Pchlb, {}),
+    "on-change": (Pchlb, ON_CHANGE),
     "second-chance": (Pchlb, {"mode": "gue", "keep": "second-chance"}),
     "track": (Pchlb, {"keep": "track"}),
     "only wrapping": (Wrap, {}),
+    "on-change, a 101st backend": (
+        Pchlb, {**ON_CHANGE, "change": f"backend add {{}} {BACKENDS[V4] + 100}"}),
+    "on-change, all watched, few moved": (
+        Pchlb, {**ON_CHANGE, "change": f"backend set {{}} {EACH_BACKEND} --shed 1"}),
+    "on-change, all watched, all moved": (
+        Pchlb, {**ON_CHANGE, "change": "service set {} --seed 1"}),
+    "persistence": (Pchlb, {"settings": {"persistence": "15m"}}),
     "half down": (Pchlb, {"down": 50}),
     "Katran, table bypassed, 256 services": (Katran, {"bypass": True, "services": 256}),
     "stateless, 256 services": (Pchlb, {"services": 256}),
@@ -32,6 +42,11 @@ SUBJECTS = {
     "track, SYN flood": (Pchlb, {"keep": "track", "syn": True}),
     "Katran, not ours": (Katran, {"foreign": True}),
     "not ours": (Pchlb, {"foreign": True}),
+    "Katran, QUIC": (Katran, {"quic": True}),
+    "quic-id": (Pchlb, {"keep": "track", "quic": True, "server_ids": True}),
+    "quic, tracked": (Pchlb, {"keep": "track", "quic": True, "settings": {"udp-idle": "15m"}}),
+    "a prefix, 256 VIPs": (Pchlb, {"services": 256, "prefix": True}),
+    "not ours, beside a prefix": (Pchlb, {"foreign": True, "prefix": True}),
     "64 backends": (Pchlb, {"backends": 64}),
     "65 backends (the worst n)": (Pchlb, {"backends": 65}),
     "65,536 backends": (Pchlb, {"backends": 65536}),
@@ -50,9 +65,12 @@ SUBJECTS = {
 RATIOS = [
     ("Katran", "stateless"), ("Katran, table bypassed", "stateless"),
     ("Katran, table bypassed, 256 services", "stateless, 256 services"),
-    ("Katran", "second-chance"), ("Katran", "track"),
+    ("Katran", "second-chance"), ("Katran", "track"), ("Katran", "on-change"),
+    ("Katran", "on-change, a 101st backend"), ("on-change", "stateless"),
+    ("on-change, all watched, few moved", "track"), ("on-change, all watched, all moved", "track"),
     ("Katran, SYN flood", "stateless, SYN flood"), ("Katran, SYN flood", "track, SYN flood"),
     ("Katran, not ours", "not ours"), ("65,536 backends", "64 backends"),
+    ("Katran, QUIC", "quic-id"), ("quic, tracked", "track"), ("a prefix, 256 VIPs", "stateless"),
     ("4,096 services of 16", "64 backends"), ("stateless", "only wrapping"),
     *((name, "stateless") for name in ("half down", "VLAN", "mixed families", "backups",
                                        "unmatched trace", "nat, 65,536 flows",
@@ -69,7 +87,7 @@ def main(stack, wanted):
             continue
         if kind is not Katran or "KATRAN_OBJ" in os.environ:
             subjects[name] = kind(stack, **options)
-        if kind is Pchlb and Baseline.command:
+        if kind is Pchlb and Baseline.command and Baseline.has(**options):
             subjects[f"baseline: {name}"] = Baseline(stack, **options)
     costs = collections.defaultdict(list)
     for subject in subjects.values():
@@ -90,7 +108,7 @@ def main(stack, wanted):
             print(f"  {spread(ratios(costs[first], costs[second]), 2)}  {first} / {second}")
     if not wanted:
         bars("packets", "ns a packet (IPIP, 1,048,576 flows, 100 backends); less is better",
-             {name: costs[name] for name in list(SUBJECTS)[:5] if name in costs})
+             {name: costs[name] for name in list(SUBJECTS)[:6] if name in costs})
 
 
 if __name__ == "__main__":

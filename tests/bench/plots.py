@@ -28,11 +28,14 @@ def bars(name, title, samples):
     save(figure, name)
 
 
-def lines(name, across, up, series):
+def lines(name, across, up, series, scale="log", events=()):
     figure = Figure((7, 3.2), layout="constrained")
     axes = figure.subplots()
     for label, points in series.items():
         axes.plot(list(points), list(points.values()), marker=".", label=label)
-    axes.set(xlabel=across, ylabel=up, xscale="log", yscale="log")
+    for place, label in dict(events).items():
+        axes.axvline(place, color="0.6", linewidth=0.8)
+        axes.text(place, 1, f" {label}", transform=axes.get_xaxis_transform(), va="bottom")
+    axes.set(xlabel=across, ylabel=up, xscale=scale, yscale=scale)
     axes.legend(frameon=False)
     save(figure, name)

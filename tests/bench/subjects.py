@@ -20,33 +20,40 @@ from rig.netns import BUILD, PCHLB, Host
 XDP_PASS, XDP_TX = 2, 3
 CPUS = libbpf.lib.libbpf_num_possible_cpus()
 BURST = 4096  # as in driver.bpf.c
-LOAD = struct.Struct("80s3I2H3I3Q")  # its struct load
+LOAD = struct.Struct("80s3I2H5I3Q")  # its struct load
 VIPS = {V4: ipaddress.ip_address("198.18.0.0"), V6: ipaddress.ip_address("2001:db8::")}
 BACKENDS = {V4: ipaddress.ip_address("10.16.0.1"), V6: ipaddress.ip_address("fd00:16::1")}
 
 
-def template(family, syn, port, tagged=False):
+def template(family, syn, port, tagged=False, quic=False):
     """A TCP frame of 64 bytes, or as few as IPv6 allows. The driver fills in the flow."""
     tcp = struct.pack("!HHIIBBHHH", 40000, port, 1, 1, 0x50, 0x02 if syn else 0x10, 65535, 0, 0)
+    # Both Katran and QUIC-LB find a server id of three bytes after this first byte of the id.
+    udp = struct.pack("!HHHH", 40000, port, 30, 0) + bytes.fromhex("41 87 000000 01020304")
     link = bytes.fromhex("020000000002 020000000001")
     if family is V6:
         return (link + bytes.fromhex("86dd 60000000 0014 0640")
                 + ipaddress.ip_address("2001:db8:c::").packed + VIPS[V6].packed + tcp)
     link += bytes.fromhex("8100 0007 0800" if tagged else "0800")
-    start = b"\x45\0\0" + bytes([64 - len(link)]) + bytes.fromhex("0000 4000 4006")
+    start = b"\x45\0\0" + bytes([64 - len(link)]) + bytes.fromhex(
+        "0000 4000 4011" if quic else "0000 4000 4006")
     addresses = b"\x40\0\0\0" + VIPS[V4].packed
-    return (link + start + checksum(start + addresses) + addresses + tcp).ljust(64, b"\0")
+    return (link + start + checksum(start + addresses) + addresses
+            + (udp if quic else tcp)).ljust(64, b"\0")
 
 
 class Subject:
-    """Traffic is flows=N established, syn=True for new ones only, or foreign=True."""
+    """Traffic is flows=N established, syn=True for new ones only, or foreign=True.
+
+    With quic=True it is short headers, and each flow has the id of one of the servers.
+    """
 
     def __init__(self, stack, services=1, backends=100, family=V4, flows=1 << 20, syn=False,
-                 foreign=False, tagged=False, **options):
+                 foreign=False, tagged=False, quic=False, **options):
         self.stack, self.services, self.backends, self.family = stack, services, backends, family
         self.syn, self.flows, self.verdict = syn, flows, XDP_PASS if foreign else XDP_TX
-        self.tagged = tagged
-        self.frame = template(family, syn, 80, tagged)
+        self.tagged, self.quic = tagged, quic
+        self.frame = template(family, syn, 80, tagged, quic)
         self.host = Host(stack)
         self.host.ip("link add eth0 address 02:00:00:00:00:02 up type veth peer name peer",
                      "link set peer up")
@@ -67,7 +74,8 @@ class Subject:
         libbpf.update(self.driver.map("loads"), u32(0), b"".join(
             LOAD.pack(self.frame, len(self.frame), (1 << 30 if self.syn else self.flows) - 1,
                       self.services, self.family is V6, self.tagged,
-                      (self.sent + cpu * self.flows // 2) % 2**32, 0, untimed, 0, 0, 0)
+                      (self.sent + cpu * self.flows // 2) % 2**32, 0, untimed,
+                      self.backends if self.quic else 0, 0, 0, 0, 0)
             for cpu in range(CPUS)))
 
     def run(self, packets, untimed=0, cpus=None):
@@ -113,7 +121,12 @@ class Pchlb(Subject):
     def pchlb(self, *words, **options):
         return self.host.run([self.command, *words], **options).stdout
 
-    def load(self, mode="ipip", keep="stateless", down=0, mixed=False, backup=False, traced=False):
+    def load(self, mode="ipip", keep="stateless", down=0, mixed=False, backup=False, traced=False,
+             change=None, settings=(), prefix=False, server_ids=False):
+        """change is a command to give once the service is there, with {} for its address.
+
+        With prefix, one service has the VIPs of all.
+        """
         family = self.family
         for each in (V4, V6):
             self.host.ip(f"addr add {each.cidr(each.lan(2))} dev eth0",
@@ -126,16 +139,25 @@ class Pchlb(Subject):
         failed = set(random.Random(1).sample(range(self.backends), down))
         backends = [{"address": str(BACKENDS[V6 if mixed and n % 2 else family] + n),
                      "state": "down" if n in failed else "up", "backup": backup}
+                    | ({"quic-id": f"{n + 1:06x}"} if server_ids else {})
                     for n in range(self.backends)]
+        vips = [f"{self.first_vip}/16"] if prefix else [
+            self.first_vip + s for s in range(self.services)]
+        settings = dict(settings) | ({"quic": True} if self.quic else {})
         self.pchlb("apply", "-", input=json.dumps({
             "version": 1, "interfaces": [{"name": "eth0", "hook": "xdp"}], "services": [
-                {"address": family.join(self.first_vip + s, 80), "mode": mode, "flows": keep,
-                 "backends": backends} for s in range(self.services)]}))
+                {"address": family.join(vip, 80) + ("/udp" if self.quic else ""), "mode": mode,
+                 "flows": keep, "backends": backends, **settings} for vip in vips]}))
+        if change:
+            self.change(change)
         self.trace = traced and self.start_trace()
         self.id = self.host.link("eth0")["xdp"]["prog"]["id"]
         program = libbpf.checked(libbpf.lib.bpf_prog_get_fd_by_id(self.id))
         self.stack.callback(os.close, program)
         return program, libbpf.HAS_FRAGS
+
+    def change(self, command):
+        self.pchlb(*command.format(self.family.join(self.first_vip, 80)).split())
 
     def start_trace(self):
         """Of a client that sends nothing."""
@@ -148,6 +170,7 @@ class Pchlb(Subject):
         stats = json.loads(self.pchlb("stats", "--json"))
         sent = [service["packets"] for service in stats["services"]]
         assert not any(stats["drops"].values()), stats["drops"]
+        assert not any(n for name, n in stats["events"].items() if name.startswith("quic"))
         assert not self.trace or self.trace.poll() is None
         if self.verdict == XDP_PASS:
             assert not any(sent)
@@ -159,10 +182,17 @@ class Baseline(Pchlb):
     """Another build of pchlb, such as the last release."""
     command = os.environ.get("PCHLB_BASELINE")
 
+    @classmethod
+    def has(cls, keep="stateless", settings=(), quic=False, prefix=False, **others):
+        offered = subprocess.check_output([cls.command, "service", "add", "--help"], text=True)
+        # Prefixes came in the same release as QUIC.
+        return all(word in offered for word in (keep, *settings, "quic" * (quic or prefix)))
+
 
 class Katran(Subject):
     """Set up as its own library would, with a 4M-entry flow table for the CPU in use."""
-    RING, MAX_VIPS, LRU_BYPASS = 65537, 512, 2
+    RING, MAX_VIPS, LRU_BYPASS, QUIC_VIP = 65537, 512, 2, 4
+    CID_ROUTED, NOT_IN_TABLE = 4, 12  # among its counters for QUIC
 
     def load(self, bypass=False):
         self.host.run("ethtool -K eth0 gro on")
@@ -173,10 +203,13 @@ class Katran(Subject):
         for n in range(self.backends):
             libbpf.update(katran.map("reals"), u32(n + 1),
                           (BACKENDS[V4] + n).packed.ljust(20, b"\0"))
+            if self.quic:
+                libbpf.update(katran.map("server_id_map"), u32(n + 1), u32(n + 1))
         for s in range(self.services):
             key = (self.first_vip + s).packed.ljust(16, b"\0") + struct.pack(
-                "!HBx", 80, socket.IPPROTO_TCP)
-            libbpf.update(katran.map("vip_map"), key, u32(self.LRU_BYPASS * bypass) + u32(s))
+                "!HBx", 80, socket.IPPROTO_UDP if self.quic else socket.IPPROTO_TCP)
+            libbpf.update(katran.map("vip_map"), key,
+                          u32(self.LRU_BYPASS * bypass | self.QUIC_VIP * self.quic) + u32(s))
             keys = array.array("I", range(s * self.RING, (s + 1) * self.RING))
             libbpf.update_many(katran.map("ch_rings"), keys.tobytes(), ring.tobytes(), self.RING)
         size = 1000 if bypass or self.verdict == XDP_PASS else 4_000_000
@@ -190,12 +223,20 @@ class Katran(Subject):
                                libbpf.lookup(self.katran.map("stats"), u32(index), 16 * CPUS))
         return sum(values[0::2]), sum(values[1::2])
 
+    def quic_total(self, field):
+        words = array.array("Q", libbpf.lookup(self.katran.map("quic_stats_map"), u32(0),
+                                               8 * (self.NOT_IN_TABLE + 1) * CPUS))
+        return sum(words[field::self.NOT_IN_TABLE + 1])
+
+    def misses(self):
+        return self.quic_total(self.NOT_IN_TABLE) if self.quic else self.totals(self.MAX_VIPS)[1]
+
     def warm(self):
         """It stores at most 125,000 new flows a second, so go on until it misses none."""
         for _ in range(1 if self.bypass or self.syn or self.verdict == XDP_PASS else 500):
-            misses = self.totals(self.MAX_VIPS)[1]
+            misses = self.misses()
             self.run(BURST, self.flows)
-            self.missed = self.totals(self.MAX_VIPS)[1] - misses
+            self.missed = self.misses() - misses
             if not self.missed:
                 break
 
@@ -203,3 +244,4 @@ class Katran(Subject):
         sent = sum(self.totals(s)[0] for s in range(self.services))
         assert sent == 0 if self.verdict == XDP_PASS else sent >= self.sent
         assert self.bypass or self.syn or not self.missed
+        assert not self.quic or self.quic_total(self.CID_ROUTED) >= self.sent
