@@ -4,14 +4,13 @@ import concurrent.futures
 import itertools
 import json
 import os
-import platform
 import subprocess
 import threading
 
 import pytest
 
 from rig.family import V4
-from rig.kills import kills
+from rig.kills import kills, on_x86
 from rig.netns import PCHLB
 from rig.wire import frame, ip, transport
 
@@ -47,7 +46,7 @@ CHANGES = [
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="it steps with the x86 trap flag")
+@on_x86
 @pytest.mark.parametrize("command", CHANGES)
 def test_killed_at_every_write(bare_wire, command):
     lb, new_file = bare_wire.host, config("ipip", [12, 14], [80, 82])
@@ -78,11 +77,16 @@ def test_a_first_apply_that_fails_at_every_system_call(bare_wire, call, fault, h
     text = config("ipip", [11, 12], interfaces=[{"name": "eth0", "hook": hook}], **small)
     lb.pchlb("apply -", input=text)
     wanted = observe(bare_wire)
-    for number in itertools.count(1):
+    numbers = itertools.count(1)
+    while True:
         lb.pchlb("detach")
         assert "xdp" not in lb.link("eth0") and not lb.run("tc filter show dev eth0 ingress").stdout
-        done = lb.run(f"strace -e {call} -e inject={call}:{fault}:when={number} {PCHLB} apply -",
-                      input=text, check=False)
+        # The lock makes calls for each map of the machine. Those failures share one examination.
+        for number in numbers:
+            done = lb.run(f"strace -e {call} -e inject={call}:{fault}:when={number} "
+                          f"{PCHLB} apply -", input=text, check=False)
+            if "cannot look for other pchlb processes" not in done.stderr:
+                break
         assert sorted(bare_wire.flood(FRAMES)) in ([], wanted[1]), number
         lb.pchlb("apply -", input=text)
         assert observe(bare_wire) == wanted, number

@@ -1,6 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Attaching, beside other programs and other namespaces."""
-import fcntl
 import json
 import os
 import pathlib
@@ -8,6 +7,7 @@ import subprocess
 
 import pytest
 
+from rig.lock import Ticket
 from rig.netns import OBJECT, PCHLB
 
 SERVICE = "198.18.0.1:80"
@@ -165,8 +165,8 @@ def test_the_least_privileges(bare):
 
 
 def test_a_long_wait_for_the_lock_is_explained(lb):
-    fcntl.flock(lb.fd, fcntl.LOCK_EX)
+    lock = Ticket(lb, "w")
     process = lb.start(f"{PCHLB} status", stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
     assert b"lslocks" in process.stderr.readline()
-    fcntl.flock(lb.fd, fcntl.LOCK_UN)
+    lock.close()
     assert process.wait(10) == 0

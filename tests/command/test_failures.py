@@ -33,8 +33,8 @@ def announcing(lb):
 
 
 def test_an_apply_that_cannot_withdraw_changes_nothing(announcing):
-    # This looks like one of pchlb's routes, but is for a prefix. It comes after the IPv4 VIP.
-    stubborn = "blackhole 198.18.5.0/24 table 100 proto 156"
+    # This looks like one of pchlb's routes, but has a TOS. It comes after the IPv4 VIP.
+    stubborn = "blackhole 198.18.5.0/24 tos 0x10 table 100 proto 156"
     announcing.ip(f"route add {stubborn}")
     before = observe(announcing)
     done = announcing.pchlb("apply -", input=config(81, 101), check=False)

@@ -149,7 +149,8 @@ def test_a_resolved_file_can_be_edited(bare):
 
 def test_limits_travel_with_the_file(bare, other):
     big = FILE.replace("weight: 2", "weight: 65535").replace("state: drain", "weight: 65535")
-    assert "'max-slots' in the file" in bare.pchlb("apply -", input=big, check=False).stderr
+    assert "'max-slots: 131073' in the file" in bare.pchlb("apply -", input=big,
+                                                           check=False).stderr
     assert "clsact" not in bare.run("tc qdisc").stdout
     bare.pchlb("apply -", input=big + "max-slots: 200000\n")
     other.pchlb("apply -", input=bare.pchlb("save").stdout)
@@ -213,7 +214,7 @@ def test_files_as_people_save_them(bare, tmp_path):
 
 
 ERRORS = [
-    ("    mode: ipip", "    mod: ipip", 6, "'mod' is unknown here; use address, backends"),
+    ("    mode: ipip", "    mod: ipip", 6, "'mod' is unknown here; did you mean 'mode'?"),
     ("flows: stateless", "mode: dsr", 7, "'mode' is repeated from line 6"),
     ("    flows", "\tflows", 7, "tab; use spaces"),
     ('"[2001:db8::1]:443/udp"', "[2001:db8::1]:443/udp", 13, "'[2001:db8::1]:443/udp' for a list"),
@@ -222,7 +223,7 @@ ERRORS = [
     ("version: 1", "version: 2", 1, "cannot read version '2'"),
     ("version: 1", "# none", 2, "no version"),
     ("[eth0]", "[{name: eth0, hook: xpd}]", 2, "'xpd' is unknown; use auto"),
-    ("[eth0]", "eth0", 2, "like [eth0]"),
+    ("[eth0]", "eth0 eth1", 2, "a list like [a, b]"),
     ("weight: 2", "weight: 2.5", 11, "'2.5' is not a whole number"),
     ("weight: 2", "weight: [2]", 11, "one value for 'weight'"),
     ("10.0.0.13", "10.0.0.11", 12, "repeated from line 10"),

@@ -13,6 +13,7 @@ from rig.netns import OBJECT
 from rig.wire import frame, ip, mac, transport
 
 CHUNK_IDS, CPUS = 1024, libbpf.lib.libbpf_num_possible_cpus()
+FILTER_BYTES = 4096
 
 
 def names(host):
@@ -83,6 +84,19 @@ def test_counts_go_on_past_their_low_words(wire, start):
         [service] = host.json("stats")["services"]
         assert (service["packets"], service["bytes"]) == (CPUS * start + sent,
                                                           CPUS * start + 40 * sent)
+
+
+def test_the_filter_of_vips_follows_the_services(wire):
+    def marked():
+        with memory_of(maps_of(wire.host)[".data.pchlb"]) as state:
+            return sum(state[-FILTER_BYTES:])
+
+    for command, count in (("add 198.18.0.1:80 --mode dsr", 1), ("add 198.18.0.1:81 --mode dsr", 1),
+                           ("add [2001:db8::/64]:80 --mode dsr", 1 + FILTER_BYTES // 2),
+                           ("del [2001:db8::/64]:80", 1), ("del 198.18.0.1:80", 1),
+                           ("del 198.18.0.1:81", 0)):
+        wire.host.pchlb(f"service {command}")
+        assert marked() == count, command
 
 
 def test_backends_behind_one_router_share_a_next_hop(wire):

@@ -159,9 +159,9 @@ def test_each_limit_names_its_option(bare):
     bare.add_service(SERVICE, "--mode dsr", ["10.0.0.11", "10.0.0.12"])
     before = bare.json("status")
     for command, words in (
-            ("service add 198.18.0.2:80 --mode dsr", "limit of 1; raise it with --max-services"),
-            (f"backend add {SERVICE} 10.0.0.13", "limit of 2; raise it with --max-backends"),
-            (f"backend set {SERVICE} 10.0.0.11 --weight 3", "of 3; raise it with --max-slots")):
+            ("service add 198.18.0.2:80 --mode dsr", "upgrade --max-services 2'"),
+            (f"backend add {SERVICE} 10.0.0.13", "upgrade --max-backends 3'"),
+            (f"backend set {SERVICE} 10.0.0.11 --weight 3", "upgrade --max-slots 4'")):
         for flag in ("", "--dry-run"):
             assert words in bare.pchlb(f"{command} {flag}", check=False).stderr
     assert bare.json("status") == before

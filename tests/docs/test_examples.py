@@ -53,7 +53,8 @@ def started(stack, tmp_path):
         host = lab.add_backend(prepare=False)
         shell(host, "#" + backend)
         lab.servers.serve(host, V4, V4.vip, 80, str(host.number))
-    shutil.copy(ROOT / "docs/examples/pchlb.yaml", tmp_path)
+    for name in ("pchlb.yaml", "pchlb-agent.yaml"):
+        shutil.copy(ROOT / "docs/examples" / name, tmp_path)
     return lab
 
 
@@ -71,6 +72,27 @@ def test_first_steps(started):
     assert backends_in_use(started) == {"11", "12"}
     shell(started.lb, example("connections.md", "pchlb backend drain"))
     assert backends_in_use(started) == {"12"}
+    setting, listing = example("connections.md", "pchlb service set").splitlines()
+    shell(started.lb, f"{setting}\npchlb backend up {SERVICE} 10.0.0.11")
+    assert len(backends_in_use(started)) == 1 and V4.client() in shell(started.lb, listing)
+
+
+def test_quic(lb):
+    shell(lb, example("quic.md", "pchlb service add") + example("quic.md", "pchlb backend set"))
+    [service] = lb.json("status")["services"]
+    assert service["quic"] and [each["quic_id"] for each in service["backends"]] == [
+        "0a0001", "0a0002"]
+
+
+def test_a_prefix(stack):
+    lab = Lab(stack, backends=0)
+    lab.attach("tc")
+    host = lab.add_backend(prepare=False)
+    balancer, backend = example("configuration.md", "pchlb service add").split("# On each backend:")
+    shell(lab.lb, balancer + "pchlb backend add 198.18.0.0/28:443 10.0.0.11")
+    shell(host, backend)
+    lab.servers.serve(host, V4, "0.0.0.0", 443, "11")
+    assert lab.connect(V4, port=443).backend == "11"
 
 
 def test_a_dsr_backend_is_prepared_without_a_warning(stack):
@@ -97,7 +119,7 @@ def test_files(started, tmp_path):
           tmp_path)
     saved, resolved = (yaml.safe_load((tmp_path / name).read_text())["services"]
                        for name in ("resolved.yaml", "next.yaml"))
-    assert saved == resolved and len(saved) == 2
+    assert saved[0].pop("past") and saved == resolved and len(saved) == 2
 
 
 def test_the_daemon_and_a_fleet(started, tmp_path):
@@ -160,7 +182,7 @@ def test_containers(stack, tmp_path):
 
 @pytest.mark.slow
 def test_the_examples_in_the_help(visited, tmp_path):
-    """Each starts from the same balancer. The manual has the same examples of run and import."""
+    """Each starts from the same balancer. The manual has the same examples of those left out."""
     lb, setup = visited.lb, {
         "version": 1, "interfaces": ["eth0", "eth1"], "route-table": 100, "services": [{
             "address": SERVICE, "mode": "ipip",
@@ -175,7 +197,7 @@ def test_the_examples_in_the_help(visited, tmp_path):
     for command in commands:
         lines = help_of(command).split("Examples:\n")[1].splitlines()
         assert lines
-        for line in lines if command not in ("run", "import") else ():
+        for line in lines if command not in ("run", "publish", "import") else ():
             fresh = {"attach": "detach", "service add": f"service del {SERVICE}",
                      "backend add": f"backend del {SERVICE} 10.0.0.11 10.0.0.12 10.0.0.99"}
             lb.pchlb("apply -", input=json.dumps(setup))

@@ -17,11 +17,11 @@ TEN, MORE = range(11, 21), range(21, 31)
 
 
 class Run:
-    def __init__(self, stack, flows, hook, family, pool):
+    def __init__(self, stack, flows, hook, family, pool, limits=""):
         self.flows, self.hook, self.family = flows, hook, family
         self.lab = Lab(stack, backends=20)
         self.lb, self.service = self.lab.lb, family.service()
-        self.lab.attach(hook)
+        self.lab.attach(hook, options=limits)
         for host in self.lab.backends.values():
             self.lab.start_agent(host)
         self.lb.add_service(self.service, f"--mode gue --flows {flows}", map(family.lan, pool))
@@ -59,6 +59,14 @@ class Run:
                 hashed = self.lb.which(self.service, [c.client for c in self.crowd.open])
                 self.excused = {c for c, backend in zip(self.crowd.open, hashed)
                                 if backend != self.family.lan(c.backend)}
+            if self.flows == "on-change":
+                # The new node has the base, but no entry for the connections that opened since.
+                answers = self.lb.json(["which", self.service,
+                                        *(c.client for c in self.crowd.open)])["clients"]
+                self.excused = {c for c, answer in zip(self.crowd.open, answers)
+                                if c.opened > self.crowd.filled
+                                and answer["open_backend"] != self.family.lan(c.backend)}
+            if self.flows != "second-chance":
                 self.crowd.use_all()
 
     def finish(self):
@@ -102,7 +110,7 @@ def restart(run):
 def flap(run):
     for round in range(4):
         # A tracked flow leaves a backend that is down; a second chance finds it even there.
-        with run.dying(13) if run.flows == "track" else contextlib.nullcontext():
+        with run.dying(13) if run.flows != "second-chance" else contextlib.nullcontext():
             run.change("down", [13])
         if round == 1:
             yield
@@ -115,7 +123,7 @@ def reweigh_and_shed(run):
     yield
     run.change("set", TEN[:2], "--weight 0")
     run.change("set", TEN[3:5], "--shed 0")
-    if run.flows == "track":
+    if run.flows != "second-chance":
         run.lb.pchlb(f"service compact {run.service}")
         run.crowd.live()
 
@@ -125,7 +133,7 @@ CHANGES = [grow, drain, grow_and_drain_back, restart, flap, reweigh_and_shed]
 
 @pytest.mark.parametrize("switch", [False, True], ids=["one balancer", "switched under a flood"])
 @pytest.mark.parametrize("changes", CHANGES)
-@pytest.mark.parametrize("flows", ["track", "second-chance"])
+@pytest.mark.parametrize("flows", ["track", "second-chance", "on-change"])
 def test_no_connection_breaks(stack, flows, changes, switch):
     # Between them, the cases meet every hook in both families.
     turn = CHANGES.index(changes)
@@ -134,6 +142,16 @@ def test_no_connection_breaks(stack, flows, changes, switch):
     for _ in changes(run):
         if switch:
             run.switch()
+    assert run.finish() == (0, 0)
+
+
+@pytest.mark.parametrize("changes", [grow, grow_and_drain_back, reweigh_and_shed])
+def test_on_change_breaks_none_while_a_flood_fills_a_small_table(stack, changes):
+    turn = CHANGES.index(changes)
+    run = Run(stack, "on-change", HOOKS[turn % 3], FAMILIES[turn % 2], TEN, "--max-flows 256")
+    run.start_flood()
+    for _ in changes(run):
+        eventually(lambda: run.lb.counters().get("postponed", 0) > 1000)
     assert run.finish() == (0, 0)
 
 

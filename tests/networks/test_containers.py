@@ -146,37 +146,31 @@ def test_doctor_finds_the_interface_that_replies_come_on(engine):
 
 
 def test_discovery(stack, engine, family, tmp_path):
-    path = engine.folder / "api.sock"
-
-    def serve_api():
-        return engine.host.start(
-            [*engine.command, "system", "service", "-t", "300", f"unix://{path}"])
-
     def members():
         return set(daemon.backends())
 
-    api, label = serve_api(), ["--label", 'app=a "b" & c']
+    api, label = engine.serve_api(), ["--label", 'app=a "b" & c']
     stack.callback(lambda: api.kill())
-    stack.callback(engine.podman, "rm", "--force", "--ignore", "--time", "0", "one", "two")
+    stack.callback(engine.cli, "rm", "--force", "--ignore", "--time", "0", "one", "two")
     one = engine.serve("one", options=label).endpoint(family)
     daemon = Daemon(engine.host, tmp_path, {"interfaces": ["eth0", "cni-podman0"], "services": [{
         "address": family.service(), "mode": "fullnat",
-        "discover": {"label": label[1], "socket": str(path), "port": 8080}}]})
+        "discover": {"label": label[1], "socket": str(engine.socket), "port": 8080}}]})
     stack.callback(daemon.stop)
     eventually(lambda: members() == {one})
     two = engine.serve("two", options=label).endpoint(family)
     # Sooner than the list is fetched unprompted, so it is the event that does it.
     eventually(lambda: members() == {one, two}, timeout=5)
-    engine.podman("stop", "--time", "0", "one")
+    engine.cli("stop", "--time", "0", "one")
     eventually(lambda: members() == {two}, timeout=5)
 
     api.kill()
     eventually(lambda: "keeping the last backends" in daemon.log())
     daemon.reload()
     assert get(engine.outside, family.join(family.vip, 80)).startswith("two")
-    engine.podman("stop", "--time", "0", "two")
+    engine.cli("stop", "--time", "0", "two")
     assert members() == {two}
-    api = serve_api()
+    api = engine.serve_api()
     eventually(lambda: members() == set())
     assert f"backend {two} has joined" in daemon.log()
 

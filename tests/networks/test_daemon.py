@@ -1,9 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Health checks, reloads and metrics, against real servers."""
-import collections
-import contextlib
-import fcntl
-import http.server
 import json
 import os
 import re
@@ -11,62 +7,15 @@ import signal
 import socket
 import ssl
 import subprocess
-import threading
 
 import pytest
 
+from rig.checks import checked, config, web
 from rig.daemon import Daemon
 from rig.engine import get
 from rig.family import V4
+from rig.lock import Ticket
 from rig.netns import PCHLB, ROOT, eventually
-
-QUICK = {"interval": "50ms", "timeout": "2s", "rise": 2, "fall": 3}
-
-
-def config(family, check, backends=(11, 12, 13), proto="tcp", mode="dsr", **more):
-    return {"interfaces": ["eth0"], **more, "services": [{
-        "address": family.service(80, proto), "mode": mode, "check": QUICK | check,
-        "backends": [family.lan(n) for n in backends]}]}
-
-
-class Handler(http.server.BaseHTTPRequestHandler):
-    def do_GET(self):
-        server = self.server
-        server.requests.append((self.path, self.headers["Host"]))
-        status, body = server.script.popleft() if server.script else server.answer
-        with contextlib.suppress(OSError):
-            if status is None:
-                self.rfile.read(1)
-                return
-            self.send_response(status)
-            self.end_headers()
-            for _ in range(1 if isinstance(body, bytes) else body):
-                self.wfile.write(body if isinstance(body, bytes) else bytes(65536))
-
-    def log_message(self, *args):
-        pass
-
-
-def web(lab, n, family, answer=(200, b"all is well"), tls=None):
-    class Server(http.server.ThreadingHTTPServer):
-        address_family = family.af
-
-        def server_bind(self):
-            self.socket.bind(self.server_address)
-
-    with lab.backends[n].entered():
-        server = lab.stack.enter_context(Server((family.lan(n), 8080), Handler))
-    if tls:
-        server.socket = tls.wrap_socket(server.socket, server_side=True)
-    server.answer, server.script, server.requests = answer, collections.deque(), []
-    threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-    lab.stack.callback(server.shutdown)
-    return server
-
-
-def checked(server, times):
-    goal = len(server.requests) + times
-    eventually(lambda: len(server.requests) >= goal)
 
 
 def test_tcp_and_udp_checks(lab, family, tmp_path):
@@ -317,9 +266,9 @@ def test_its_own_stall_fails_no_backend(lab, tmp_path):
     daemon = Daemon(lab.lb, tmp_path, config(V4, check, [11]))
     eventually(lambda: server.requests)
     # The daemon waits for this lock, until the probe's time is up.
-    fcntl.flock(lab.lb.fd, fcntl.LOCK_EX)
+    lock = Ticket(lab.lb, "w")
     eventually(lambda: "waiting for the lock" in daemon.log())
-    fcntl.flock(lab.lb.fd, fcntl.LOCK_UN)
+    lock.close()
     eventually(lambda: "held up" in daemon.log())
     assert "is failing" not in daemon.log()
 
@@ -330,12 +279,14 @@ def test_its_own_stall_fails_no_backend(lab, tmp_path):
 
 def test_clients_of_the_metrics_cannot_pile_up(lb, tmp_path):
     daemon = Daemon(lb, tmp_path, {"metrics": "127.0.0.1:9344", "services": []})
+    descriptors = f"/proc/{daemon.process.pid}/fd"
+    before = len(os.listdir(descriptors))
     for n in range(100):
         sock = lb.socket(V4.af, socket.SOCK_STREAM)
         sock.connect(("127.0.0.1", 9344))
         sock.send(b"GET /metrics HTTP/1.1\r\nHost: lb\r\n\r\n"[:20 + 20 * (n % 2)])
     eventually(lambda: "pchlb_info" in get(lb, "127.0.0.1:9344", path="/metrics", check=False))
-    eventually(lambda: len(os.listdir(f"/proc/{daemon.process.pid}/fd")) < 40)
+    eventually(lambda: len(os.listdir(descriptors)) < before + 30)
     daemon.stop()
 
 

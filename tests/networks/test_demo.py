@@ -65,12 +65,19 @@ def test_the_demo_uses_tc_when_xdp_cannot_transmit(demo, tmp_path, monkeypatch):
 
 def test_containers(demo):
     output = demo("scripts/demo", "containers")
-    assert [len(re.findall("web\\d +#", part)) for part in output.split("\n\n")[1:4]] == [3, 4, 3]
-    assert len(re.findall(r"from .*: +web\d", output)) == 3
+    assert re.findall(r"(\w+) +#", output) == ["old1", "old2", "old3", "new1", "new2", "new3"]
+    assert re.search(r" \d{3,} requests, 0 failed", output)
+    assert len(re.findall(r"from .*: +new\d", output)) == 3
 
 
 def test_fleet(demo):
     assert re.findall(r"(\d+) broken", demo("scripts/demo", "fleet")) == ["0"]
+
+
+def test_pair(demo):
+    output = demo("scripts/demo", "pair")
+    assert "1000 still on their backend, 0 broken" in output
+    assert "10.0.0.14 " in output.split("New connections")[1]
 
 
 def test_the_commands_for_a_kept_lab_work(demo):

@@ -97,3 +97,35 @@ def test_a_balancer_goes_and_backends_come_with_no_connection_broken(stack, tmp_
     assert (crowd.broken, crowd.failed) == ([], [])
     assert {connection.backend for connection in crowd.open} == set(map(str, lab.backends))
     assert len({node.json("status")["fingerprint"] for node in nodes}) == 1
+
+
+def test_commands_keep_the_routes_right_without_the_daemon(bare, tmp_path):
+    def config(numbers, table=100):
+        return {"interfaces": ["eth0"], "route-table": table, "services": [
+            {"address": family.join(family.far(n), 80), "mode": "dsr", "backends": [family.lan(11)]}
+            for family in FAMILIES for n in numbers]}
+
+    def vips(*numbers):
+        return {family.far(n) for family in FAMILIES for n in numbers}
+
+    def change(command, n, backend=True):
+        for family in FAMILIES:
+            bare.pchlb(f"{command} {family.join(family.far(n), 80)} {family.lan(11) * backend}")
+
+    daemon = Daemon(bare, tmp_path, config([1, 2, 3]))
+    daemon.stop()
+    daemon.write(config([1, 2, 4]))
+    bare.pchlb(f"apply {daemon.path} --dry-run")
+    assert routes(bare) == vips(1, 2, 3)
+    bare.pchlb(f"apply {daemon.path}")
+    assert routes(bare) == vips(1, 2)
+    change("service del", 2, backend=False)
+    assert routes(bare) == vips(1)
+    change("backend down", 1)
+    assert routes(bare) == set()
+    change("backend up", 1)
+    assert routes(bare) == vips(1)
+    change("backend down", 1)
+    daemon.write(config([1], table=101))
+    bare.pchlb(f"apply {daemon.path}")
+    assert routes(bare) == set()

@@ -110,7 +110,7 @@ def test_drops_other_sources(agent, family, outer):
     assert not agent.send(frame(tunnel(outer, 4) / ip(family) / transport("udp")))
     assert agent.host.counters("agent status") == {"bad-source": 1}
     if family is outer is V4:
-        assert "covers the balancers" in agent.host.pchlb("doctor", check=False).stdout
+        assert "add it to --from" in agent.host.pchlb("doctor", check=False).stdout
         assert "agent status" in agent.host.pchlb("status", check=False).stderr
 
 
@@ -142,3 +142,19 @@ def test_status_and_detach(agent):
     agent.host.pchlb("agent detach")
     assert "no agent" in agent.host.pchlb("agent status", check=False).stderr
     assert "clsact" not in agent.host.run("tc qdisc").stdout
+
+
+def test_doctor_names_a_balancer_that_is_refused(agent, outer):
+    def refusals():
+        found = agent.host.json("doctor", check=False)["findings"]
+        return [finding for finding in found if finding["id"] == "from"]
+
+    inner = ip(V4) / transport("udp") / b"payload"
+    known, unknown = (frame(tunnel(outer, source) / inner) for source in (ROUTER, 9))
+    assert not agent.send(unknown) and agent.send(known) and not refusals()
+    assert not agent.send(unknown)
+    [finding] = refusals()
+    assert finding["severity"] == "problem" and outer.lan(9) in finding["fix"]
+    agent.host.pchlb(finding["fix"].removeprefix("pchlb "))
+    assert not refusals()
+    assert [agent.send(each).passed for each in (known, unknown)] == [[bytes(frame(inner))]] * 2

@@ -10,6 +10,7 @@ from scapy.layers.inet6 import ICMPv6PacketTooBig, IPv6ExtHdrFragment, fragment6
 from scapy.layers.l2 import Ether
 
 from rig.family import V4
+from rig.clock import age_flows
 from rig.netns import PCHLB, eventually
 from rig.wire import ROUTER, SELF, forwarded, frame, ip, mac, transport
 
@@ -23,13 +24,15 @@ class Nat:
         wire.host.add_service(self.service, f"--mode {mode} {options}",
                               [family.join(self.backend, 8080)])
 
-    def segment(self, sport, dport, flags):
-        return transport(self.proto, sport, dport,
-                         **{"flags": flags} if self.proto == "tcp" else {})
+    def segment(self, sport, dport, flags, seq=None):
+        """Unless told otherwise, it is next in sequence on a connection that has sent no data."""
+        fields = {"flags": flags, "seq": int("S" not in flags) if seq is None else seq}
+        return transport(self.proto, sport, dport, **fields if self.proto == "tcp" else {})
 
-    def request(self, port=40000, flags="S", **fields):
+    def request(self, port=40000, flags="S", seq=None, **fields):
         """The source port that the backend sees, or None."""
-        out = self.wire.send(frame(ip(self.family, **fields) / self.segment(port, 80, flags))).far
+        segment = self.segment(port, 80, flags, seq)
+        out = self.wire.send(frame(ip(self.family, **fields) / segment)).far
         return Ether(out[0]).sport if out else None
 
     def from_backend(self, packet):
@@ -172,18 +175,44 @@ def test_a_full_table_harms_no_established_flow(bare_wire, hook, family):
         assert (nat.request(port, "A"), nat.reply(seen, "A")) == (seen, port)
 
 
+@pytest.mark.parametrize("flags, seq", [("FA", 1), ("R", 1), ("R", 12345)])
+def test_closing_flows_give_way(bare_wire, flags, seq):
+    nat = Nat(bare_wire, "tc", V4, "fullnat", limits="--max-nat-flows 8")
+    ports = {port: nat.establish(port) for port in range(1, 9)}
+    nat.request(8, flags, seq)
+    age_flows(bare_wire.host, 3)
+    ports[9] = nat.establish(9)
+    del ports[8]
+    assert nat.request(10) is None
+    assert all(nat.reply(seen, "A") == port for port, seen in ports.items())
+
+
+def test_a_flood_takes_no_half_closed_flow(bare_wire):
+    nat = Nat(bare_wire, "tc", V4, "fullnat", limits="--max-nat-flows 16")
+    ports = {port: nat.establish(port) for port in range(1, 9)}
+    for port in ports:
+        nat.request(port, *[("FA", 1), ("R", 12345)][port % 2])
+    age_flows(bare_wire.host, 100)
+    bare_wire.flood([frame(ip(V4) / transport("tcp", port)) for port in range(1000, 1300)])
+    assert all(nat.reply(seen, "A") == port for port, seen in ports.items())
+
+
 def test_expiry_follows_tcp(bare_wire):
     nat = Nat(bare_wire, "tc", V4, "fullnat")
-    ports = {port: nat.establish(port) for port in (1, 2, 3, 4)}
+    ports = {port: nat.establish(port) for port in (1, 2, 3, 4, 6, 7)}
     nat.request(2, "FA")
     nat.request(3, "FA")
     nat.reply(ports[3], "FA")
     nat.reply(ports[4], "R")
     nat.request(5)
+    for port in (6, 7):
+        nat.request(port, "R", seq=12345)
+    nat.request(7, "A")
+    nat.request(4, "A")
     flows = sorted(bare_wire.host.flows(), key=lambda flow: flow["client"])
     assert [(flow["state"], round(flow["expires_seconds"], -1)) for flow in flows] == [
-        ("established", 900), ("established", 900), ("closing", 10), ("closing", 10),
-        ("half-open", 30)]
+        ("established", 900), ("closing", 900), ("closing", 120), ("closing", 10),
+        ("half-open", 120), ("closing", 900), ("established", 900)]
     assert flows[0]["client"] == "198.19.0.2:1" and flows[0]["backend"] == "10.0.1.11:8080"
 
 

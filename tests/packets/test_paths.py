@@ -16,22 +16,35 @@ from rig.family import FAMILIES, V4, V6
 from rig.maps import maps_of, memory_of, tc_program
 from rig.mutants import client_packets, mutants
 from rig.netns import BUILD, EFFORT, PCHLB
-from rig.wire import BACKENDS, Wire, frame, ip, transport
+from rig.quic import long_header, short_header
+from rig.wire import BACKENDS, SELF, Wire, frame, ip, transport
 
 CPUS = libbpf.lib.libbpf_num_possible_cpus()
 HZ_AT, SECRET_AT = 4, 16  # in struct pchlb_state
-# With so many jiffies to the second, no handshake expires and no neighbour is checked.
+MTU_AT = 56  # in struct packet; the slow path always writes it, and the fast path never
+# With so many jiffies to the second, no handshake expires, no neighbour is checked, and NAT
+# confirms no UDP flow by the time between its packets.
 STOPPED_HZ = 1 << 27
+LIMITS = 4  # in bpf/balancer/core/rate_limit.h
+CLIENTS = [family.cidr(family.client(0)) for family in FAMILIES]
+PREFIXES = {V4: "198.18.0.0/24", V6: "2001:db8::/64"}
 SERVICES = {
     80: {"mode": "ipip", "flows": "track"},
     81: {"mode": "ipip", "flows": "stateless", "hash": "source", "outer": [V6]},
     82: {"mode": "gue", "flows": "second-chance", "outer": [V4]},
-    83: {"mode": "gue", "flows": "track", "tunnel-source": "10.9.0.0/24,fd09::/112"},
+    83: {"mode": "gue", "flows": "track", "tunnel-source": "10.9.0.0/24,fd09::/112",
+         "allow": CLIENTS},
     84: {"mode": "dsr", "flows": "stateless"},
-    85: {"mode": "dsr", "flows": "track"},
+    85: {"mode": "dsr", "flows": "track", "also": [SELF]},
     86: {"mode": "ipip", "flows": "stateless", "outer": FAMILIES},
     87: {"mode": "fullnat"},
-    88: {"mode": "nat"},
+    88: {"mode": "nat", "allow": CLIENTS},
+    89: {"mode": "ipip", "flows": "on-change"},
+    90: {"mode": "gue", "flows": "stateless", "persistence": "1d"},
+    91: {"mode": "ipip", "flows": "track", "prefix": True},
+    92: {"mode": "dsr", "flows": "on-change", "prefix": True},
+    93: {"mode": "ipip", "flows": "track", "quic": True},
+    94: {"mode": "gue", "flows": "stateless", "quic": True, "quic-ids": True},
 }
 
 
@@ -45,8 +58,15 @@ def config(rng=None):
     def service(family, proto, port, options):
         options = dict(options)
         outers, count = options.pop("outer", [family]), rng.randint(1, 7) if rng else 7
-        return options | {"address": family.service(port, proto), "backends": [
+        # These get no flows, but this host among them makes the service look for peers.
+        idle = [{"address": family.lan(n), "state": "down"} for n in options.pop("also", [])]
+        vips = PREFIXES[family] if options.pop("prefix", False) else family.vip
+        has_ids = options.pop("quic-ids", False) and proto == "udp"
+        if proto != "udp":
+            options.pop("quic", None)
+        return options | {"address": f"{family.join(vips, port)}/{proto}", "backends": idle + [
             backend(outers[n % len(outers)].lan(n), n)
+            | {"quic-id": f"{n:02x}" if has_ids else "none"}
             for n in (*BACKENDS[:count], BACKENDS[-1])]}
 
     return json.dumps({"version": 1, "services": [
@@ -67,7 +87,8 @@ class Balancer:
                     for name, info in maps.items() if not name.endswith(".rodata")}
         for fd in self.fds.values():
             stack.callback(os.close, fd)
-        self.blank = bytes(CPUS * (maps["pchlb_workspace"]["bytes_value"] + 7))
+        self.stride = (maps["pchlb_workspace"]["bytes_value"] + 7) // 8 * 8
+        self.blank = CPUS * (bytes(MTU_AT) + b"\xff\xff").ljust(self.stride, b"\0")
         if slow:
             program = self.load_slow(stack, hook)
         else:
@@ -93,9 +114,13 @@ class Balancer:
         """The verdict and the frame, and whether the slow path was left out."""
         workspace = self.fds["pchlb_workspace"]
         libbpf.update(workspace, libbpf.u32(0), self.blank)
+        # Or the clock might renew an allowance between this balancer's turn and the other's.
+        libbpf.update_many(self.fds["pchlb_rates"], struct.pack(f"{LIMITS}I", *range(LIMITS)),
+                           bytes(8 * CPUS * LIMITS), LIMITS)
         with self.host.entered():
             result = self.runner.run(data)
-        return result, libbpf.lookup(workspace, libbpf.u32(0), len(self.blank)) == self.blank
+        after = libbpf.lookup(workspace, libbpf.u32(0), len(self.blank))
+        return result, {*after[MTU_AT::self.stride], *after[MTU_AT + 1::self.stride]} == {0xff}
 
     def state(self):
         flows = [(flow["service"], flow["client_port"] or 0, flow["backend"], flow["state"])
@@ -113,6 +138,10 @@ def conversation(family, port, sport):
         yield ip(family, tos=sport % 256) / transport("tcp", sport, port, flags=flags, seq=seq)
     for size in (0, 1432 - family.header + sport % 64):  # on both sides of each mode's MTU
         yield ip(family) / transport("udp", sport, port) / bytes(size)
+    if SERVICES[port].get("quic"):
+        connection_id = bytes([0, BACKENDS[sport % 8]]) + sport.to_bytes(6, "big")
+        for offset, header in ((0, long_header), (0, short_header), (1, short_header)):
+            yield ip(family) / transport("udp", sport + offset, port) / header(connection_id)
 
 
 def test_both_paths_give_the_same_bytes_and_counters(stack, one_cpu, hook, record_property):
@@ -152,7 +181,8 @@ def test_usual_packets_take_the_fast_path(stack, one_cpu, hook, family, proto):
 
     def each_service():
         for port in SERVICES:
-            packet = ip(family) / transport(proto, dport=port) / bytes(20)
+            packet = ip(family) / transport(proto, dport=port) / short_header(
+                bytes([0, BACKENDS[-1]]))
             sent = repeat(packet).payload
             if "nat" in SERVICES[port]["mode"]:
                 reply = repeat(ip(family, sent.dst, sent.src)

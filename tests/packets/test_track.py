@@ -9,37 +9,10 @@ from scapy.layers.inet6 import ICMPv6DestUnreach
 
 from rig import flood
 from rig.family import V4
+from rig.clock import age_flows
 from rig.netns import eventually
+from rig.pool import PORTS, Pool
 from rig.wire import BACKENDS, ROUTER, SELF, frame, ip, mac, transport
-
-PORTS = range(1000, 1040)
-
-
-class Pool:
-    def __init__(self, wire, family, proto="tcp", options=""):
-        self.wire, self.family, self.proto = wire, family, proto
-        self.service = family.service(80, proto)
-        wire.host.add_service(self.service, f"--mode dsr {options}", [family.lan(11)])
-
-    def change(self, verb, backends, options=""):
-        addresses = " ".join(map(self.family.lan, backends))
-        self.wire.host.pchlb(f"backend {verb} {self.service} {addresses} {options}")
-
-    def replace(self):
-        """From now on the hash gives 12."""
-        self.change("add", [12])
-        self.change("drain", [11])
-
-    def send(self, flags="A", seq=1, ports=PORTS):
-        """The backend of each flow."""
-        fields = {"flags": flags, "seq": seq} if self.proto == "tcp" else {}
-        out = self.wire.flood([frame(ip(self.family) / transport(self.proto, port, **fields))
-                               for port in ports])
-        return [data[5] for data in sorted(out, key=lambda data: data[14 + self.family.header:])]
-
-    def establish(self, ports=PORTS):
-        self.send("S", 0, ports)
-        return self.send(ports=ports)
 
 
 def test_flows_stay_through_every_change_but_the_end_of_their_backend(wire, family, proto):
@@ -110,6 +83,52 @@ def test_a_new_connection_on_old_ports_closes_for_good(wire, family):
     pool.send("FA")
     pool.send(seq=2)
     assert {flow["state"] for flow in wire.host.flows()} == {"closing"}
+
+
+@pytest.mark.parametrize("flows", ["track", "on-change"])
+@pytest.mark.parametrize("flags", ["FA", "R"])
+def test_a_closed_entry_routes_for_the_idle_time(wire, family, flows, flags):
+    pool = Pool(wire, family, options=f"--flows {flows}")
+    pool.establish()
+    pool.replace()
+    pool.send(flags)
+    assert {flow["state"] for flow in wire.host.flows()} == {"closing"}
+    age_flows(wire.host, 850)
+    assert wire.host.flows() == [] and set(pool.send(payload=b"data")) == {11}
+    assert {flow["state"] for flow in wire.host.flows()} == {"established"}
+    pool.send(flags)
+    age_flows(wire.host, 905)
+    assert set(pool.send()) == {12}
+
+
+@pytest.mark.parametrize("flows", ["track", "on-change"])
+def test_a_reset_reaches_the_backend_of_a_handshake_on_old_ports(wire, flows):
+    """That is how a backend learns that its own connection on those ports is over."""
+    pool = Pool(wire, V4, options=f"--flows {flows}")
+    pool.establish()
+    pool.replace()
+    pool.send()
+    pool.send("R", ports=PORTS[::2])
+    assert set(pool.send("S", 5_000_000) + pool.send("R", 77)) == {12}
+    assert set(pool.send()) == {11}
+
+
+def test_closed_entries_give_way(bare_wire, hook):
+    bare_wire.host.pchlb(f"attach eth0 --hook {hook} --max-flows 16")
+    pool = Pool(bare_wire, V4)
+    pool.establish(PORTS[:16])
+    pool.send("FA", ports=PORTS[:8])
+    pool.send("R", ports=PORTS[8:16])
+    pool.establish(PORTS[16:32])
+    pool.replace()
+    assert set(pool.send(ports=PORTS[16:32])) == {11}
+
+
+def test_flows_lists_those_on_backends_that_are_used_though_down(wire):
+    pool = Pool(wire, V4, options="--when-empty any")
+    pool.change("down", [11])
+    pool.establish()
+    assert len(wire.host.flows()) == len(PORTS)
 
 
 def test_an_error_follows_its_tracked_flow(wire, family):

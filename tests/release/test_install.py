@@ -131,12 +131,14 @@ def test_the_unit(built, base, tmp_path):
     sh(f"""cp -a {base} root && cp build/*.deb root/tmp/pchlb.deb
         chroot root sh -ec 'apt-get update -qq
             apt-get install -qy --no-install-recommends /tmp/pchlb.deb systemd iproute2 busybox
-            ! systemctl is-enabled pchlb'
+            ! systemctl is-enabled pchlb pchlb-agent'
         : > root/etc/machine-id""", built)
     shutil.copy(ROOT / "tests/release/under-systemd", tmp_path / "init")
-    start, reload = example("install.md", "systemctl enable").splitlines()
-    (tmp_path / "start").write_text(start)
-    (tmp_path / "reload").write_text(reload)
+    shutil.copy(built / "root/usr/share/doc/pchlb/examples/pchlb-agent.yaml", tmp_path)
+    lines = (example("install.md", "systemctl enable")
+             + example("modes.md", "systemctl enable")).splitlines()
+    for name, line in zip(("start", "reload", "agent-start", "agent-reload"), lines, strict=True):
+        (tmp_path / name).write_text(line)
     (tmp_path / "log").touch()
     console = boot("6.1", tmp_path, built / "root")
     assert (tmp_path / "passed").exists(), console + (tmp_path / "log").read_text()

@@ -16,6 +16,7 @@ class Crowd(threading.Thread):
         self.open, self.broken, self.failed, self.steps = [], [], [], 0
         for _ in range(size):
             self.connect()
+        self.filled = time.monotonic()
         self.start()
         lab.stack.callback(self.stop)
 

@@ -18,9 +18,12 @@ class Daemon:
         text = config if isinstance(config, str) else json.dumps({"version": 1} | config)
         self.path.write_text(text)
 
+    def arguments(self):
+        return ["run", self.path]
+
     def start(self):
         with open(self.log_path, "w") as log:
-            self.process = self.host.start([*self.command, "run", self.path], stderr=log,
+            self.process = self.host.start([*self.command, *self.arguments()], stderr=log,
                                            env=self.env)
         eventually(lambda: "pchlb: ready" in self.log() or self.process.poll() is not None)
         assert self.process.poll() is None, self.log()

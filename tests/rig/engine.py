@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""Podman with runc and its CNI bridges, on a host of the test's own.
+"""Container engines, each on a host of the test's own. Engine is Podman with CNI bridges.
 
     outside ---- (eth0) host (cni-podman0) ==== containers
                              (cni-podman1) ==== containers
@@ -8,6 +8,7 @@ import json
 import os
 import pathlib
 import shutil
+import subprocess
 import tempfile
 
 from .family import FAMILIES
@@ -34,11 +35,11 @@ LIMITS = "--ulimit nofile=1024:1024 --ulimit nproc=1024:1024"
 MOUNTS = "-v /usr:/usr:ro --tmpfs /tmp"
 
 
-def podman_in(folder):
+def podman_in(folder, backend="cni"):
     """The start of a command that keeps all of Podman's state in folder."""
     return ["podman", "--runtime", "runc", "--cgroup-manager", "cgroupfs",
             "--events-backend", "file", "--storage-driver", "vfs",
-            "--network-backend", "cni", "--network-config-dir", f"{folder}/networks",
+            "--network-backend", backend, "--network-config-dir", f"{folder}/networks",
             *(f"--{name}={folder}/{name}" for name in ("root", "runroot", "tmpdir"))]
 
 
@@ -47,7 +48,7 @@ class Container(Host):
 
     def __init__(self, engine, name):
         self.stack, self.name = engine.stack, name
-        details = json.loads(engine.podman("inspect", name))[0]
+        details = json.loads(engine.cli("inspect", name))[0]
         [network] = details["NetworkSettings"]["Networks"].values()
         self.addresses = {4: network["IPAddress"], 6: network["GlobalIPv6Address"]}
         self.fd = os.open(f"/proc/{details['State']['Pid']}/ns/net", os.O_RDONLY)
@@ -58,6 +59,8 @@ class Container(Host):
 
 
 class Engine:
+    run_options = [*LIMITS.split(), *MOUNTS.split()]
+
     def __init__(self, stack):
         # Podman refuses a path as long as pytest's.
         folder = pathlib.Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp")))
@@ -69,10 +72,25 @@ class Engine:
             for host, n, gateway in ((self.host, 2, 1), (self.outside, 1, 2)):
                 host.ip(f"addr add {family.cidr(family.lan(n))} dev eth0",
                         f"route add default via {family.lan(gateway)}")
-        self.write_networks()
+        self.socket = folder / "api.sock"
         self.write_root()
-        self.command = podman_in(folder)
-        stack.callback(self.podman, "rm", "--all", "--force", "--time", "0")
+        self.start()
+
+    def start(self):
+        self.write_networks()
+        self.command = podman_in(self.folder)
+        self.stack.callback(self.cli, "rm", "--all", "--force", "--time", "0")
+
+    def serve_api(self):
+        return self.host.start(
+            [*self.command, "system", "service", "-t", "0", f"unix://{self.socket}"])
+
+    def import_image(self, image):
+        """Its command is a web server on port 80, if the container gets run_options."""
+        (self.folder / "rootfs/etc/image.conf").write_text(SERVER.replace("8080", "80"))
+        self.host.run(f"tar -C {self.folder}/rootfs -cf {self.folder}/image.tar .")
+        self.cli("import", "-c", 'CMD ["/usr/sbin/nginx", "-e", "stderr", "-c", '
+                 '"/etc/image.conf"]', self.folder / "image.tar", image)
 
     def write_networks(self):
         (self.folder / "networks").mkdir()
@@ -99,19 +117,16 @@ class Engine:
             shutil.copy(f"/etc/{name}", root / "etc")
         (root / "etc/nginx.conf").write_text(SERVER)
 
-    def podman(self, *words, **options):
+    def cli(self, *words, **options):
         return self.host.run([*self.command, *words], **options).stdout
 
     def run(self, options, command):
-        return self.podman("run", *LIMITS.split(), *MOUNTS.split(), *options,
-                           "--rootfs", self.folder / "rootfs", *command)
+        return self.cli("run", *self.run_options, *options,
+                        "--rootfs", self.folder / "rootfs", *command)
 
     def stand_in_for(self, image, folder):
         """Makes a web server's image of that name, and in folder a podman that can run it."""
-        (self.folder / "rootfs/etc/image.conf").write_text(SERVER.replace("8080", "80"))
-        self.host.run(f"tar -C {self.folder}/rootfs -cf {self.folder}/image.tar .")
-        self.podman("import", "-c", 'CMD ["/usr/sbin/nginx", "-e", "stderr", "-c", '
-                    '"/etc/image.conf"]', self.folder / "image.tar", image)
+        self.import_image(image)
         (folder / "podman").write_text(f"""#!/bin/bash
             [[ $1 == run ]] && set -- run --pull=never {LIMITS} {MOUNTS} "${{@:2}}"
             PATH=/usr/sbin:/usr/bin exec {" ".join(self.command)} "$@"\n""")
@@ -124,6 +139,55 @@ class Engine:
         for family in FAMILIES:
             eventually(lambda: get(self.host, container.endpoint(family), check=False))
         return container
+
+
+def add_network(engine, name, n, *options):
+    engine.cli("network", "create", "--ipv6", "--subnet", f"10.{n}.0.0/24",
+               "--subnet", f"fd{n}::/64", *options, name)
+
+
+class Netavark(Engine):
+    """Podman with netavark, which deletes a bridge with its last container."""
+    run_options = [*Engine.run_options, "--cgroups", "no-conmon"]
+
+    def start(self):
+        self.command = podman_in(self.folder, "netavark")
+        self.stack.callback(self.cli, "rm", "--all", "--force", "--time", "0")
+        add_network(self, "other", 89, "--disable-dns")
+
+
+class Docker(Engine):
+    """A dockerd with mount and PID namespaces of its own, whose end also ends its containers."""
+    # It would write settings of the whole machine, and files in these folders.
+    CONFINE = """mount --bind -o ro /proc/sys/kernel /proc/sys/kernel
+        for folder in /run /opt /etc/docker; do mount -t tmpfs tmpfs $folder; done
+        exec "$@" """
+
+    def start(self):
+        folder, cgroup = self.folder, f"pchlb-test-{self.folder.name}"
+        self.command = ["/usr/bin/docker", "--config", folder / "client",
+                        "-H", f"unix://{self.socket}"]
+        self.stack.callback(eventually, lambda: remove_cgroups(cgroup))
+        with open(folder / "dockerd.log", "w") as log:
+            self.host.start(
+                ["unshare", "--mount", "--pid", "--kill-child", "--mount-proc",
+                 "sh", "-ec", self.CONFINE, "sh", "dockerd", "-H", f"unix://{self.socket}",
+                 "--data-root", folder / "data", "--exec-root", folder / "exec",
+                 "--pidfile", folder / "pid", "--storage-driver", "vfs",
+                 "--oom-score-adjust", "0", "--cgroup-parent", cgroup],
+                stdout=log, stderr=log, env={"PATH": "/usr/sbin:/usr/bin"})
+        eventually(lambda: self.cli("ps", check=False), timeout=60)
+        add_network(self, "other", 89)
+
+    def serve_api(self):
+        """It always does."""
+
+
+def remove_cgroups(name):
+    """Fails while they still have processes."""
+    return not subprocess.run(
+        ["find", "/sys/fs/cgroup", "-ignore_readdir_race", "-depth", "-type", "d",
+         "-path", f"*/{name}*", "-delete"], capture_output=True).returncode
 
 
 def get(host, endpoint, *options, path="/", check=True):

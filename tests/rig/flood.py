@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""A bounded flood of SYNs from forged addresses: flood.py VERSION INTERFACE MAC."""
+"""A bounded flood of SYNs from forged addresses: flood.py VERSION INTERFACE MAC [PER_SECOND]."""
 import random
+import signal
 import socket
 import sys
 import time
@@ -27,14 +28,16 @@ def syn(version, link, rng):
     return link + network + tcp + checksum(addresses + b"\0\x06\0\x14" + tcp) + bytes(2)
 
 
-def main(version, interface, mac):
-    rng, start = random.Random(1), time.monotonic()
+def main(version, interface, mac, per_second=PER_SECOND):
+    """On SIGTERM it prints how many it has sent."""
+    rng, start, sent = random.Random(1), time.monotonic(), 0
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(print(sent)))
     link = bytes.fromhex(mac.replace(":", "") + "020000000001")
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sock:
         for sent in range(MOST_PACKETS):
             sock.sendto(syn(int(version), link, rng), (interface, 0))
             if sent % 100 == 0:
-                time.sleep(max(0, start + sent / PER_SECOND - time.monotonic()))
+                time.sleep(max(0, start + sent / int(per_second) - time.monotonic()))
 
 
 if __name__ == "__main__":

@@ -7,11 +7,11 @@ import pytest
 
 from .netns import BUILD, PCHLB, words
 
+on_x86 = pytest.mark.skipif(platform.machine() != "x86_64",
+                            reason="it steps with the x86 trap flag")
 # A write goes to a mapped map, to netlink, or to a file such as a sysctl.
-each_kind_of_write = pytest.mark.parametrize("kind", [
-    pytest.param("memory", marks=pytest.mark.skipif(
-        platform.machine() != "x86_64", reason="it steps with the x86 trap flag")),
-    "sendto", "write"])
+each_kind_of_write = pytest.mark.parametrize(
+    "kind", [pytest.param("memory", marks=on_x86), "sendto", "write"])
 
 
 def run_killed(host, command, kind, number, **options):

@@ -9,7 +9,7 @@ def boot(kernel, job, root="/"):
     """Runs tests/kernels/init on a read-only root and the folder job. Returns the console."""
     folder = ROOT / "build/kernels" / kernel
     return subprocess.run([
-        "timeout", "1200", "qemu-system-x86_64",
+        "timeout", "1800", "qemu-system-x86_64",
         "-nodefaults", "-nographic", "-no-reboot", "-serial", "stdio",
         "-m", "2G", "-kernel", folder / "vmlinuz", "-initrd", folder / "initrd",
         "-append", "console=ttyS0 quiet panic=-1 mitigations=off", "-virtfs",

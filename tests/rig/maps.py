@@ -51,7 +51,7 @@ def map_info(number):
 
 def memory_of(info):
     with opened(info) as fd:
-        return mmap.mmap(fd, info["bytes_value"])
+        return mmap.mmap(fd, info["bytes_value"] * info["max_entries"])
 
 
 def held_maps(host, name="eth0"):
@@ -59,9 +59,11 @@ def held_maps(host, name="eth0"):
     found = []
     for holder in maps_of(host, name).values():
         if holder["type"] == "array_of_maps":
-            with opened(holder) as fd, contextlib.suppress(FileNotFoundError):
+            with opened(holder) as fd:
                 for n in range(holder["max_entries"]):
-                    found.append(map_info(*struct.unpack("I", libbpf.lookup(fd, libbpf.u32(n), 4))))
+                    with contextlib.suppress(FileNotFoundError):
+                        [number] = struct.unpack("I", libbpf.lookup(fd, libbpf.u32(n), 4))
+                        found.append(map_info(number))
     return found
 
 

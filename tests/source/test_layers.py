@@ -15,7 +15,8 @@ PROGRAMS = [
      "bpf/balancer/forward", "bpf/balancer/reply", "bpf/balancer"],
     ["include", "include/abi", "bpf/lib", "bpf/agent"],
     ["include", "include/abi", "user/base", "user/model", "user/config", "user/config/import",
-     "user/sys", "user/store", "user/control", "user/doctor", "user/daemon", "user/cli"],
+     "user/sys", "user/store", "user/control", "user/sync", "user/doctor",
+     "user/daemon", "user/cli"],
 ]
 SOURCES = {path.relative_to(ROOT) for top in ("include", "bpf", "user")
            for path in (ROOT / top).rglob("*.[ch]")}

@@ -65,7 +65,10 @@ static void assert_balanced(const char *first, pattern_fn pattern, enum pchlb_ha
 				struct endpoint client = base;
 
 				pattern(&client, i);
-				counts[pch_hash(table_key(&table, &client, 80), *n)]++;
+				counts[pch_hash(
+					table_key(&table, &client,
+						  &(struct endpoint){ service.key.vip, 80 }),
+					*n)]++;
 			}
 			assert_fits(counts, NULL, *n, ARRAY_SIZE(sizes) * 8);
 		}
@@ -108,7 +111,8 @@ static uint64_t key_of(enum pchlb_hash hash, const char *service_text, const cha
 	assert_int_equal(service_key_parse(service_text, &service.key), 0);
 	assert_int_equal(endpoint_parse(client_text, &client), 0);
 	table = table_build(&service);
-	return table_key(&table, &client, service.key.port_min);
+	return table_key(&table, &client,
+			 &(struct endpoint){ service.key.vip, service.key.port_min });
 }
 
 static void each_hash_sees_its_own_fields(void **state)

@@ -63,7 +63,8 @@ static void the_longest_text_survives(void **state)
 	struct packed packed __cleanup(packed_free) = {};
 	const uint8_t *at;
 
-	memset(check.expect, 0xe9, sizeof(check.expect) - 1);
+	check.expect.size = sizeof(check.expect.data);
+	memset(check.expect.data + 1, 0xe9, check.expect.size - 1);
 	settings_pack(&packed, check_settings, &check, &no_check);
 	at = packed.bytes;
 	settings_unpack(&at, check_settings, &read);

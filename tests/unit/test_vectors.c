@@ -36,7 +36,8 @@ static uint64_t key(const char *address, const char *client_text, enum pchlb_has
 	assert_int_equal(service_key_parse(address, &service.key), 0);
 	assert_int_equal(endpoint_parse(client_text, &client), 0);
 	table = table_build(&service);
-	return table_key(&table, &client, service.key.port_min);
+	return table_key(&table, &client,
+			 &(struct endpoint){ service.key.vip, service.key.port_min });
 }
 
 static void keys(void **state)

@@ -1,0 +1,202 @@
+# SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+"""DNS and binary checks, sets of statuses, and what a verdict does to flows, on real servers."""
+import base64
+import json
+import socket
+import ssl
+
+import pytest
+import yaml
+from scapy.layers.dns import DNS
+
+from rig.checks import checked, config, web
+from rig.daemon import Daemon
+from rig.engine import get
+from rig.family import V4
+from rig.netns import eventually
+
+
+def answer_datagrams(lab, n, family, answer):
+    """Answers on port 7 with what answer() gives, if anything. Returns the list of requests."""
+    def reply(sock, _):
+        request, client = sock.recvfrom(1000)
+        requests.append(request)
+        if data := answer(request):
+            sock.sendto(data, client)
+
+    requests = []
+    with lab.backends[n].entered():
+        sock = socket.socket(family.af, socket.SOCK_DGRAM)
+    sock.bind((family.lan(n), 7))
+    lab.servers.watch(sock, reply, None)
+    return requests
+
+
+def test_dns(lab, family, tmp_path):
+    def resolver(rcode, shift=0):
+        return lambda query: bytes(DNS(id=DNS(query).id ^ shift, qr=1, rcode=rcode))
+
+    queries = answer_datagrams(lab, 11, family, resolver(0))
+    answer_datagrams(lab, 12, family, resolver(2))
+    answer_datagrams(lab, 13, family, resolver(0, shift=1))
+    check = {"type": "dns", "port": 7}
+    daemon = Daemon(lab.lb, tmp_path, config(family, check))
+    eventually(lambda: len(queries) > 5 and daemon.failing() == {family.lan(12), family.lan(13)})
+    assert "the answer is SERVFAIL" in daemon.log() and "not a DNS answer" in daemon.log()
+    assert queries[0][2:] == bytes.fromhex("0100 0001 0000 0000 0000 00 0006 0001")
+    daemon.reload(config(family, check | {"query": "www.example.com", "query-type": "AAAA"}))
+    eventually(lambda: queries[-1][12:] == b"\3www\7example\3com\0\0\x1c\0\1")
+
+
+def test_binary_and_silent_udp(lab, family, tmp_path):
+    request = bytes(range(255))
+    requests = answer_datagrams(lab, 11, family, lambda _: b"ab\0\xffcd")
+    answer_datagrams(lab, 12, family, lambda _: b"ab\0\xfecd")
+    answer_datagrams(lab, 13, family, lambda _: None)
+    check = {"type": "udp", "port": 7, "timeout": "300ms", "send": request, "expect": b"\0\xff"}
+    daemon = Daemon(lab.lb, tmp_path, yaml.safe_dump({"version": 1} | config(family, check)))
+    eventually(lambda: requests and daemon.failing() == {family.lan(12), family.lan(13)})
+    assert set(requests) == {request} and r"the reply lacks '\x00\xff'" in daemon.log()
+    assert yaml.safe_load(lab.lb.pchlb("save").stdout)["services"][0]["check"]["send"] == request
+    saved = lab.lb.json("save")
+    assert base64.b64decode(saved["services"][0]["check"]["send"]["base64"]) == request
+    assert "check" not in lab.lb.pchlb("apply - --dry-run", input=json.dumps(saved)).stdout
+    # Port 7 of the fourth backend is closed.
+    lab.add_backend().sysctl("ipv4/icmp_ratelimit", 0)
+    check |= {"send": "é", "expect": "", "require-reply": False, "fall": 1, "interval": "200ms"}
+    daemon.reload(config(family, check, (11, 12, 13, 14)))
+    eventually(lambda: daemon.failing() == {family.lan(14)} and requests[-1] == b"\xc3\xa9")
+
+
+def test_sets_of_statuses(lab, tmp_path):
+    for n, status in ((11, 204), (12, 302), (13, 401)):
+        web(lab, n, V4, (status, b""))
+    daemon = Daemon(lab.lb, tmp_path, config(V4, {"type": "tcp", "port": 8080}))
+    for status, saved, failing in (("200-299", "200-299", (12, 13)), (302, 302, (11, 13)),
+                                   ([401, "203-204"], "203-204,401", (12,)), (0, None, (13,))):
+        daemon.reload(config(V4, {"type": "http", "port": 8080, "status": status}))
+        eventually(lambda: daemon.failing() == set(map(V4.lan, failing)))
+        assert lab.lb.json("save")["services"][0]["check"].get("status") == saved
+
+
+@pytest.mark.parametrize("options", [{}, {"flows": "on-change"}])
+def test_on_failure_drain_keeps_connections(lab, family, options, tmp_path):
+    servers = {n: web(lab, n, family) for n in (11, 12)}
+    file = config(family, {"type": "http", "port": 8080, "on-failure": "drain"}, servers)
+    file["services"][0] |= options
+    daemon = Daemon(lab.lb, tmp_path, file)
+    connections = [lab.connect(family) for _ in range(30)]
+    servers[12].answer = (503, b"")
+    eventually(lambda: daemon.failing() == {family.lan(12)})
+    assert {connection.echo(b"still here") for connection in connections} == {"11", "12"}
+    eventually(lambda: {lab.connect(family).backend for _ in range(20)} == {"11"})
+    assert {connection.echo(b"and now") for connection in connections} == {"11", "12"}
+
+
+def test_a_failing_backend_that_drains_loses_its_persistent_clients(lab, family, tmp_path):
+    servers = {n: web(lab, n, family) for n in (11, 12)}
+    file = config(family, {"type": "http", "port": 8080, "on-failure": "drain"}, servers)
+    file["services"][0]["persistence"] = "5m"
+    daemon = Daemon(lab.lb, tmp_path, file)
+    old = lab.connect(family)
+    servers[int(old.backend)].answer = (503, b"")
+    eventually(daemon.failing)
+    assert lab.connect(family).backend != old.backend
+    old.echo(b"still here")
+
+
+def test_initial_down_holds_a_backend_and_its_route_back(lab, family, tmp_path):
+    def routes():
+        return lab.lb.run(f"ip -{4 if family is V4 else 6} route show table 100", False).stdout
+
+    servers = {n: web(lab, n, family, (503, b"")) for n in (11, 12, 13)}
+    # Only 'initial' can make a backend fail in time, and only its first pass can end that.
+    check = {"type": "http", "port": 8080, "initial": "down", "fall": 100, "rise": 100}
+    daemon = Daemon(lab.lb, tmp_path, config(family, check, [11], **{"route-table": 100}))
+    checked(servers[11], 3)
+    assert daemon.failing() == {family.lan(11)} and family.vip not in routes()
+    assert daemon.log().count("is failing: status 503") == 1 and "announced" not in daemon.log()
+    servers[11].answer = (200, b"")
+    eventually(lambda: family.vip in routes())
+    assert "has passed its first check" in daemon.log()
+    daemon.reload(config(family, check, [11, 12], **{"route-table": 100}))
+    daemon.stop()
+    lab.lb.pchlb(f"backend add {family.service()} {family.lan(13)}")
+    assert daemon.failing() == {family.lan(12), family.lan(13)}
+    assert {lab.connect(family).backend for _ in range(20)} == {"11"}
+    servers[12].answer = (200, b"")
+    daemon.start()
+    eventually(lambda: not daemon.failing())
+
+
+def test_a_new_backend_is_eased_in_only_on_request(lab, tmp_path):
+    def shed():
+        return [backend["slow_start_shed"] for backend in daemon.backends().values()]
+
+    for n in (11, 12, 13):
+        web(lab, n, V4)
+    check = {"type": "http", "port": 8080, "slow-start": "1h"}
+    daemon = Daemon(lab.lb, tmp_path, config(V4, check, [11]))
+    daemon.reload(config(V4, check, [11, 12]))
+    assert shed() == [0, 0]
+    check["slow-start-new"] = True
+    daemon.reload(config(V4, check))
+    assert shed() == [0, 0, 90]
+    daemon.reload(config(V4, check | {"slow-start": "500ms"}))
+    eventually(lambda: shed() == [0, 0, 0])
+
+
+def test_ca_files_are_read_once_and_again_on_reload(lab, tmp_path):
+    for name in ("a", "b"):
+        lab.lb.run("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 "
+                   f"-subj /CN=web.test -keyout {tmp_path}/{name}.key -out {tmp_path}/{name}")
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(tmp_path / "a", tmp_path / "a.key")
+    servers = [web(lab, n, V4, tls=tls) for n in (11, 12)]
+    check = {"type": "https", "port": 8080, "host": "web.test"}
+    file = config(V4, check | {"ca-file": str(tmp_path / "a")}, [11])
+    second = config(V4, check | {"ca-file": str(tmp_path / "b")}, [12], proto="udp")
+    file["services"] += second["services"]
+    daemon = Daemon(lab.lb, tmp_path, file)
+    eventually(lambda: daemon.failing() == {V4.lan(12)})
+    assert "SSL certificate problem: self" in daemon.log()
+    (tmp_path / "b").write_text((tmp_path / "a").read_text())
+    daemon.reload()
+    eventually(lambda: not daemon.failing())
+    checked(servers[0], 2)
+    for name in ("a", "b"):
+        (tmp_path / name).unlink()
+    for server in servers:
+        checked(server, 5)
+    assert "cannot run" not in daemon.log()
+    daemon.stop()
+
+
+def test_the_metrics_follow_apply_and_head_has_no_body(lb, tmp_path):
+    Daemon(lb, tmp_path, {"metrics": "127.0.0.1:9344", "services": []})
+    lb.pchlb("apply -", input="version: 1\nmetrics: 127.0.0.1:9345\nservices: []\n")
+    eventually(lambda: "pchlb_info" in get(lb, "127.0.0.1:9345", path="/metrics", check=False))
+    assert not get(lb, "127.0.0.1:9344", path="/metrics", check=False)
+    for path, status in ((b"/metrics", b"200"), (b"/other", b"404")):
+        sock = lb.socket(V4.af, socket.SOCK_STREAM)
+        sock.settimeout(20)
+        sock.connect(("127.0.0.1", 9345))
+        sock.send(b"HEAD %s HTTP/1.0\r\n\r\n" % path)
+        head, body = sock.makefile("rb").read().split(b"\r\n\r\n", 1)
+        assert head.split()[1] == status and not body
+
+
+def test_bad_checks_are_refused(lab):
+    for check, words in (
+            ("type: udp, send: !!binary '*'", "is not base64"),
+            ("type: udp, send: !!binary " + "AAAA" * 86, "limit of 255 bytes"),
+            ("type: udp, send: {hex: 00}", "takes text, or bytes"),
+            ("type: http, path: !!binary Lw==", "cannot be binary"),
+            ("type: http, status: 299-200", "not an HTTP status"),
+            ("type: http, status: []", "no status"), ("type: dns, query: a..b", "domain name"),
+            ("type: tcp, query: a", "no use for 'query'"), ("type: agent", "needs the 'port'"),
+            ("type: agent, port: 7, fall: 5", "no use for 'fall'"),
+            ("type: tcp, slow-start-new: true", "needs a time")):
+        done = lab.lb.pchlb("resolve -", check=False, input="version: 1\nservices: [{address: "
+                            f"'198.18.0.1:80', mode: dsr, backends: [], check: {{{check}}}}}]\n")
+        assert done.returncode == 1 and words in done.stderr
