@@ -47,6 +47,10 @@ lab_clean() {
 		done
 		ip netns del "$host" || true
 	done <"$STATE/hosts"
+	# Podman's service still writes there while it ends.
+	if [[ -e $STATE/podman ]]; then
+		wait_until rm -rf "$STATE"
+	fi
 	rm -rf "$STATE"
 }
 
@@ -133,6 +137,11 @@ survey() {
 		printf 'url = http://%s/\nlocal-port = %d\nmax-time = 5\nnoproxy = *\n' "$VIP" "$port"
 	done | inside client curl -q -sS --fail-early -K - >"$STATE/$1"
 	[[ $(wc -l <"$STATE/$1") -eq $FLOWS ]] || die "some requests got no answer"
+	draw_shares "$1"
+}
+
+# Draws each backend's share of the FLOWS answers that were kept as $1.
+draw_shares() {
 	sort "$STATE/$1" | uniq -c | awk -v flows="$FLOWS" '{
 		bar = ""
 		for (i = 0; i < 100 * $1 / flows; i++)
