@@ -1,6 +1,22 @@
 groups:
   - name: pchlb
     rules:
+      - alert: PchlbDaemonDown
+        # Change the job's name to your own. A scrape also fails while the balancer is detached.
+        expr: up{job="pchlb"} == 0
+        for: 1m
+        annotations:
+          summary: "{{ $labels.instance }} does not answer, so nothing may be checking its backends."
+      - alert: PchlbReloadFailed
+        expr: pchlb_last_reload_failed == 1
+        for: 1m
+        annotations:
+          summary: "{{ $labels.instance }} has refused its file and keeps the old one; see its log."
+      - alert: PchlbInterfaceMissing
+        expr: pchlb_interface_attached == 0
+        for: 5m
+        annotations:
+          summary: "{{ $labels.instance }} balances nothing on {{ $labels.interface }}, which is missing or detached."
       - alert: PchlbFingerprintsDiffer
         expr: count by (job) (count by (job, fingerprint) (pchlb_info)) > 1
         for: 10m
@@ -37,8 +53,28 @@ groups:
         for: 15m
         annotations:
           summary: The {{ $labels.table }} table of {{ $labels.instance }} is filling up.
+      - alert: PchlbFlowTableFull
+        expr: rate(pchlb_events_total{event=~"flow-table-full|client-table-full|quic-table-full|postponed"}[5m]) > 0
+        for: 1m
+        annotations:
+          summary: "{{ $labels.instance }} has no room to remember new flows; raise max-flows."
       - alert: PchlbChecksUndecided
         expr: rate(pchlb_checks_total{result="undecided"}[5m]) > 0
         for: 10m
         annotations:
           summary: "{{ $labels.instance }} cannot run some health checks; see its log."
+      - alert: PchlbSyncPeerAway
+        expr: pchlb_sync_connected == 0
+        for: 1m
+        annotations:
+          summary: "{{ $labels.instance }} cannot send its flows to {{ $labels.peer }}."
+      - alert: PchlbSyncLagging
+        expr: (pchlb_sync_lag_seconds > 5 and pchlb_sync_connected == 1) or pchlb_sync_peers == 0
+        for: 1m
+        annotations:
+          summary: "A failover from {{ $labels.instance }} would break connections; see its log."
+      - alert: PchlbSyncLosing
+        expr: rate(pchlb_sync_lost_total[5m]) > 0
+        for: 10m
+        annotations:
+          summary: "{{ $labels.instance }} cannot store flows of {{ $labels.peer }}: {{ $labels.reason }}."
