@@ -16,17 +16,26 @@ static __always_inline void start_run(struct pchlb_syn_run *run, __u32 now)
 	run->credit = 0;
 }
 
-/* @packets is the backend's count on this CPU, with the SYN in it. */
-static __always_inline void add_syn(struct pchlb_syn_run *run, __u32 packets)
+static __always_inline void pay_for_strays(struct pchlb_syn_run *run, __u32 strays, __u32 now)
 {
-	__u32 now = ticks(), strays = packets - run->packets - 1;
 	bool stale = now - run->last >= seconds_to_ticks(PCHLB_LONG_RUN_SECONDS);
 
 	if (run->syns && pchlb_run_goes_on(run, strays, stale))
 		run->credit -= strays * PCHLB_SYNS_PER_STRAY;
 	else
 		start_run(run, now);
-	run->credit = min(run->credit + 1, PCHLB_MAX_RUN_CREDIT);
+}
+
+/* @packets is the backend's count on this CPU, with the SYN in it. */
+static __always_inline void add_syn(struct pchlb_syn_run *run, __u32 packets)
+{
+	__u32 now = ticks(), strays = packets - run->packets - 1;
+
+	/* A SYN's cost matters most in a flood, and then it nearly always follows another. */
+	if (unlikely(strays) || unlikely(!run->syns))
+		pay_for_strays(run, strays, now);
+	if (run->credit < PCHLB_MAX_RUN_CREDIT)
+		run->credit++;
 	run->packets = packets;
 	run->last = now;
 	run->syns++;
