@@ -13,14 +13,17 @@ from rig.netns import OBJECT, PCHLB
 SERVICE = "198.18.0.1:80"
 
 
-@pytest.fixture(scope="module")
-def foreign(tmp_path_factory):
-    path = tmp_path_factory.mktemp("foreign") / "foreign.o"
-    source = """__attribute__((section("xdp"))) int other_xdp(void *ctx) { return 2; }
-                __attribute__((section("tc"))) int other_tc(void *ctx) { return -1; }"""
-    subprocess.run(["clang", "-target", "bpf", "-O2", "-c", "-xc", "-", "-o", path],
+def compiled(source, path):
+    subprocess.run(["clang", "-target", "bpf", "-O2", "-g", "-c", "-xc", "-", "-o", path],
                    input=source, text=True, check=True)
     return path
+
+
+@pytest.fixture(scope="module")
+def foreign(tmp_path_factory):
+    source = """__attribute__((section("xdp"))) int other_xdp(void *ctx) { return 2; }
+                __attribute__((section("tc"))) int other_tc(void *ctx) { return -1; }"""
+    return compiled(source, tmp_path_factory.mktemp("foreign") / "foreign.o")
 
 
 def filters(host, name="eth0"):
@@ -119,6 +122,17 @@ def test_an_unknown_layout_is_left_alone(bare):
         done = bare.pchlb(command, check=False)
         assert done.returncode == 1 and "layout 99" in done.stderr and "detach" in done.stderr
     assert bpftool(f"map dump id {state}")[0]["value"][1:] == value[1:]
+    bare.pchlb("detach")
+    assert "xdp" not in bare.link("eth0")
+
+
+def test_maps_of_the_same_layout_and_another_size_are_left_alone(bare, tmp_path):
+    source = """__attribute__((section(".data.pchlb"))) volatile int state[768] = { 2, 250 };
+                __attribute__((section("xdp"))) int pchlb_xdp(void *ctx) { return state[0]; }"""
+    bare.run(f"ip link set dev eth0 xdp obj {compiled(source, tmp_path / 'between.o')} sec xdp")
+    for command in ("status", f"service add {SERVICE} --mode dsr", "upgrade", "attach eth1"):
+        done = bare.pchlb(command, check=False)
+        assert done.returncode == 1 and "between two releases" in done.stderr
     bare.pchlb("detach")
     assert "xdp" not in bare.link("eth0")
 

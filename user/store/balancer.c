@@ -18,6 +18,7 @@ _Static_assert(PCHLB_ARENA_LINES(MAX_SERVICES, MAX_BACKENDS, MAX_SLOTS) <
 struct identity {
 	uint32_t map_id;
 	uint32_t layout;
+	size_t state_bytes;
 	bool set_up;
 	uint64_t secret; /* the same in all generations of one balancer */
 	uint32_t generation;
@@ -35,6 +36,7 @@ static int identify(const struct attachment *attachment, struct identity *identi
 		return fail_in("the program on %s", attachment->link->name);
 	identity->map_id = maps_find(&maps, PCHLB_STATE_MAP)->info.id;
 	identity->layout = state->layout;
+	identity->state_bytes = map_bytes(maps_find(&maps, PCHLB_STATE_MAP));
 	identity->set_up = state->hz;
 	identity->secret = state->secret;
 	identity->generation = state->layout == PCHLB_LAYOUT ? state->generation : 0;
@@ -52,9 +54,20 @@ int balancer_owns(const struct balancer *balancer, const struct attachment *atta
 	       identity.map_id == maps_find(&balancer->maps, PCHLB_STATE_MAP)->info.id;
 }
 
-static bool is_known_layout(uint32_t layout)
+static int check_layout(const struct attachment *attachment, const struct identity *identity)
 {
-	return layout == PCHLB_LAYOUT || layout == PCHLB1_LAYOUT;
+	if (identity->layout != PCHLB_LAYOUT && identity->layout != PCHLB1_LAYOUT)
+		return fail("the balancer on %s has map layout %u, and this pchlb knows only up to "
+			    "layout %u; use the release that attached it or a later one, or start "
+			    "afresh with 'pchlb detach'",
+			    attachment->link->name, identity->layout, PCHLB_LAYOUT);
+	if (identity->layout == PCHLB_LAYOUT && identity->state_bytes != sizeof(struct pchlb_state))
+		return fail(
+			"the balancer on %s is from a build between two releases, and this pchlb "
+			"cannot read its maps; run 'pchlb save' with that build, and start "
+			"afresh with 'pchlb detach'",
+			attachment->link->name);
+	return 0;
 }
 
 /*
@@ -81,13 +94,10 @@ static int pick_among(struct balancer *balancer, enum role role, const struct at
 			continue;
 		if (identify(attachment, &identity))
 			return -1;
-		balancer->other_layout = role == ROLE_BALANCER && !is_known_layout(identity.layout);
+		balancer->other_layout =
+			role == ROLE_BALANCER && check_layout(attachment, &identity);
 		if (balancer->other_layout)
-			return fail(
-				"the balancer on %s has map layout %u, and this pchlb knows only up to "
-				"layout %u; use the release that attached it or a later one, or start "
-				"afresh with 'pchlb detach'",
-				attachment->link->name, identity.layout, PCHLB_LAYOUT);
+			return -1;
 		if (is_better(attachment, &identity, best)) {
 			*picked = attachment;
 			*best = identity;
