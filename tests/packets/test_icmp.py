@@ -176,11 +176,15 @@ def test_a_router_before_the_backend_lowers_the_mtu(wire, family, outer, mode, e
     tunnelled = wire.send(frame(sent)).one.payload
     foreign = ip(outer, outer.lan(SELF), outer.client(77)) / gue(
         sized(family, 1440, dst=family.client(9)))
+    # Linux 7.3 would take a report about UDP into its own routes, and pchlb follows those too.
+    wire.host.run(["nft", "add table inet test; add chain inet test input "
+                   "{ type filter hook input priority 0; policy drop; }"])
     for quoted, mtu in ((tunnelled, 1400), (foreign, 1350)):
         wire.send(frame(ip(outer, outer.lan(ROUTER), outer.lan(SELF))
                         / too_big(outer, mtu) / quote(outer, quoted)))
     answer = back(family, too_big(family, 1400 - outer.header - extra) / quote(family, sent))
     eventually(lambda: wire.send(frame(sent)).lan == [answer])
+    assert wire.host.json("stats")["events"]["mtu-learned"] == 1
 
 
 def test_no_service(wire, family):
