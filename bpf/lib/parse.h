@@ -152,7 +152,14 @@ static __always_inline __u32 parse_link(hook_ctx *ctx, bool *v4)
 	const __be16 *type = hook_header(ctx, offsetof(struct ethhdr, h_proto), sizeof(*type));
 	__u32 l3 = ETH_HLEN;
 
-	for (int tags = 0; tags < MAX_VLAN_TAGS && type && unlikely(is_vlan(*type)); tags++) {
+	/*
+	 * The verifier of Linux 7.3 tries to check all rounds of a loop at once. It fails with this
+	 * one, and then goes through the whole program again, up to four times.
+	 */
+#pragma unroll
+	for (int tags = 0; tags < MAX_VLAN_TAGS; tags++) {
+		if (!type || likely(!is_vlan(*type)))
+			break;
 		l3 += sizeof(struct vlan_hdr);
 		type = hook_header(ctx, l3 - sizeof(*type), sizeof(*type));
 	}

@@ -118,6 +118,11 @@ PCHLB_GLOBAL bool HOOKED(write_hop)(hook_ctx *ctx, __u32 off, __u32 index, bool 
 	if (v4) {
 		hop->words[0] = backend->words[3];
 		hook_wrote(ctx, off + pchlb_hops_len(index, true), sizeof(__be32));
+		/*
+		 * Or clang joins the two branches, with the length in a register. Linux 7.3 then
+		 * needs a second pass over the whole program to verify it.
+		 */
+		barrier();
 	} else {
 		*hop = *backend;
 		hook_wrote(ctx, off + pchlb_hops_len(index, false), sizeof(*hop));
