@@ -99,6 +99,12 @@ def test_the_filter_of_vips_follows_the_services(wire):
         assert marked() == count, command
 
 
+def next_hops_in_use(host):
+    """The table of next hops is at the start of the arena."""
+    with memory_of(maps_of(host)["pchlb_arena"]) as arena:
+        return sum(any(arena[64 * n:64 * n + 64]) for n in range(32768))
+
+
 def test_backends_behind_one_router_share_a_next_hop(wire):
     backends = [f"10.9.0.{n}" for n in range(1, 41)]
     for port in (80, 81):
@@ -106,5 +112,19 @@ def test_backends_behind_one_router_share_a_next_hop(wire):
     out = wire.flood([frame(ip(V4) / transport("tcp", sport, port))
                       for sport in range(1000, 1200) for port in (80, 81)])
     assert len({data[30:34] for data in out}) == len(backends)
-    with memory_of(maps_of(wire.host)["pchlb_arena"]) as arena:
-        assert sum(any(arena[64 * n:64 * n + 64]) for n in range(32768)) == 1
+    assert next_hops_in_use(wire.host) == 1
+
+
+def test_each_backend_in_dsr_has_one_next_hop(wire):
+    macs = {f"10.9.{n >> 8}.{n & 255}": bytes([2, 0, 0, 9, n >> 8, n & 255])
+            for n in range(1, 1501)}
+    wire.host.ip("route add 10.9.0.0/16 dev eth0", *(
+        f"neigh add {address} lladdr {each.hex(':')} dev eth0" for address, each in macs.items()))
+    wire.host.add_service(V4.service(80, "udp"), "--mode dsr --flows stateless", macs)
+    start = bytes(frame(ip(V4) / transport("udp", chksum=0)))
+    frames = [start[:34] + port.to_bytes(2, "big") + start[36:] for port in range(1000, 4000)]
+    # The first packet to a backend looks its route up, and later ones read the next hop.
+    first, again = ({data[34:36]: data[:6] for data in wire.flood(frames)} for _ in range(2))
+    assert first == again and len(first) == len(frames)
+    assert set(first.values()) <= set(macs.values())
+    assert next_hops_in_use(wire.host) == len(set(first.values())) > 0.8 * len(macs)
