@@ -2,6 +2,7 @@
 """Runs inside a virtual machine: what needs drivers that the build machine may lack."""
 import collections
 import contextlib
+import ipaddress
 import json
 import os
 import random
@@ -37,6 +38,10 @@ def services(lab, mode, outer=None, extra=()):
 def transfer(lab):
     for family in FAMILIES:
         lab.connect(family).echo(DATA)
+
+
+def prefix_around(address, host_bits):
+    return ipaddress.ip_network(address).supernet(host_bits)
 
 
 def replug(lab):
@@ -95,6 +100,22 @@ def nat(stack):
     for family in FAMILIES:
         Connection(lab.lb, family).echo(DATA)
     assert (lab.lb.drops(), lab.checksum_errors()) == ({}, {})
+
+
+@scenario
+def ranges_and_prefixes(stack):
+    """Each search for these goes through several chains of the directory."""
+    lab = Lab(stack, backends=3)
+    lab.attach("tc")
+    # How many bits of its address vary, its ports, and its backend. The last one matches best.
+    pools = [(2, "443", 11), (8, "1-1000", 11), (4, "80", 12), (0, "70-90", 13)]
+    for count in (2, 3, 4):
+        lab.lb.pchlb("apply -", input=json.dumps({"version": 1, "services": [
+            {"address": family.join(prefix_around(family.vip, host_bits), ports), "mode": "dsr",
+             "backends": [family.lan(n)]}
+            for family in FAMILIES for host_bits, ports, n in pools[:count]]}))
+        assert {int(lab.connect(family).backend) for family in FAMILIES} == {pools[count - 1][2]}
+    assert lab.lb.drops() == {}
 
 
 @scenario

@@ -73,6 +73,18 @@ static long search_step(__u32 step, struct search *search)
 	return entry->proto == search->proto;
 }
 
+/*
+ * This must be a call, after which the verifier knows nothing about *search. Linux 6.1 follows only
+ * the first round of bpf_loop(), and deletes the code that this round does not reach. If it knew
+ * these fields to be 0, a search would never leave its first chain.
+ */
+PCHLB_GLOBAL int start_search(struct search *search)
+{
+	if (search)
+		search->probe = search->found = search->host_bits = search->chain = 0;
+	return 0;
+}
+
 #define MAX_SEARCH_STEPS (1 << 20) /* an empty bucket ends each chain long before */
 
 /*
@@ -85,6 +97,7 @@ PCHLB_GLOBAL __u32 directory_search(__u64 root, __u64 vip_0, __u64 vip_1, __u8 p
 		.vip.halves = { vip_0, vip_1 }, .root = root, .port = port, .proto = proto
 	};
 
+	start_search(&search);
 	bpf_loop(MAX_SEARCH_STEPS, search_step, &search, 0);
 	return search.found;
 }
