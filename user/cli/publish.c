@@ -48,10 +48,8 @@ static int parse_key(const char *word, struct service_key *key)
 
 static void add_interface(struct interfaces *interfaces, const char *name)
 {
-	for_each(other, interfaces->items, interfaces->count)
-		if (!strcmp(other->name, name))
-			return;
-	interfaces_add(interfaces, name, HOOK_AUTO);
+	if (!interfaces_have(interfaces, name))
+		interfaces_add(interfaces, name, HOOK_AUTO);
 }
 
 /* The one that has the address, or else the one of the default route. */

@@ -210,14 +210,10 @@ int balancer_attach(struct balancer *balancer, const struct interfaces *wanted,
 
 static bool some_stay(const struct survey *survey, const struct interfaces *removed)
 {
-	for_each(attachment, survey->items, survey->count) {
-		bool stays = attachment->role == ROLE_BALANCER;
-
-		for_each(interface, removed->items, removed->count)
-			stays &= strcmp(interface->name, attachment->link->name) != 0;
-		if (stays)
+	for_each(attachment, survey->items, survey->count)
+		if (attachment->role == ROLE_BALANCER &&
+		    !interfaces_have(removed, attachment->link->name))
 			return true;
-	}
 	return false;
 }
 

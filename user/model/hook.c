@@ -8,6 +8,14 @@
 
 const char *const hook_names[] = { "auto", "xdp", "xdp-generic", "tc", NULL };
 
+bool interfaces_have(const struct interfaces *interfaces, const char *name)
+{
+	for_each(interface, interfaces->items, interfaces->count)
+		if (!strcmp(interface->name, name))
+			return true;
+	return false;
+}
+
 int interfaces_add(struct interfaces *interfaces, const char *name, enum hook hook)
 {
 	struct interface interface = { .hook = hook };
@@ -17,9 +25,8 @@ int interfaces_add(struct interfaces *interfaces, const char *name, enum hook ho
 			    quoted(name).s);
 	if (interfaces->count == MAX_INTERFACES)
 		return fail("there are more interfaces than the limit of %d", MAX_INTERFACES);
-	for_each(other, interfaces->items, interfaces->count)
-		if (!strcmp(other->name, name))
-			return fail("interface %s is given twice; give it once", quoted(name).s);
+	if (interfaces_have(interfaces, name))
+		return fail("interface %s is given twice; give it once", quoted(name).s);
 	snprintf(interface.name, sizeof(interface.name), "%s", name);
 	*append(interfaces->items, interfaces->count) = interface;
 	return 0;

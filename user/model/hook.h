@@ -27,6 +27,7 @@ struct interfaces {
 	size_t count;
 };
 
+bool interfaces_have(const struct interfaces *interfaces, const char *name);
 int interfaces_add(struct interfaces *interfaces, const char *name, enum hook hook);
 void interfaces_free(struct interfaces *interfaces);
 
