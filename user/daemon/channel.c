@@ -14,7 +14,8 @@ static void put_record(struct record_sink *sink, const struct record *record)
 	struct channel *channel = container_of(sink, struct channel, sink);
 	uint8_t bytes[MAX_RECORD];
 
-	must_have(evbuffer_add(channel->output, bytes, record_encode(record, bytes)) ? NULL : sink);
+	if (evbuffer_add(channel->output, bytes, record_encode(record, bytes)))
+		out_of_memory();
 	channel->entries_sent += record->kind == RECORD_FLOW || record->kind == RECORD_TRANSLATION;
 }
 

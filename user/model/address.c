@@ -456,11 +456,6 @@ const char *proto_name(uint8_t proto)
 	return proto == IPPROTO_ICMP || proto == IPPROTO_ICMPV6 ? "icmp" : "other";
 }
 
-int by_addr(const void *a, const void *b)
-{
-	return addr_compare(a, b);
-}
-
 int by_endpoint(const void *a, const void *b)
 {
 	return endpoint_compare(a, b);

@@ -71,7 +71,6 @@ int proto_parse(const char *value);
 const char *proto_name(uint8_t proto);
 
 /* For sort() and search(), on elements that start with what they are sorted by. */
-int by_addr(const void *a, const void *b);
 int by_endpoint(const void *a, const void *b);
 int by_prefix(const void *a, const void *b);
 
