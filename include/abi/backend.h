@@ -97,7 +97,7 @@ PCHLB_INLINE __u32 pchlb_owner(__u32 id, __u32 member)
  * 2^30, the matching word in @high rises by one. The two words overlap by two bits, so a reader
  * gets the exact count even if it sees one of them before such a step and the other after it.
  */
-#define PCHLB_CHUNK_IDS 1024
+#define PCHLB_CHUNK_IDS 512
 #define PCHLB_HIGH_SHIFT 30
 
 union pchlb_count {
@@ -107,7 +107,6 @@ union pchlb_count {
 	__u64 both;
 };
 
-/* A chunk has one of these for each direction. */
 struct pchlb_counts {
 	union pchlb_count low[PCHLB_CHUNK_IDS];
 	union pchlb_count high[PCHLB_CHUNK_IDS];
@@ -149,16 +148,13 @@ PCHLB_INLINE bool pchlb_run_goes_on(const struct pchlb_syn_run *run, __u32 stray
 	return strays <= (stale ? 0 : run->credit / PCHLB_SYNS_PER_STRAY);
 }
 
-/* In a chunk, these elements follow those of the directions. */
-#define PCHLB_ELEMENT_RUNS 512
-#define PCHLB_CHUNK_ELEMENTS (PCHLB_DIRECTIONS + PCHLB_CHUNK_IDS / PCHLB_ELEMENT_RUNS)
-
-struct pchlb_syn_runs {
-	struct pchlb_syn_run of[PCHLB_ELEMENT_RUNS];
+/* One CPU's share of a chunk. It is the one element of a map, so one lookup finds all of it. */
+struct pchlb_chunk {
+	struct pchlb_counts counts[PCHLB_DIRECTIONS];
+	struct pchlb_syn_run runs[PCHLB_CHUNK_IDS];
 };
 
-_Static_assert(sizeof(struct pchlb_syn_runs) == sizeof(struct pchlb_counts),
-	       "the elements of a map have one size");
+_Static_assert(sizeof(struct pchlb_chunk) <= 32768, "the kernel's limit for a per-CPU element");
 
 PCHLB_INLINE __u64 pchlb_whole_count(__u32 high, __u32 low)
 {

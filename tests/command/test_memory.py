@@ -12,7 +12,7 @@ from rig.maps import held_maps, maps_of, memory_of, opened
 from rig.netns import OBJECT
 from rig.wire import frame, ip, mac, transport
 
-CHUNK_IDS, CPUS = 1024, libbpf.lib.libbpf_num_possible_cpus()
+CHUNK_IDS, CPUS = 512, libbpf.lib.libbpf_num_possible_cpus()
 FILTER_BYTES = 4096
 
 
@@ -39,7 +39,7 @@ def test_each_map_comes_with_its_first_user_and_no_packet_is_lost(stack, bare_wi
                 (f"service add {V4.service(2)} --mode nat",
                  ["pchlb_nat", "pchlb_nat_hint", "pchlb_nat_index"]),
                 (["backend", "add", V4.service(1),
-                  *(f"10.9.{n >> 8}.{n & 255}" for n in range(2000))],
+                  *(f"10.9.{n >> 8}.{n & 255}" for n in range(1000))],
                  ["pchlb_chunk"])):
             host.pchlb(command)
             expected += more
@@ -73,7 +73,7 @@ def test_backends_that_come_and_go_take_no_more_counters(wire):
 def test_counts_go_on_past_their_low_words(wire, start):
     host = wire.host
     host.add_service(V4.service(), "--mode dsr --flows stateless", [V4.lan(11)])
-    counts = bytearray(16 * CHUNK_IDS)
+    counts = bytearray(64 * CHUNK_IDS)
     struct.pack_into("2I", counts, 8, start % 2**32, start % 2**32)
     struct.pack_into("2I", counts, 8 * CHUNK_IDS + 8, start >> 30, start >> 30)
     [chunk] = held_maps(host)

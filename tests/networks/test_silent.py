@@ -200,9 +200,9 @@ def test_a_new_backend_does_not_inherit_silence_with_its_id(stack, one_cpu):
         # The other backend gets no SYN at all, so these cannot be a flood.
         eventually(lambda: send_one_syn() or backend()["silent"])
         lab.lb.pchlb(f"backend del {service} {address}")
-        # An id is used again only when the first chunk of 1,024 has no other.
+        # An id is used again only when the first chunk of 512 has no other.
         lab.lb.add_service(V4.service(81), "--mode ipip",
-                           [f"10.9.{n >> 8}.{n & 255}" for n in range(1021)])
+                           [f"10.9.{n >> 8}.{n & 255}" for n in range(509)])
         lab.lb.pchlb(f"backend add {service} {address}")
         send_one_syn()
         eventually(lambda: backend()["packets"] == 1)

@@ -17,43 +17,42 @@ void traffic_reader_free(struct traffic_reader *reader)
 		free(*chunk);
 }
 
-static int add_counts(int fd, enum pchlb_direction direction, struct traffic *sums)
+struct pchlb_chunk *counters_read_chunk(const struct balancer *balancer, uint32_t number,
+					size_t *cpus)
 {
-	size_t cpus;
-	struct pchlb_counts *all __free = map_read_per_cpu(fd, direction, sizeof(*all), &cpus);
-
-	for_each(counts, all, cpus) {
-		for (uint32_t i = 0; i < PCHLB_CHUNK_IDS; i++) {
-			struct pchlb_traffic *sum = &sums[i].of[direction];
-
-			sum->packets +=
-				pchlb_whole_count(counts->high[i].packets, counts->low[i].packets);
-			sum->bytes +=
-				pchlb_whole_count(counts->high[i].bytes, counts->low[i].bytes);
-		}
-	}
-	return all ? 0 : -1;
-}
-
-int counters_open(const struct balancer *balancer, uint32_t chunk)
-{
-	int fd = -1;
+	int fd __cleanup(close_fd) = -1;
 	uint32_t id;
 
-	if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, MAP_COUNTERS), &chunk, &id))
+	if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, MAP_COUNTERS), &number, &id))
 		fd = bpf_map_get_fd_by_id(id);
-	return fd < 0 ? fail_system("cannot open the counters") : fd;
+	if (fd < 0) {
+		(void)fail_system("cannot open the counters");
+		return NULL;
+	}
+	return map_read_per_cpu(fd, 0, sizeof(struct pchlb_chunk), cpus);
+}
+
+static void add_counts(struct traffic *sums, enum pchlb_direction direction,
+		       const struct pchlb_counts *counts)
+{
+	for (uint32_t i = 0; i < PCHLB_CHUNK_IDS; i++) {
+		struct pchlb_traffic *sum = &sums[i].of[direction];
+
+		sum->packets += pchlb_whole_count(counts->high[i].packets, counts->low[i].packets);
+		sum->bytes += pchlb_whole_count(counts->high[i].bytes, counts->low[i].bytes);
+	}
 }
 
 static int read_chunk(const struct balancer *balancer, uint32_t chunk, struct traffic *sums)
 {
-	int fd __cleanup(close_fd) = counters_open(balancer, chunk);
+	size_t cpus;
+	struct pchlb_chunk *shares __free = counters_read_chunk(balancer, chunk, &cpus);
 
-	if (fd < 0)
+	if (!shares)
 		return -1;
-	for (int direction = 0; direction < PCHLB_DIRECTIONS; direction++)
-		if (add_counts(fd, direction, sums))
-			return -1;
+	for_each(share, shares, cpus)
+		for (int direction = 0; direction < PCHLB_DIRECTIONS; direction++)
+			add_counts(sums, direction, &share->counts[direction]);
 	return 0;
 }
 
@@ -142,9 +141,8 @@ static int add_chunks(struct balancer *balancer, uint32_t count)
 
 	for (; made < count && !result; made++) {
 		keys[made] = balancer->state->chunks + made;
-		fds[made] =
-			bpf_map_create(BPF_MAP_TYPE_PERCPU_ARRAY, "pchlb_chunk", sizeof(uint32_t),
-				       sizeof(struct pchlb_counts), PCHLB_CHUNK_ELEMENTS, NULL);
+		fds[made] = bpf_map_create(BPF_MAP_TYPE_PERCPU_ARRAY, "pchlb_chunk",
+					   sizeof(uint32_t), sizeof(struct pchlb_chunk), 1, NULL);
 		result = min(fds[made], 0);
 	}
 	if (result ||

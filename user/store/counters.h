@@ -24,8 +24,9 @@ int traffic_read(struct traffic_reader *reader, uint32_t id, struct traffic *tra
 int traffic_restart(struct traffic_reader *reader, uint32_t id);
 void traffic_add(struct traffic *sum, const struct traffic *traffic);
 
-/* Returns a descriptor of the chunk's map, or -1. */
-int counters_open(const struct balancer *balancer, uint32_t chunk);
+/* Returns each CPU's share of chunk @number, which the caller frees; or NULL. */
+struct pchlb_chunk *counters_read_chunk(const struct balancer *balancer, uint32_t number,
+					size_t *cpus);
 /* How many ids have counters. */
 uint32_t counters_room(const struct balancer *balancer);
 /* Adds chunks until that is at least @ids, or all that the balancer has. */

@@ -28,13 +28,13 @@ static uint32_t long_run_ticks(const struct clock *clock)
 	return PCHLB_LONG_RUN_SECONDS * clock->hz >> PCHLB_TICK_SHIFT;
 }
 
-static bool has_ended(const struct pchlb_syn_run *run, const union pchlb_count *count,
-		      const struct clock *clock)
+static bool has_ended(const struct pchlb_chunk *share, uint32_t place, const struct clock *clock)
 {
-	/*
-	 * The counts are read before the runs, so a run that has grown since is ahead of its count.
+	const struct pchlb_syn_run *run = &share->runs[place];
+	/* The kernel copies the counts first, so a run that has grown since is ahead of its count.
 	 */
-	int32_t strays = (int32_t)(count->packets - run->packets);
+	int32_t strays =
+		(int32_t)(share->counts[PCHLB_FROM_CLIENT].low[place].packets - run->packets);
 	bool stale = clock->ticks >= run->last + long_run_ticks(clock);
 
 	return strays > 0 && !pchlb_run_goes_on(run, strays, stale);
@@ -45,28 +45,28 @@ static bool is_long(const struct pchlb_syn_run *run, const struct clock *clock)
 	return run->syns >= PCHLB_LONG_RUN_SYNS || run->last - run->first >= long_run_ticks(clock);
 }
 
-/* Joins the runs of the id at @place in a chunk. Both arrays have an element for each CPU. */
-static struct joined_runs join(const struct pchlb_syn_runs *runs, const struct pchlb_counts *counts,
-			       size_t cpus, uint32_t place, const struct clock *clock)
+/* Joins the runs of the id at @place in a chunk. @shares has one for each CPU. */
+static struct joined_runs join(const struct pchlb_chunk *shares, size_t cpus, uint32_t place,
+			       const struct clock *clock)
 {
 	struct joined_runs joined = { .first = UINT32_MAX };
 
-	for (size_t cpu = 0; cpu < cpus; cpu++) {
-		const struct pchlb_syn_run *run = &runs[cpu].of[place % PCHLB_ELEMENT_RUNS];
-		bool ended = has_ended(run, &counts[cpu].low[place], clock);
+	for_each(share, shares, cpus) {
+		const struct pchlb_syn_run *run = &share->runs[place];
+		bool ended = has_ended(share, place, clock);
 
 		joined.answered = max(joined.answered, ended ? run->last : run->answered);
 		joined.long_run =
 			max(joined.long_run, is_long(run, clock) ? run->last : run->long_run_ended);
 	}
-	for (size_t cpu = 0; cpu < cpus; cpu++) {
-		const struct pchlb_syn_run *run = &runs[cpu].of[place % PCHLB_ELEMENT_RUNS];
+	for_each(share, shares, cpus) {
+		const struct pchlb_syn_run *run = &share->runs[place];
 		/*
 		 * If another CPU saw an answer during the run, only its last SYN is surely later.
 		 */
 		bool whole = run->first >= joined.answered;
 
-		if (!run->syns || has_ended(run, &counts[cpu].low[place], clock) ||
+		if (!run->syns || has_ended(share, place, clock) ||
 		    (!whole && run->last <= joined.answered))
 			continue;
 		joined.unanswered += whole ? run->syns : 1;
@@ -78,24 +78,13 @@ static struct joined_runs join(const struct pchlb_syn_runs *runs, const struct p
 
 static int read_chunk(const struct run_reader *reader, uint32_t chunk, struct joined_runs *joined)
 {
-	int fd __cleanup(close_fd) = counters_open(reader->balancer, chunk);
-	struct pchlb_counts *counts __free = NULL;
 	size_t cpus;
+	struct pchlb_chunk *shares __free = counters_read_chunk(reader->balancer, chunk, &cpus);
 
-	if (fd < 0)
+	if (!shares)
 		return -1;
-	counts = map_read_per_cpu(fd, PCHLB_FROM_CLIENT, sizeof(*counts), &cpus);
-	if (!counts)
-		return -1;
-	for (uint32_t start = 0; start < PCHLB_CHUNK_IDS; start += PCHLB_ELEMENT_RUNS) {
-		struct pchlb_syn_runs *runs __free = map_read_per_cpu(
-			fd, PCHLB_DIRECTIONS + start / PCHLB_ELEMENT_RUNS, sizeof(*runs), &cpus);
-
-		if (!runs)
-			return -1;
-		for (uint32_t place = start; place < start + PCHLB_ELEMENT_RUNS; place++)
-			joined[place] = join(runs, counts, cpus, place, &reader->clock);
-	}
+	for (uint32_t place = 0; place < PCHLB_CHUNK_IDS; place++)
+		joined[place] = join(shares, cpus, place, &reader->clock);
 	return 0;
 }
 

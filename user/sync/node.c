@@ -8,7 +8,7 @@
 
 #define CLOCK_LASTS (10 * SECOND)
 /* Of all CPUs together. So many are a few megabytes. */
-#define CHEAP_COUNTERS (128L * PCHLB_CHUNK_IDS)
+#define CHEAP_COUNTERS (256L * PCHLB_CHUNK_IDS)
 
 void node_start(struct local_node *node)
 {

@@ -48,20 +48,15 @@ static __always_inline void add_syn(struct pchlb_syn_run *run, __u32 packets)
  * connect. This host may reach a backend whose replies to everyone else are lost. And an ICMP error
  * may be the very report that a SYN-ACK was lost.
  */
-static __always_inline void track_syn_run(hook_ctx *ctx, const struct packet *pkt, void *chunk,
-					  __u32 packets)
+static __always_inline void track_syn_run(hook_ctx *ctx, const struct packet *pkt,
+					  struct pchlb_chunk *chunk, __u32 packets)
 {
 	bool ignored = hook_is_local(ctx) || pkt->flags & PACKET_ICMP_ERROR;
-	struct pchlb_syn_run *runs, *run;
-	__u32 place;
+	struct pchlb_syn_run *run;
 
 	if (likely(!packet_opens(pkt) && !ignored) || pkt->flags & PACKET_REPLY)
 		return;
-	place = pkt->choice.backend % PCHLB_CHUNK_IDS;
-	runs = array_at(chunk, PCHLB_DIRECTIONS + place / PCHLB_ELEMENT_RUNS);
-	if (!runs)
-		return;
-	run = element_at(runs, below(place, PCHLB_ELEMENT_RUNS) * sizeof(*run));
+	run = element_at(chunk->runs, below(pkt->choice.backend, PCHLB_CHUNK_IDS) * sizeof(*run));
 	if (ignored)
 		run->packets += pkt->segments;
 	else

@@ -7,9 +7,9 @@
 
 struct chunk_map {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, PCHLB_CHUNK_ELEMENTS);
+	__uint(max_entries, 1);
 	__uint(key_size, sizeof(__u32));
-	__uint(value_size, sizeof(struct pchlb_counts));
+	__uint(value_size, sizeof(struct pchlb_chunk));
 };
 
 HOLDER(PCHLB_MAX_CHUNKS, struct chunk_map) pchlb_counters SEC(".maps") __weak;
@@ -45,18 +45,21 @@ static __always_inline __u32 chunk_of(const struct pchlb_service *service, __u32
 	return likely(service->only_chunk) ? service->only_chunk - 1 : id / PCHLB_CHUNK_IDS;
 }
 
-/* @chunk is from pchlb_counters. Returns the low word of the count of packets. */
-static __always_inline __u32 count_traffic(void *chunk, __u32 id, enum pchlb_direction direction,
-					   __u32 packets, __u32 bytes)
+/* This CPU's share of chunk @number, or NULL. */
+static __always_inline struct pchlb_chunk *chunk_at(__u32 number)
 {
-	struct pchlb_counts *counts = array_at(chunk, direction);
-	union pchlb_count *low;
-	__u64 sum;
+	void *map = array_at(&pchlb_counters, number);
 
-	if (unlikely(!counts))
-		return 0;
-	low = &counts->low[id % PCHLB_CHUNK_IDS];
-	sum = low->both + both_counts(packets, bytes);
+	return likely(map) ? bpf_map_lookup_elem(map, &bounds.zero) : NULL;
+}
+
+/* Returns the low word of the count of packets. */
+static __always_inline __u32 count_traffic(struct pchlb_counts *counts, __u32 id, __u32 packets,
+					   __u32 bytes)
+{
+	union pchlb_count *low = &counts->low[id % PCHLB_CHUNK_IDS];
+	__u64 sum = low->both + both_counts(packets, bytes);
+
 	if (likely(!((sum ^ low->both) & both_counts(TOP_BITS, TOP_BITS))))
 		low->both = sum;
 	else

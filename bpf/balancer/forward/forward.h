@@ -24,7 +24,7 @@ static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *
 {
 	__u32 segments = pkt->segments, packets;
 	__u32 bytes = pkt->len + (segments - 1) * (pkt->l4 - pkt->l3 + pkt->l4_len);
-	void *chunk;
+	struct pchlb_chunk *chunk;
 
 	if (pkt->flags & PACKET_ICMP_ERROR)
 		count_inline(PCHLB_ICMP_RELAYED);
@@ -35,12 +35,12 @@ static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *
 		count_inline(PCHLB_FALLBACK);
 	if (unlikely(pkt->hops))
 		count_inline(PCHLB_HOPS_LISTED);
-	chunk = array_at(&pchlb_counters, chunk_number);
+	chunk = chunk_at(chunk_number);
 	if (unlikely(!chunk))
 		return;
-	packets = count_traffic(chunk, pkt->choice.backend,
-				pkt->flags & PACKET_REPLY ? PCHLB_FROM_BACKEND : PCHLB_FROM_CLIENT,
-				segments, bytes);
+	packets = count_traffic(pkt->flags & PACKET_REPLY ? &chunk->counts[PCHLB_FROM_BACKEND] :
+							    &chunk->counts[PCHLB_FROM_CLIENT],
+				pkt->choice.backend, segments, bytes);
 	track_syn_run(ctx, pkt, chunk, packets);
 }
 
