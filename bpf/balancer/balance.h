@@ -20,10 +20,13 @@ static __always_inline __be16 type_before(const void *ip)
 static __always_inline int balance(hook_ctx *ctx)
 {
 	const void *ip = untagged_header(ctx, true);
-	__be16 type = likely(ip) ? type_before(ip) : 0;
 	__u32 tag = 0;
+	__be16 type;
 	int verdict;
 
+	if (unlikely(!ip))
+		return slow_path_at_ingress(ctx);
+	type = type_before(ip);
 	if (!HOOK_IS_TC && unlikely(type != bpf_htons(ETH_P_IP)) && is_vlan(type)) {
 		tag = remove_tag(ctx, (void *)ip - ETH_HLEN);
 		ip = untagged_header(ctx, true);

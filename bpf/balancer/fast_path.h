@@ -153,6 +153,7 @@ static __always_inline enum pchlb_reason fast_choose(hook_ctx *ctx, struct packe
 	if (tracked && likely(!quic))
 		*flow = begin_lookup(pkt, service);
 	key = flow_key(pkt, service);
+	opaque(key); /* or clang keeps the parts that it was made of on the stack */
 	pkt->entropy = entropy_of(key);
 	if (unlikely(quic)) {
 		pkt->choice.backend = fast_quic(ctx, pkt, service);
@@ -272,7 +273,7 @@ static __always_inline int fast_path_of_family(hook_ctx *ctx, const void *ip, co
 	if (!HOOK_IS_TC && likely(service->plain)) {
 		if (service->flows == PCHLB_FLOWS_TRACK)
 			return fast_plain(ctx, ip, v4, service, true);
-		if (likely(!has_marks(service)))
+		if (likely(is_settled(service)))
 			return fast_plain(ctx, ip, v4, service, false);
 	}
 	return fast_with_options(ctx, ip, v4, service);

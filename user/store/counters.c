@@ -26,7 +26,7 @@ struct pchlb_chunk *counters_read_chunk(const struct balancer *balancer, uint32_
 	if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, MAP_COUNTERS), &number, &id))
 		fd = bpf_map_get_fd_by_id(id);
 	if (fd < 0) {
-		(void)fail_system("cannot open the counters");
+		set_system_failure("cannot open the counters");
 		return NULL;
 	}
 	return map_read_per_cpu(fd, 0, sizeof(struct pchlb_chunk), cpus);

@@ -15,6 +15,18 @@ static __always_inline void choose_for_client(struct packet *pkt, __u32 backend)
 		(struct pchlb_choice){ .backend = backend, .slot = PCHLB_KEPT_BY_PERSISTENCE };
 }
 
+static __always_inline bool watches_slots(const struct pchlb_service *service)
+{
+	return service->flows == PCHLB_FLOWS_ON_CHANGE && is_watched(service);
+}
+
+/* For a service that does not track: whether nothing overrules the hash at present. */
+static __always_inline bool is_settled(const struct pchlb_service *service)
+{
+	return service->flows == PCHLB_FLOWS_STATELESS ||
+	       (!has_marks(service) && !watches_slots(service));
+}
+
 #define NOT_WATCHED (-1)
 
 /* After choose_by_key(): the slot to give follow_changes(), or NOT_WATCHED. */
@@ -23,7 +35,7 @@ static __always_inline int watched_slot(const struct packet *pkt,
 {
 	__u32 slot;
 
-	if (likely(service->flows != PCHLB_FLOWS_ON_CHANGE) || !is_watched(service))
+	if (pkt->plain || likely(!watches_slots(service)))
 		return NOT_WATCHED;
 	slot = first_slot(pkt, service, key);
 	return unlikely(slot_is_watched(service, slot)) ? (int)slot : NOT_WATCHED;
