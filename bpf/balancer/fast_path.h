@@ -171,7 +171,8 @@ static __always_inline enum pchlb_reason fast_choose(hook_ctx *ctx, struct packe
 
 /* For dsr and the tunnels. */
 static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
-					const struct pchlb_service *service, bool tracked)
+					const struct pchlb_service *service, bool tracked,
+					enum pchlb_tunnel tunnel)
 {
 	const struct pchlb_next_hop *hop = NULL;
 	const struct pchlb_target *target;
@@ -186,7 +187,7 @@ static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
 		return VERDICT_SLOW_PATH;
 	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN))
 		record_new_flow(ctx, pkt, service, &flow);
-	reason = rewrite(ctx, pkt, service, hop, target->v4);
+	reason = rewrite(ctx, pkt, service, hop, target->v4, tunnel);
 	return unlikely(reason == PCHLB_ASSISTED) ? VERDICT_SLOW_PATH :
 						    transmit(ctx, pkt, service, hop, reason);
 }
@@ -214,15 +215,34 @@ static __always_inline bool read_sound_packet(hook_ctx *ctx, struct packet *pkt,
 	       likely(!check_ip_header(ctx, pkt, ip));
 }
 
-/* Plain services get two copies of their own, one for track, which test for no option. */
+/* Plain services get copies of their own, which test for no option. */
 static __always_inline int fast_plain(hook_ctx *ctx, const void *ip, const bool v4,
-				      const struct pchlb_service *service, const bool tracked)
+				      const struct pchlb_service *service, const bool tracked,
+				      enum pchlb_tunnel tunnel)
 {
 	struct packet pkt = { .plain = true };
 
 	if (!read_sound_packet(ctx, &pkt, ip, v4) || is_traced(&pkt, service, NULL))
 		return VERDICT_SLOW_PATH;
-	return fast_forward(ctx, &pkt, service, tracked);
+	return fast_forward(ctx, &pkt, service, tracked, tunnel);
+}
+
+/*
+ * A copy for each tunnel keeps in registers only what that tunnel's headers take. With track it
+ * would not show, beside the wait for the flow table.
+ */
+static __always_inline int fast_settled(hook_ctx *ctx, const void *ip, const bool v4,
+					const struct pchlb_service *service)
+{
+	switch ((enum pchlb_tunnel)service->tunnel) {
+	case PCHLB_TUNNEL_NONE:
+		return fast_plain(ctx, ip, v4, service, false, PCHLB_TUNNEL_NONE);
+	case PCHLB_TUNNEL_IPIP:
+		return fast_plain(ctx, ip, v4, service, false, PCHLB_TUNNEL_IPIP);
+	case PCHLB_TUNNEL_GUE:
+		return fast_plain(ctx, ip, v4, service, false, PCHLB_TUNNEL_GUE);
+	}
+	return VERDICT_SLOW_PATH;
 }
 
 static __always_inline int fast_with_options(hook_ctx *ctx, const void *ip, const bool v4,
@@ -244,7 +264,7 @@ static __always_inline int fast_with_options(hook_ctx *ctx, const void *ip, cons
 		return HOOKED(fast_translate)(ctx, service->line, v4);
 	if (may_be_host_flow(&pkt, service) || is_traced(&pkt, service, NULL))
 		return VERDICT_SLOW_PATH;
-	return fast_forward(ctx, &pkt, service, is_tracked(&pkt, service));
+	return fast_forward(ctx, &pkt, service, is_tracked(&pkt, service), service->tunnel);
 }
 
 /* Each address family gets its own copy, in which the family is a constant. */
@@ -272,9 +292,9 @@ static __always_inline int fast_path_of_family(hook_ctx *ctx, const void *ip, co
 	/* At tc the copies would save little beside the kernel's own work, and be slow to load. */
 	if (!HOOK_IS_TC && likely(service->plain)) {
 		if (service->flows == PCHLB_FLOWS_TRACK)
-			return fast_plain(ctx, ip, v4, service, true);
+			return fast_plain(ctx, ip, v4, service, true, service->tunnel);
 		if (likely(is_settled(service)))
-			return fast_plain(ctx, ip, v4, service, false);
+			return fast_settled(ctx, ip, v4, service);
 	}
 	return fast_with_options(ctx, ip, v4, service);
 }

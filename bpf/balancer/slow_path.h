@@ -250,7 +250,8 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct 
 						    const struct pchlb_service *service,
 						    const struct pchlb_next_hop *hop, __be32 v4)
 {
-	return pkt && service && hop ? rewrite(ctx, pkt, service, hop, v4) : PCHLB_INTERNAL;
+	return pkt && service && hop ? rewrite(ctx, pkt, service, hop, v4, service->tunnel) :
+				       PCHLB_INTERNAL;
 }
 
 static __always_inline void remember_flow(const struct packet *pkt,

@@ -144,9 +144,10 @@ static __always_inline enum pchlb_reason encapsulate(hook_ctx *ctx, const struct
  */
 static __always_inline enum pchlb_reason rewrite(hook_ctx *ctx, const struct packet *pkt,
 						 const struct pchlb_service *service,
-						 const struct pchlb_next_hop *hop, __be32 v4)
+						 const struct pchlb_next_hop *hop, __be32 v4,
+						 enum pchlb_tunnel tunnel)
 {
-	switch ((enum pchlb_tunnel)service->tunnel) {
+	switch (tunnel) {
 	case PCHLB_TUNNEL_NONE:
 		return rewrite_link(ctx, pkt, hop);
 	case PCHLB_TUNNEL_IPIP:
