@@ -228,8 +228,8 @@ static __always_inline int fast_plain(hook_ctx *ctx, const void *ip, const bool 
 }
 
 /*
- * A copy for each tunnel keeps in registers only what that tunnel's headers take. With track it
- * would not show, beside the wait for the flow table.
+ * A copy for each tunnel keeps in registers only what that tunnel's headers take. Track has
+ * one copy for all, because three would gain it little and be slow to load.
  */
 static __always_inline int fast_settled(hook_ctx *ctx, const void *ip, const bool v4,
 					const struct pchlb_service *service)

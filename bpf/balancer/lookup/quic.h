@@ -118,7 +118,7 @@ PCHLB_GLOBAL __u32 HOOKED(fast_quic_flow)(hook_ctx *ctx, const struct pchlb_serv
 	    !(parse_plain(ctx, &pkt, true) || parse_plain(ctx, &pkt, false)))
 		return 0;
 	flow = begin_lookup(&pkt, service);
-	entry = find_flow(service, &flow);
+	entry = find_flow(service, &flow, entry_at_home(&flow));
 	lease.both = entry ? READ_ONCE(entry->lease.both) : 0;
 	if (!entry || id_is_due(lease, &flow, service->idle) || !owner_flags(service, lease.owner))
 		return 0;

@@ -96,12 +96,11 @@ static __always_inline struct pchlb_flow *entry_at_home(const struct flow_id *fl
 	return likely(entry->tag == flow->tag) ? entry : NULL;
 }
 
-/* The flow's entry if that still routes, or else NULL. */
+/* @at_home is what entry_at_home() has returned. */
 static __always_inline struct pchlb_flow *find_flow(const struct pchlb_service *service,
-						    const struct flow_id *flow)
+						    const struct flow_id *flow,
+						    struct pchlb_flow *at_home)
 {
-	struct pchlb_flow *at_home = entry_at_home(flow);
-
 	if (likely(at_home) && likely(still_routes(lease_of(at_home), service->idle)))
 		return at_home;
 	if (!flow->home)
@@ -160,7 +159,7 @@ static __always_inline bool renew_if_usual(struct pchlb_flow *entry, const struc
 static __always_inline enum flow_status
 lookup_flow(struct packet *pkt, const struct pchlb_service *service, const struct flow_id *flow)
 {
-	struct pchlb_flow *entry = find_flow(service, flow);
+	struct pchlb_flow *entry = entry_at_home(flow);
 	union pchlb_lease lease;
 	struct pchlb_syn *syn;
 
@@ -168,6 +167,7 @@ lookup_flow(struct packet *pkt, const struct pchlb_service *service, const struc
 		pkt->choice = (struct pchlb_choice){ .backend = pkt->choice.backend };
 		return FLOW_KNOWN;
 	}
+	entry = find_flow(service, flow, entry);
 	syn = prevailing_syn(pkt, flow, entry);
 	if (syn)
 		lease.both = READ_ONCE(syn->lease.both);
