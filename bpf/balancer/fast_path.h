@@ -169,10 +169,13 @@ static __always_inline enum pchlb_reason fast_choose(hook_ctx *ctx, struct packe
 	return settle_choice(pkt, service, NULL);
 }
 
+/* In place of a constant tunnel. To read the service's one early would take room on the stack. */
+#define SERVICES_TUNNEL (-1)
+
 /* For dsr and the tunnels. */
 static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
 					const struct pchlb_service *service, bool tracked,
-					enum pchlb_tunnel tunnel)
+					const int tunnel)
 {
 	const struct pchlb_next_hop *hop = NULL;
 	const struct pchlb_target *target;
@@ -187,7 +190,8 @@ static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
 		return VERDICT_SLOW_PATH;
 	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN))
 		record_new_flow(ctx, pkt, service, &flow);
-	reason = rewrite(ctx, pkt, service, hop, target->v4, tunnel);
+	reason = rewrite(ctx, pkt, service, hop, target->v4,
+			 tunnel == SERVICES_TUNNEL ? service->tunnel : tunnel);
 	return unlikely(reason == PCHLB_ASSISTED) ? VERDICT_SLOW_PATH :
 						    transmit(ctx, pkt, service, hop, reason);
 }
@@ -218,7 +222,7 @@ static __always_inline bool read_sound_packet(hook_ctx *ctx, struct packet *pkt,
 /* Plain services get copies of their own, which test for no option. */
 static __always_inline int fast_plain(hook_ctx *ctx, const void *ip, const bool v4,
 				      const struct pchlb_service *service, const bool tracked,
-				      enum pchlb_tunnel tunnel)
+				      const int tunnel)
 {
 	struct packet pkt = { .plain = true };
 
@@ -264,7 +268,7 @@ static __always_inline int fast_with_options(hook_ctx *ctx, const void *ip, cons
 		return HOOKED(fast_translate)(ctx, service->line, v4);
 	if (may_be_host_flow(&pkt, service) || is_traced(&pkt, service, NULL))
 		return VERDICT_SLOW_PATH;
-	return fast_forward(ctx, &pkt, service, is_tracked(&pkt, service), service->tunnel);
+	return fast_forward(ctx, &pkt, service, is_tracked(&pkt, service), SERVICES_TUNNEL);
 }
 
 /* Each address family gets its own copy, in which the family is a constant. */
@@ -292,7 +296,7 @@ static __always_inline int fast_path_of_family(hook_ctx *ctx, const void *ip, co
 	/* At tc the copies would save little beside the kernel's own work, and be slow to load. */
 	if (!HOOK_IS_TC && likely(service->plain)) {
 		if (service->flows == PCHLB_FLOWS_TRACK)
-			return fast_plain(ctx, ip, v4, service, true, service->tunnel);
+			return fast_plain(ctx, ip, v4, service, true, SERVICES_TUNNEL);
 		if (likely(is_settled(service)))
 			return fast_settled(ctx, ip, v4, service);
 	}

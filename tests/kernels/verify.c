@@ -45,7 +45,19 @@ static int read_frames(struct program *program, const char *log)
 	return *at == '\n' ? 0 : -1;
 }
 
-/* In the kernel's copy of a program, a call holds the number of the function that it calls. */
+/*
+ * The function that instruction @at calls. The kernel's copy of a program keeps only the low 16
+ * bits of a call's distance, which is enough below MAX_INSNS.
+ */
+static unsigned int callee_of(const struct program *program, unsigned int at)
+{
+	for (unsigned int i = 1; i < program->info.nr_func_info; i++)
+		if ((__s16)(program->functions[i].insn_off - at - 1) == program->insns[at].off)
+			return i;
+	fprintf(stderr, "instruction %u calls no function\n", at);
+	exit(1);
+}
+
 static unsigned int stack_from(struct program *program, unsigned int function)
 {
 	unsigned int end = program->info.xlated_prog_len / sizeof(struct bpf_insn), deepest = 0;
@@ -54,14 +66,15 @@ static unsigned int stack_from(struct program *program, unsigned int function)
 		end = program->functions[function + 1].insn_off;
 	for (unsigned int i = program->functions[function].insn_off; i < end; i++) {
 		const struct bpf_insn *insn = &program->insns[i];
-		unsigned int stack;
+		unsigned int callee, stack;
 
 		if (insn->code != (BPF_JMP | BPF_CALL) || insn->src_reg != BPF_PSEUDO_CALL)
 			continue;
-		stack = stack_from(program, insn->imm);
+		callee = callee_of(program, i);
+		stack = stack_from(program, callee);
 		if (stack > deepest) {
 			deepest = stack;
-			program->deepest_callee[function] = insn->imm;
+			program->deepest_callee[function] = callee;
 		}
 	}
 	return program->frames[function] + deepest;
@@ -82,7 +95,7 @@ static int report(const struct bpf_program *loaded, const struct btf *btf, const
 		.func_info = (unsigned long)program.functions,
 	};
 	if (bpf_obj_get_info_by_fd(bpf_program__fd(loaded), &program.info, &len) ||
-	    read_frames(&program, log))
+	    program.info.xlated_prog_len > sizeof(program.insns) || read_frames(&program, log))
 		return -1;
 	printf("%s %u %u ", bpf_program__name(loaded), program.info.verified_insns,
 	       stack_from(&program, 0));
