@@ -115,9 +115,6 @@ static __always_inline void *element_at(void *array, __u64 offset)
 	return array;
 }
 
-/* Left alone, clang would save a bound on the stack, for later uses that few packets reach. */
-#define BOUND(field) READ_ONCE(bounds.field)
-
 /*
  * Element @index of an array of @count elements of @size bytes at @line of the arena, or NULL.
  *
@@ -147,13 +144,13 @@ outside:
 
 static __always_inline union pchlb_line *line_at(__u32 line)
 {
-	return arena_at(0, line, BOUND(lines), sizeof(union pchlb_line));
+	return arena_at(0, line, bounds.lines, sizeof(union pchlb_line));
 }
 
 PCHLB_INLINE __u32 pchlb_word(pchlb_words words, __u32 index)
 {
 	const __u32 *word =
-		arena_at(0, words * PCHLB_LINE_WORDS + index, BOUND(words), sizeof(*word));
+		arena_at(0, words * PCHLB_LINE_WORDS + index, bounds.words, sizeof(*word));
 
 	return word ? *word : 0;
 }
@@ -237,12 +234,12 @@ static __always_inline struct pchlb_next_hop *next_hop_at(__u32 number)
 
 static __always_inline struct pchlb_target *target_at(__u32 id)
 {
-	return arena_at(PCHLB_TARGETS_LINE, id, BOUND(ids), sizeof(struct pchlb_target));
+	return arena_at(PCHLB_TARGETS_LINE, id, bounds.ids, sizeof(struct pchlb_target));
 }
 
 static __always_inline const union pchlb_addr *address_at(__u32 id)
 {
-	return arena_at(bounds.addresses_line, id, BOUND(ids), sizeof(union pchlb_addr));
+	return arena_at(bounds.addresses_line, id, bounds.ids, sizeof(union pchlb_addr));
 }
 
 static __always_inline const struct pchlb_backend *backend_at(__u32 id)

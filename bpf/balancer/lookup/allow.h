@@ -9,7 +9,7 @@
 
 static __always_inline const struct pchlb_range *range_at(__u32 index)
 {
-	return arena_at(0, index, BOUND(lines) * RANGES_PER_LINE, sizeof(struct pchlb_range));
+	return arena_at(0, index, bounds.lines * RANGES_PER_LINE, sizeof(struct pchlb_range));
 }
 
 /*

@@ -28,7 +28,7 @@ static __always_inline bool try_bucket(__u32 probe, struct id_search *search)
 {
 	const struct pchlb_server_id *bucket = arena_at(
 		0, search->buckets + ((pchlb_server_id_home(search->name) + probe) & search->mask),
-		BOUND(lines) * PCHLB_LINE_SERVER_IDS, sizeof(*bucket));
+		bounds.lines * PCHLB_LINE_SERVER_IDS, sizeof(*bucket));
 
 	if (unlikely(!bucket))
 		return true;
