@@ -317,13 +317,14 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 		return reason;
 	if (!HOOK_IS_TC && (route != PCHLB_OK || hop->flags & PCHLB_NEXT_HOP_PUNT))
 		return PCHLB_ASSISTED;
-	remember_flow(pkt, service);
+	/* The flow is noted only afterwards. Otherwise the packet's copy would find it known. */
 	if (HOOK_IS_TC && route == PCHLB_ASSISTED) {
 		*verdict = solicit(ctx, pkt, hop);
 		if (*verdict != HOOK_PASS)
 			return PCHLB_OK;
 	}
 
+	remember_flow(pkt, service);
 	trace(ctx, pkt, PCHLB_OK);
 	if (pkt->flags & PACKET_NAT && !translate(ctx, pkt))
 		return PCHLB_NO_ROOM;

@@ -10,6 +10,7 @@ from scapy.layers.l2 import ARP, Ether
 
 from rig.family import V4
 from rig.netns import eventually
+from rig.quic import long_header, short_header
 from rig.wire import ETH_P_ALL, ROUTER, SELF, frame, ip, mac, tap, transport
 
 pytestmark = pytest.mark.slow
@@ -89,3 +90,21 @@ def test_how_often_a_router_is_asked(wire, family, state, least, most):
     start = time.monotonic()
     eventually(lambda: routers.send(frames) == {mac(ROUTER)} and time.monotonic() > start + 5)
     assert least <= routers.asked <= most * (time.monotonic() - start)
+
+
+def test_a_packet_that_asks_the_router_is_counted_like_any_other(wire, family):
+    """Its copy comes round again, and must not find a flow that the original has left."""
+    host, routers, connection_id = wire.host, Routers(wire, family, ROUTER), bytes(range(18))
+    host.sysctl(f"ipv{4 if family is V4 else 6}/neigh/eth0/base_reachable_time_ms", 300000)
+    host.ip(f"neigh replace {family.lan(ROUTER)} lladdr {mac(ROUTER)} dev eth0 nud reachable")
+    host.add_service(family.service(443, "udp"), "--mode ipip --quic", [family.client(100)])
+    ports = []
+
+    def send_from_a_new_port(header):
+        ports.append(1000 + len(ports))
+        routers.send([bytes(frame(ip(family) / transport("udp", ports[-1], 443) / header))])
+
+    send_from_a_new_port(long_header(connection_id))
+    routers.asked = 0
+    eventually(lambda: send_from_a_new_port(short_header(connection_id)) or routers.asked)
+    eventually(lambda: host.counters()["quic-rebound"] == len(ports) - 1)
