@@ -169,7 +169,7 @@ static __always_inline enum pchlb_reason fast_choose(hook_ctx *ctx, struct packe
 	return settle_choice(pkt, service, NULL);
 }
 
-/* In place of a constant tunnel. To read the service's one early would take room on the stack. */
+/* Stands for whichever tunnel the service has. That is read late, which saves stack. */
 #define SERVICES_TUNNEL (-1)
 
 /* For dsr and the tunnels. */

@@ -31,8 +31,7 @@ static uint32_t long_run_ticks(const struct clock *clock)
 static bool has_ended(const struct pchlb_chunk *share, uint32_t place, const struct clock *clock)
 {
 	const struct pchlb_syn_run *run = &share->runs[place];
-	/* The kernel copies the counts first, so a run that has grown since is ahead of its count.
-	 */
+	/* The counts are copied first, so a run that has grown since is ahead of its count. */
 	int32_t strays =
 		(int32_t)(share->counts[PCHLB_FROM_CLIENT].low[place].packets - run->packets);
 	bool stale = clock->ticks >= run->last + long_run_ticks(clock);
