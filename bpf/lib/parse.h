@@ -61,9 +61,8 @@ struct packet {
 #define FOR_THIS_HOST (PCHLB_REASON_COUNT + 1) /* a reply through NAT to a client on this host */
 #define NEEDS_HOPS (PCHLB_REASON_COUNT + 2) /* second chance must list former owners */
 #define NOT_PLAIN (PCHLB_REASON_COUNT + 3) /* the flow must be found the long way */
+#define VIA_NEIGHBOUR (PCHLB_REASON_COUNT + 4) /* the kernel sends it, and checks the next hop */
 #define MAY_INHERIT (PCHLB_REASON_COUNT + 5) /* on-change may know a flow that track does not */
-#define VIA_NEIGHBOUR \
-	(PCHLB_REASON_COUNT + 4) /* the kernel should send it, and so check the next hop */
 
 static __always_inline bool is_vlan(__be16 proto)
 {

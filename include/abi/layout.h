@@ -160,10 +160,11 @@ struct pchlb_state {
 	 * Until this tick, on-change adds no entry, because its table is being copied to a new one.
 	 */
 	__u32 frozen_until;
-	__u32 snapshot_due; /* CLOCK_MONOTONIC seconds; until then, a new node awaits a peer's flows
-			     */
+	/* CLOCK_MONOTONIC seconds; until then, a new node waits for a peer's flows. */
+	__u32 snapshot_due;
 	char missing_interface[128]; /* a name or pattern that the daemon waits for, or empty */
-	/* CLOCK_MONOTONIC seconds when a peer's flow was last lost, indexed by "for lack of room".
+	/*
+	 * CLOCK_MONOTONIC seconds when a peer's flow was last lost, indexed by "for lack of room".
 	 */
 	__u32 sync_lost_at[2];
 	__u32 spare[65]; /* all zeros */

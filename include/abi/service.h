@@ -79,8 +79,8 @@ struct pchlb_service {
 	__u8 hash : 2; /* enum pchlb_hash */
 	__u8 translation : 2; /* enum pchlb_translation */
 	__u8 pool : 2; /* enum pchlb_pool; in a VIP's entry, the best of its services' */
-	__u8 source_prefixes : 2; /* a bit for each family of backend that has a tunnel source
-				     prefix */
+	/* A bit for each family of backend that has a prefix of tunnel sources. */
+	__u8 source_prefixes : 2;
 };
 
 /* The line after the header: what few packets need. */
