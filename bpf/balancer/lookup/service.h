@@ -53,7 +53,8 @@ static __always_inline bool next_chain(struct search *search)
 	return !search->host_bits;
 }
 
-static long search_step(__u32 step, struct search *search)
+/* Looks at one bucket. Returns whether the search is over. */
+static __always_inline bool try_next_bucket(struct search *search)
 {
 	bool of_ranges = search->chain % 2;
 	__u64 hash =
@@ -67,22 +68,25 @@ static long search_step(__u32 step, struct search *search)
 		return next_chain(search);
 	if (!entry || !pchlb_service_matches(entry, &search->vip, search->host_bits, search->proto,
 					     search->port))
-		return 0;
+		return false;
 	if (entry->proto || !search->found)
 		search->found = entry->line;
 	return entry->proto == search->proto;
 }
 
 /*
- * This must be a call, after which the verifier knows nothing about *search. Linux 6.1 follows only
- * the first round of bpf_loop(), and deletes the code that this round does not reach. If it knew
- * these fields to be 0, a search would never leave its first chain.
+ * This must be a global function, which the verifier checks once, with nothing known about *search.
+ * Linux 6.1 follows only the first round of bpf_loop(), and deletes the code that this round does
+ * not reach. Linux 6.12 follows rounds until their states repeat, and may give up before they do.
  */
-PCHLB_GLOBAL int start_search(struct search *search)
+PCHLB_GLOBAL int advance_search(struct search *search)
 {
-	if (search)
-		search->probe = search->found = search->host_bits = search->chain = 0;
-	return 0;
+	return !search || try_next_bucket(search);
+}
+
+static long search_step(__u32 step, struct search *search)
+{
+	return !!advance_search(search); /* the verifier wants proof that it is 0 or 1 */
 }
 
 #define MAX_SEARCH_STEPS (1 << 20) /* an empty bucket ends each chain long before */
@@ -97,7 +101,6 @@ PCHLB_GLOBAL __u32 directory_search(__u64 root, __u64 vip_0, __u64 vip_1, __u8 p
 		.vip.halves = { vip_0, vip_1 }, .root = root, .port = port, .proto = proto
 	};
 
-	start_search(&search);
 	bpf_loop(MAX_SEARCH_STEPS, search_step, &search, 0);
 	return search.found;
 }
