@@ -121,7 +121,8 @@ static __always_inline void *element_at(void *array, __u64 offset)
  * A packet follows a chain of indexes, from the directory to its backend. A map lookup for each
  * would store the index on the stack and load it again. So the arena is a map with one huge
  * element, and a link of the chain costs a comparison and an addition. @count must be a constant to
- * the verifier, which is why it comes from the read-only map of bounds.
+ * the verifier, which is why it comes from the read-only map of bounds. Callers read it with
+ * READ_ONCE(), or clang would keep it on the stack for a later use that seldom comes.
  */
 static __always_inline void *arena_at(__u32 line, __u64 index, __u32 count, __u32 size)
 {
@@ -144,14 +145,16 @@ outside:
 
 static __always_inline union pchlb_line *line_at(__u32 line)
 {
-	return arena_at(0, line, bounds.lines, sizeof(union pchlb_line));
+	return arena_at(0, line, READ_ONCE(bounds.lines), sizeof(union pchlb_line));
 }
 
 PCHLB_INLINE __u32 pchlb_word(pchlb_words words, __u32 index)
 {
-	const __u32 *word =
-		arena_at(0, words * PCHLB_LINE_WORDS + index, bounds.words, sizeof(*word));
+	__u64 first = words * PCHLB_LINE_WORDS;
+	const __u32 *word;
 
+	opaque(first); /* or clang adds part of it only once @index is known, which is late */
+	word = arena_at(0, first + index, READ_ONCE(bounds.words), sizeof(*word));
 	return word ? *word : 0;
 }
 
@@ -234,12 +237,12 @@ static __always_inline struct pchlb_next_hop *next_hop_at(__u32 number)
 
 static __always_inline struct pchlb_target *target_at(__u32 id)
 {
-	return arena_at(PCHLB_TARGETS_LINE, id, bounds.ids, sizeof(struct pchlb_target));
+	return arena_at(PCHLB_TARGETS_LINE, id, READ_ONCE(bounds.ids), sizeof(struct pchlb_target));
 }
 
 static __always_inline const union pchlb_addr *address_at(__u32 id)
 {
-	return arena_at(bounds.addresses_line, id, bounds.ids, sizeof(union pchlb_addr));
+	return arena_at(bounds.addresses_line, id, READ_ONCE(bounds.ids), sizeof(union pchlb_addr));
 }
 
 static __always_inline const struct pchlb_backend *backend_at(__u32 id)
