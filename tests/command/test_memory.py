@@ -99,10 +99,10 @@ def test_the_filter_of_vips_follows_the_services(wire):
         assert marked() == count, command
 
 
-def next_hops_in_use(host):
+def next_hops_in_use(host, among_the_first=32768):
     """The table of next hops is at the start of the arena."""
     with memory_of(maps_of(host)["pchlb_arena"]) as arena:
-        return sum(any(arena[64 * n:64 * n + 64]) for n in range(32768))
+        return sum(any(arena[64 * n:64 * n + 64]) for n in range(among_the_first))
 
 
 def test_backends_behind_one_router_share_a_next_hop(wire):
@@ -128,3 +128,5 @@ def test_each_backend_in_dsr_has_one_next_hop(wire):
     assert first == again and len(first) == len(frames)
     assert set(first.values()) <= set(macs.values())
     assert next_hops_in_use(wire.host) == len(set(first.values())) > 0.8 * len(macs)
+    # They keep close together, so that packets touch few pages.
+    assert next_hops_in_use(wire.host, among_the_first=4096) > 0.75 * next_hops_in_use(wire.host)

@@ -12,8 +12,15 @@
 /* How often the kernel gets to check that a neighbour in use is still there. */
 #define CONFIRM_SECONDS 2
 
-/* A next hop may be in so many entries of the table. One unused for so long may be replaced. */
+/*
+ * The table of next hops has three parts: its first 64th, the rest of its first eighth, and the
+ * remainder. A next hop has a bucket in each part, and takes the first that has room. So a few
+ * hundred next hops share a few pages, and packets seldom miss in the CPU's TLB.
+ */
 #define NEXT_HOP_BUCKET 8
+#define NEXT_HOP_CANDIDATES (3 * NEXT_HOP_BUCKET)
+
+/* A next hop that has been unused for so long may be replaced. */
 #define NEXT_HOP_HOLD_SECONDS 10
 
 /* The next hop that a route last led to, or NULL. */
@@ -53,12 +60,21 @@ static __always_inline pchlb_route fresh_route(__u16 next_hop)
 	return cache_expiry() << 16 | next_hop;
 }
 
-static __always_inline __u32 next_hop_home(const struct pchlb_next_hop *hop)
+static __always_inline __u32 next_hop_hash(const struct pchlb_next_hop *hop)
 {
 	__u64 hash = state.secret ^
 		     ((__u64)hop->route_ifindex << 32 | (__u32)hop->arrival << 16 | hop->mtu);
 
-	return pchlb_absorb(pchlb_absorb(hash, &hop->neighbour), &hop->source) % PCHLB_NEXT_HOPS;
+	return pchlb_absorb(pchlb_absorb(hash, &hop->neighbour), &hop->source);
+}
+
+/* The number of the entry to try in turn @i. */
+static __always_inline __u32 next_hop_candidate(__u32 hash, __u32 i)
+{
+	__u32 part = i / NEXT_HOP_BUCKET;
+	__u32 end = (PCHLB_NEXT_HOPS / 64) << (3 * part), start = part ? end / 8 : 0;
+
+	return start + (hash ^ (i % NEXT_HOP_BUCKET)) % (end - start);
 }
 
 PCHLB_GLOBAL bool next_hop_is(__u32 number, const struct pchlb_next_hop *key)
@@ -77,13 +93,13 @@ static __always_inline __u8 wrapping_seconds(void)
 }
 
 /* Exchanging the time of last use gives the entry to one CPU. */
-PCHLB_GLOBAL bool next_hop_claim(__u32 number, const struct pchlb_next_hop *hop)
+PCHLB_GLOBAL bool next_hop_claim(__u32 number, const struct pchlb_next_hop *hop, bool may_replace)
 {
 	struct pchlb_next_hop *entry = next_hop_at(number);
 	__u32 used = entry ? READ_ONCE(entry->used) : 0;
 
 	if (!entry || !hop || !number ||
-	    (used && used + seconds_to_ticks(NEXT_HOP_HOLD_SECONDS) > ticks()) ||
+	    (used && (!may_replace || used + seconds_to_ticks(NEXT_HOP_HOLD_SECONDS) > ticks())) ||
 	    __sync_val_compare_and_swap(&entry->used, used, ticks()) != used)
 		return false;
 	entry->neighbour = hop->neighbour;
@@ -101,14 +117,18 @@ PCHLB_GLOBAL bool next_hop_claim(__u32 number, const struct pchlb_next_hop *hop)
  */
 PCHLB_GLOBAL __u32 next_hop_number(const struct pchlb_next_hop *hop)
 {
-	__u32 home = hop ? next_hop_home(hop) : 0;
+	__u32 hash = hop ? next_hop_hash(hop) : 0;
 
-	for (__u32 i = 0; i < NEXT_HOP_BUCKET; i++)
-		if (next_hop_is(home ^ i, hop))
-			return home ^ i;
-	for (__u32 i = 0; i < NEXT_HOP_BUCKET; i++)
-		if (next_hop_claim(home ^ i, hop))
-			return home ^ i;
+	for (__u32 i = 0; i < NEXT_HOP_CANDIDATES; i++)
+		if (next_hop_is(next_hop_candidate(hash, i), hop))
+			return next_hop_candidate(hash, i);
+	for (__u32 i = 0; i < NEXT_HOP_CANDIDATES; i++)
+		if (next_hop_claim(next_hop_candidate(hash, i), hop, false))
+			return next_hop_candidate(hash, i);
+	/* This comes last, because keep_stale_route() may yet want an entry that has been idle. */
+	for (__u32 i = 0; i < NEXT_HOP_CANDIDATES; i++)
+		if (next_hop_claim(next_hop_candidate(hash, i), hop, true))
+			return next_hop_candidate(hash, i);
 	return 0;
 }
 
