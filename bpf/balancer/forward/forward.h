@@ -73,35 +73,61 @@ static __always_inline enum pchlb_reason check_next_hop(hook_ctx *ctx, struct pa
 	return likely(hook_reaches(ctx, hop)) ? PCHLB_OK : PCHLB_ASSISTED;
 }
 
-/* @v4 is the family of the outermost IP header. @backend is needed only for a tunnel. */
+/*
+ * @v4 is the family of the outermost IP header. @backend is needed only for a tunnel. @private is
+ * what private_len() gives.
+ */
 static __always_inline enum pchlb_reason
 rewrite_with_tag(hook_ctx *ctx, const struct packet *pkt, const struct pchlb_service *service,
 		 const struct pchlb_next_hop *hop, const union pchlb_addr *backend,
-		 enum pchlb_tunnel tunnel, bool v4, bool tagged)
+		 enum pchlb_tunnel tunnel, bool v4, bool tagged, __u32 private)
 {
-	__u32 link = hook_link_len(tagged);
+	__u32 link = hook_link_len(tagged), outer = pchlb_tunnel_len(tunnel, v4) + private;
 	void *frame;
 
-	if (unlikely(!hook_reframe(ctx, pkt->l3, link, tunnel_len(pkt, service, tunnel, v4),
-				   tunnel_flags(tunnel, v4))))
+	if (unlikely(!hook_reframe(ctx, pkt->l3, link, outer, tunnel_flags(tunnel, v4))))
 		return HOOK_IS_TC ? PCHLB_NO_ROOM : PCHLB_ASSISTED;
-	/* Only GUE's headers vary in length. With the others, one bounds check does for all. */
-	if (tunnel == PCHLB_TUNNEL_GUE) {
-		frame = hook_header(ctx, link + tunnel_len(pkt, service, tunnel, v4),
-				    TTL_HEADER_BYTES);
+	/* Only GUE's headers can vary in length. With a constant, one bounds check does for all. */
+	if (__builtin_constant_p(outer)) {
+		frame = hook_header(ctx, 0, link + outer + TTL_HEADER_BYTES);
+		if (unlikely(!frame))
+			return PCHLB_NO_ROOM;
+		lower_ttl(ctx, frame + link + outer, pkt->v4);
+	} else {
+		frame = hook_header(ctx, link + outer, TTL_HEADER_BYTES);
 		if (unlikely(!frame))
 			return PCHLB_NO_ROOM;
 		lower_ttl(ctx, frame, pkt->v4);
+		frame = hook_header(ctx, 0, link + pchlb_tunnel_len(tunnel, v4));
+		if (unlikely(!frame))
+			return PCHLB_NO_ROOM;
 	}
-	frame = hook_header(ctx, 0, link + pchlb_tunnel_len(tunnel, v4) + TTL_HEADER_BYTES);
-	if (unlikely(!frame))
-		return PCHLB_NO_ROOM;
-	if (tunnel != PCHLB_TUNNEL_GUE)
-		lower_ttl(ctx, frame + link + pchlb_tunnel_len(tunnel, v4), pkt->v4);
 	fill_link(frame, link, hop->macs, hop->vlan, v4);
 	if (tunnel == PCHLB_TUNNEL_NONE)
 		return PCHLB_OK;
-	return write_tunnel(ctx, frame + link, link, pkt, service, hop, backend, tunnel, v4);
+	return write_tunnel(ctx, frame + link, link, pkt, service, hop, backend, tunnel, v4,
+			    private);
+}
+
+/*
+ * Where it is known that the packet lists no hops, GUE's private data has one of two lengths. Then
+ * each gets a copy, in which all offsets are constants.
+ */
+static __always_inline enum pchlb_reason rewrite_untagged(hook_ctx *ctx, const struct packet *pkt,
+							  const struct pchlb_service *service,
+							  const struct pchlb_next_hop *hop,
+							  const union pchlb_addr *backend,
+							  enum pchlb_tunnel tunnel, bool v4)
+{
+	__u32 private = private_len(pkt, service, tunnel, v4);
+
+	if (tunnel == PCHLB_TUNNEL_GUE && __builtin_constant_p(pkt->plain) && pkt->plain) {
+		if (private)
+			return rewrite_with_tag(ctx, pkt, service, hop, backend, tunnel, v4, false,
+						pchlb_hops_len(0, v4));
+		return rewrite_with_tag(ctx, pkt, service, hop, backend, tunnel, v4, false, 0);
+	}
+	return rewrite_with_tag(ctx, pkt, service, hop, backend, tunnel, v4, false, private);
 }
 
 static __always_inline enum pchlb_reason rewrite_as(hook_ctx *ctx, const struct packet *pkt,
@@ -111,8 +137,9 @@ static __always_inline enum pchlb_reason rewrite_as(hook_ctx *ctx, const struct 
 						    enum pchlb_tunnel tunnel, bool v4)
 {
 	if (HOOK_IS_TC || likely(!hop->vlan))
-		return rewrite_with_tag(ctx, pkt, service, hop, backend, tunnel, v4, false);
-	return rewrite_with_tag(ctx, pkt, service, hop, backend, tunnel, v4, true);
+		return rewrite_untagged(ctx, pkt, service, hop, backend, tunnel, v4);
+	return rewrite_with_tag(ctx, pkt, service, hop, backend, tunnel, v4, true,
+				private_len(pkt, service, tunnel, v4));
 }
 
 static __always_inline enum pchlb_reason rewrite_link(hook_ctx *ctx, const struct packet *pkt,

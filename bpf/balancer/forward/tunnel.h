@@ -15,18 +15,21 @@ struct udp_gue {
 
 #define EPHEMERAL_PORTS 0xc000
 
+/* The length of GUE's private data, which holds the hops of a second chance. */
 static __always_inline __u32 private_len(const struct packet *pkt,
-					 const struct pchlb_service *service, bool v4)
+					 const struct pchlb_service *service,
+					 enum pchlb_tunnel tunnel, bool v4)
 {
-	return service->flows == PCHLB_FLOWS_SECOND_CHANCE ? pchlb_hops_len(pkt->hops, v4) : 0;
+	if (tunnel != PCHLB_TUNNEL_GUE || service->flows != PCHLB_FLOWS_SECOND_CHANCE)
+		return 0;
+	return pchlb_hops_len(pkt->hops, v4);
 }
 
 static __always_inline __u32 tunnel_len(const struct packet *pkt,
 					const struct pchlb_service *service,
 					enum pchlb_tunnel tunnel, bool v4)
 {
-	return pchlb_tunnel_len(tunnel, v4) +
-	       (tunnel == PCHLB_TUNNEL_GUE ? private_len(pkt, service, v4) : 0);
+	return pchlb_tunnel_len(tunnel, v4) + private_len(pkt, service, tunnel, v4);
 }
 
 /* The tunnel as bpf_skb_adjust_room() wants it described, so that segmentation goes on working. */
@@ -86,9 +89,8 @@ static __always_inline void fill_gue(struct udp_gue *header, struct ip_fields *o
 static __always_inline enum pchlb_reason
 write_tunnel(hook_ctx *ctx, void *start, __u32 off, const struct packet *pkt,
 	     const struct pchlb_service *service, const struct pchlb_next_hop *hop,
-	     const union pchlb_addr *backend, enum pchlb_tunnel tunnel, bool v4)
+	     const union pchlb_addr *backend, enum pchlb_tunnel tunnel, bool v4, __u32 private)
 {
-	__u32 private = tunnel == PCHLB_TUNNEL_GUE ? private_len(pkt, service, v4) : 0;
 	struct ip_fields outer = {
 		/* A plain assignment would copy it through the stack, in smaller pieces. */
 		.dst.halves = { backend->halves[0], backend->halves[1] },
