@@ -38,17 +38,23 @@ usable_next_hop(hook_ctx *ctx, struct packet *pkt, const struct pchlb_service *s
 	return likely(hop) && likely(!check_next_hop(ctx, pkt, service, hop, target)) ? hop : NULL;
 }
 
-/* @reason is what rewriting returned. The frame is no longer as it came, so it cannot pass. */
+/*
+ * @reason is what rewriting returned. The frame is no longer as it came, so it cannot pass. @chunk
+ * is NULL unless the backend's counters have been looked up already.
+ */
 static __always_inline int transmit(hook_ctx *ctx, const struct packet *pkt,
 				    const struct pchlb_service *service,
-				    const struct pchlb_next_hop *hop, enum pchlb_reason reason)
+				    const struct pchlb_next_hop *hop, struct pchlb_chunk *chunk,
+				    enum pchlb_reason reason)
 {
 	reason = add_tag(ctx, hop, reason);
 	if (unlikely(reason)) {
 		count_inline(reason == PCHLB_ASSISTED ? PCHLB_NO_ROOM : reason);
 		return HOOK_DROP;
 	}
-	count_forwarded(ctx, pkt, service, chunk_of(service, pkt->choice.backend));
+	if (!chunk)
+		chunk = chunk_at(chunk_of(service, pkt->choice.backend));
+	count_forwarded(ctx, pkt, service, chunk);
 	return hook_send(ctx, hop->ifindex);
 }
 
@@ -90,7 +96,7 @@ static __always_inline int translate_of_family(hook_ctx *ctx, const struct pchlb
 	hop = usable_next_hop(ctx, &pkt, service, *route_of(nat, reply), &no_tunnel);
 	if (unlikely(!hop))
 		return VERDICT_SLOW_PATH;
-	return transmit(ctx, &pkt, service, hop,
+	return transmit(ctx, &pkt, service, hop, NULL,
 			likely(translate_flow(ctx, &pkt, tuple_of(nat, !reply))) ?
 				rewrite_link(ctx, &pkt, hop) :
 				PCHLB_NO_ROOM);
@@ -107,15 +113,15 @@ PCHLB_GLOBAL int HOOKED(fast_translate)(hook_ctx *ctx, __u32 service_line, bool 
 		    translate_of_family(ctx, service, false);
 }
 
-static __always_inline void record_new_flow(hook_ctx *ctx, const struct packet *pkt,
+/* Returns false if the flow turns out to have another backend. */
+static __always_inline bool record_new_flow(hook_ctx *ctx, const struct packet *pkt,
 					    const struct pchlb_service *service,
 					    const struct flow_id *flow)
 {
-	if (packet_opens(pkt)) {
-		record_handshake(pkt, flow, pkt->flow_status);
-		return;
-	}
+	if (packet_opens(pkt))
+		return record_handshake(pkt, flow, pkt->flow_status);
 	HOOKED(fast_track)(ctx, service, pkt->choice.backend, pkt->flow_status);
+	return true;
 }
 
 /*
@@ -177,6 +183,8 @@ static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
 					const struct pchlb_service *service, bool tracked,
 					const int tunnel)
 {
+	/* The other copies would gain too little for what this costs the verifier. */
+	struct pchlb_chunk *chunk = pkt->plain && !tracked ? only_chunk_of(service) : NULL;
 	const struct pchlb_next_hop *hop = NULL;
 	const struct pchlb_target *target;
 	enum pchlb_reason reason;
@@ -188,12 +196,13 @@ static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
 		hop = usable_next_hop(ctx, pkt, service, target->route, target);
 	if (unlikely(!hop))
 		return VERDICT_SLOW_PATH;
-	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN))
-		record_new_flow(ctx, pkt, service, &flow);
+	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN) &&
+	    unlikely(!record_new_flow(ctx, pkt, service, &flow)))
+		return VERDICT_SLOW_PATH;
 	reason = rewrite(ctx, pkt, service, hop, target->v4,
 			 tunnel == SERVICES_TUNNEL ? service->tunnel : tunnel);
 	return unlikely(reason == PCHLB_ASSISTED) ? VERDICT_SLOW_PATH :
-						    transmit(ctx, pkt, service, hop, reason);
+						    transmit(ctx, pkt, service, hop, chunk, reason);
 }
 
 /* Whether the packet is known to be from a client, and from one that is allowed. */
@@ -279,13 +288,17 @@ static __always_inline int fast_path_of_family(hook_ctx *ctx, const void *ip, co
 
 	if (unlikely(is_for_no_vip(ip, v4)) && !state.nat_size)
 		return HOOK_PASS;
-	if (unlikely(!whole_arena()) || unlikely(!read_tuple(ctx, &tuple, ip, v4)))
+	if (unlikely(!whole_arena()) || unlikely(v4 && !ipv4_is_plain(ip)) ||
+	    unlikely(!read_flow(ctx, &tuple, ip, v4)))
 		return VERDICT_SLOW_PATH;
 	service = find_usual_service(&tuple);
 	if (unlikely(!service)) {
 		/* Reading it again frees the usual packet from keeping what this search needs. */
 		barrier();
 		read_flow(ctx, &tuple, ip, v4);
+		/* A service that matches has shown this, so the usual packet need not test it. */
+		if (!pchlb_is_transport(tuple.proto))
+			return VERDICT_SLOW_PATH;
 		service = is_for_no_vip(ip, v4) ? NULL : find_service(&tuple);
 		/* It may be a reply through NAT. */
 		if (!service && state.nat_size)

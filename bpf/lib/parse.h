@@ -365,7 +365,8 @@ static __always_inline enum pchlb_reason check_ip_header(hook_ctx *ctx, const st
 				return PCHLB_MALFORMED;
 			sum += options;
 		}
-		if (csum_fold(sum) || pkt->len < (__u32)pkt->l4 - pkt->l3)
+		/* For a plain service, read_rest() has found room for a transport header too. */
+		if (csum_fold(sum) || (!pkt->plain && pkt->len < (__u32)pkt->l4 - pkt->l3))
 			return PCHLB_MALFORMED;
 	} else if (ip->version != 6 || pchlb_addr_is_v4(&pkt->src)) {
 		return PCHLB_MALFORMED;

@@ -56,6 +56,16 @@ def test_syn_on_one_cpu_and_ack_on_another(wire, family):
     assert set(pool.send("S", 0) + pool.send() + pool.send(seq=900_000)) == {11}
 
 
+def test_a_repeated_syn_does_not_prolong_its_handshake(wire, family):
+    pool = Pool(wire, family)
+    pool.send("S", 0)
+    age_flows(wire.host, 100)
+    assert set(pool.send("S", 0)) == {11}
+    pool.replace()
+    age_flows(wire.host, 30)
+    assert set(pool.send("S", 0)) == {12}
+
+
 def test_a_stray_syn_does_not_move_a_connection_but_a_new_one_does(wire, family):
     pool = Pool(wire, family)
     pool.establish()

@@ -53,6 +53,15 @@ static __always_inline struct pchlb_chunk *chunk_at(__u32 number)
 	return likely(map) ? bpf_map_lookup_elem(map, &bounds.zero) : NULL;
 }
 
+/*
+ * The chunk that all backends of @service are in, or NULL. This needs no backend, so the CPU can do
+ * it while it waits for the service's header and the hash.
+ */
+static __always_inline struct pchlb_chunk *only_chunk_of(const struct pchlb_service *service)
+{
+	return chunk_at(service->only_chunk - 1); /* no chunk has the number -1 */
+}
+
 /* Returns the low word of the count of packets. */
 static __always_inline __u32 count_traffic(struct pchlb_counts *counts, __u32 id, __u32 packets,
 					   __u32 bytes)

@@ -20,11 +20,11 @@ static __always_inline __u32 wire_len(hook_ctx *ctx, const struct packet *pkt)
 
 /* Nothing is counted sooner, because a punted packet takes all earlier steps twice. */
 static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *pkt,
-					    const struct pchlb_service *service, __u32 chunk_number)
+					    const struct pchlb_service *service,
+					    struct pchlb_chunk *chunk)
 {
 	__u32 segments = pkt->segments, packets;
 	__u32 bytes = pkt->len + (segments - 1) * (pkt->l4 - pkt->l3 + pkt->l4_len);
-	struct pchlb_chunk *chunk;
 
 	if (pkt->flags & PACKET_ICMP_ERROR)
 		count_inline(PCHLB_ICMP_RELAYED);
@@ -35,7 +35,6 @@ static __always_inline void count_forwarded(hook_ctx *ctx, const struct packet *
 		count_inline(PCHLB_FALLBACK);
 	if (unlikely(pkt->hops))
 		count_inline(PCHLB_HOPS_LISTED);
-	chunk = chunk_at(chunk_number);
 	if (unlikely(!chunk))
 		return;
 	packets = count_traffic(pkt->flags & PACKET_REPLY ? &chunk->counts[PCHLB_FROM_BACKEND] :

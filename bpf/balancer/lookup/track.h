@@ -18,6 +18,7 @@ enum flow_status {
 	FLOW_INHERITED, /* it is known to on-change, which the service had until lately */
 	FLOW_UNKNOWN,
 	FLOW_ORPHANED, /* its backend is down or gone */
+	FLOW_PRESUMED_NEW, /* a SYN that has not been looked up; record_handshake() checks it */
 };
 
 static __always_inline struct pchlb_syn_line *syn_line(const struct flow_id *flow)
@@ -36,15 +37,12 @@ static __always_inline struct pchlb_syn *syn_of(struct pchlb_syn_line *line,
 	return NULL;
 }
 
-/* The flow's own entry, or a free one, or else any. */
+/* For a flow that has no entry: a free one, or else any. */
 static __always_inline struct pchlb_syn *syn_victim(struct pchlb_syn_line *line,
 						    const struct flow_id *flow)
 {
 	__u32 now = ticks();
-	struct pchlb_syn *syn = syn_of(line, flow);
 
-	if (syn)
-		return syn;
 #pragma unroll
 	for (int i = 0; i < PCHLB_LINE_SYNS; i++)
 		if (line->syns[i].lease.expires <= now)
@@ -53,17 +51,23 @@ static __always_inline struct pchlb_syn *syn_victim(struct pchlb_syn_line *line,
 }
 
 /*
- * The handshake that this packet repeats or completes. The sequence number tells a new connection
- * on an old one's ports from a forged or stray SYN, which must not move the old one.
+ * Whether the packet repeats or completes its flow's handshake @syn. The sequence number tells a
+ * new connection on an old one's ports from a forged or stray SYN, which must not move the old one.
  */
+static __always_inline bool belongs_to_handshake(const struct packet *pkt,
+						 const struct pchlb_syn *syn)
+{
+	return syn->lease.expires > ticks() && continues_handshake(pkt, syn->seq);
+}
+
+/* The handshake that this packet belongs to, or NULL. */
 static __always_inline struct pchlb_syn *find_syn(const struct packet *pkt,
 						  const struct flow_id *flow)
 {
 	struct pchlb_syn_line *line = pkt->tcp_flags ? syn_line(flow) : NULL;
 	struct pchlb_syn *syn = line ? syn_of(line, flow) : NULL;
 
-	return syn && syn->lease.expires > ticks() && continues_handshake(pkt, syn->seq) ? syn :
-											   NULL;
+	return syn && belongs_to_handshake(pkt, syn) ? syn : NULL;
 }
 
 /* The same, if it overrules the flow's @entry, which may be NULL. */
@@ -159,10 +163,17 @@ static __always_inline bool renew_if_usual(struct pchlb_flow *entry, const struc
 static __always_inline enum flow_status
 lookup_flow(struct packet *pkt, const struct pchlb_service *service, const struct flow_id *flow)
 {
-	struct pchlb_flow *entry = entry_at_home(flow);
+	struct pchlb_flow *entry;
 	union pchlb_lease lease;
 	struct pchlb_syn *syn;
 
+	/*
+	 * Nearly every SYN is new, and its line is seldom in the cache. To read that line once, and
+	 * late, makes a flood cheaper.
+	 */
+	if (pkt->plain && packet_opens(pkt))
+		return FLOW_PRESUMED_NEW;
+	entry = entry_at_home(flow);
 	if (likely(entry) && likely(renew_if_usual(entry, pkt, service))) {
 		pkt->choice = (struct pchlb_choice){ .backend = pkt->choice.backend };
 		return FLOW_KNOWN;
@@ -194,8 +205,11 @@ static __always_inline __u32 new_owner(const struct packet *pkt, enum flow_statu
 	return owner_of(pkt->choice.backend);
 }
 
-/* record_flow(), for a SYN. */
-static __always_inline void record_handshake(const struct packet *pkt, const struct flow_id *flow,
+/*
+ * record_flow(), for a SYN. Returns false if one that was presumed new repeats a SYN that went to
+ * another backend. Then nothing is recorded, and the choice must be made again.
+ */
+static __always_inline bool record_handshake(const struct packet *pkt, const struct flow_id *flow,
 					     enum flow_status status)
 {
 	__u32 owner = new_owner(pkt, status);
@@ -203,11 +217,16 @@ static __always_inline void record_handshake(const struct packet *pkt, const str
 	struct pchlb_syn *syn;
 
 	if (!line)
-		return;
-	syn = syn_victim(line, flow);
+		return true;
+	syn = syn_of(line, flow);
+	if (!syn)
+		syn = syn_victim(line, flow);
+	else if (status == FLOW_PRESUMED_NEW && belongs_to_handshake(pkt, syn))
+		return (syn->lease.owner & PCHLB_OWNER_MASK) == owner;
 	syn->flow = flow->hash >> 32;
 	syn->seq = bpf_ntohl(pkt->seq) + 1;
 	syn->lease = make_lease(owner, PCHLB_FLOW_NEW, seconds_to_ticks(PCHLB_HALF_OPEN_SECONDS));
+	return true;
 }
 
 /*

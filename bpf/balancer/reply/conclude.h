@@ -80,7 +80,7 @@ PCHLB_GLOBAL int HOOKED(count_step)(hook_ctx *ctx, const struct packet *pkt)
 
 	if (!service)
 		return 0;
-	count_forwarded(ctx, pkt, service, pkt->choice.backend / PCHLB_CHUNK_IDS);
+	count_forwarded(ctx, pkt, service, chunk_at(pkt->choice.backend / PCHLB_CHUNK_IDS));
 	if (carries_quic(pkt, service) && !hook_is_local(ctx) && pkt->quic_event)
 		count(pkt->quic_event);
 	return 0;
