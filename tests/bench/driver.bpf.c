@@ -4,7 +4,8 @@
  * every cache miss. This writes another flow's packet each time, and tail-calls the subject.
  *
  * Every other burst goes to a program that does nothing, and both kinds are timed here. So the
- * driver's own cost is taken under the same conditions, on a machine whose speed drifts.
+ * driver's own cost is taken under the same conditions, on a machine whose speed drifts. A rival
+ * to the subject may take a third turn, for the same reason.
  */
 #include <linux/bpf.h>
 #include <bpf/bpf_endian.h>
@@ -19,7 +20,9 @@
 
 enum {
 	SUBJECT,
-	NOTHING
+	NOTHING,
+	RIVAL,
+	PROGRAMS
 };
 
 struct load {
@@ -29,13 +32,14 @@ struct load {
 	__u32 services;
 	__u16 v6;
 	__u16 tagged;
-	__u32 sent; /* to the subject */
+	__u32 sent; /* to the subject and its rival */
 	__u32 calls; /* in this run */
 	__u32 untimed; /* the calls that warm the caches */
 	__u32 server_ids; /* how many there are, if the frame is QUIC */
-	__u32 spare;
+	__u16 turns; /* how many of the programs take turns */
+	__u16 turn;
 	__u64 burst_began;
-	__u64 nanoseconds[2];
+	__u64 nanoseconds[PROGRAMS];
 };
 
 struct {
@@ -47,7 +51,7 @@ struct {
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PROG_ARRAY);
-	__uint(max_entries, 2);
+	__uint(max_entries, PROGRAMS);
 	__type(key, __u32);
 	__type(value, __u32);
 } programs SEC(".maps");
@@ -68,16 +72,17 @@ static __always_inline void vary_ipv4(__u8 *frame, const __u8 *template, __u32 f
 /* Which program gets this packet. */
 static __always_inline __u32 take_turns(struct load *load)
 {
-	__u32 call = load->calls++, turn = call / BURST % 2;
+	__u32 call = load->calls++;
 
 	if (call % BURST == 0) {
-		__u64 now = bpf_ktime_get_ns();
+		__u64 now = bpf_ktime_get_ns(), ended = load->turn;
 
-		if (call > load->untimed)
-			load->nanoseconds[turn ^ 1] += now - load->burst_began;
+		if (call > load->untimed && ended < PROGRAMS)
+			load->nanoseconds[ended] += now - load->burst_began;
 		load->burst_began = now;
+		load->turn = call / BURST % load->turns;
 	}
-	return call < load->untimed ? SUBJECT : turn;
+	return call < load->untimed && load->turn == NOTHING ? SUBJECT : load->turn;
 }
 
 SEC("xdp")
@@ -92,7 +97,7 @@ int drive(struct xdp_md *ctx)
 	if (!load || bpf_xdp_adjust_head(ctx, (int)(len - load->len)))
 		return XDP_ABORTED;
 	turn = take_turns(load);
-	load->sent += turn == SUBJECT;
+	load->sent += turn != NOTHING;
 	/* An odd multiplier visits each flow once a cycle, in an order no prefetcher follows. */
 	flow = load->sent * 2654435761U & load->flow_mask;
 	service = (flow ^ flow >> 8) & (load->services - 1);
@@ -112,6 +117,8 @@ int drive(struct xdp_md *ctx)
 		frame[SERVER_ID_END] = 1 + ((__u64)(__u32)pch_mix(flow) * load->server_ids >> 32);
 	if (turn == SUBJECT)
 		bpf_tail_call_static(ctx, &programs, SUBJECT);
+	else if (turn == RIVAL)
+		bpf_tail_call_static(ctx, &programs, RIVAL);
 	else
 		bpf_tail_call_static(ctx, &programs, NOTHING);
 	return XDP_ABORTED;

@@ -16,6 +16,7 @@ from bench.subjects import BACKENDS, Baseline, Katran, Pchlb, Wrap
 from rig.family import V4, V6
 
 ROUNDS = 61
+LOADS, ROUNDS_A_LOAD = 6, 10  # beside the baseline
 NAT = {"keep": "track", "flows": 1 << 16}
 ON_CHANGE = {"keep": "on-change"}
 EACH_BACKEND = " ".join(str(BACKENDS[V4] + n) for n in range(100))
@@ -78,17 +79,16 @@ RATIOS = [
 ]
 
 
-def main(stack, wanted):
-    cpus = sorted(os.sched_getaffinity(0))[:2]
-    os.sched_setaffinity(0, {cpus[0]})
+def chosen(wanted):
+    return {name: subject for name, subject in SUBJECTS.items()
+            if not wanted or any(re.search(pattern, name) for pattern in wanted)}
+
+
+def compare_subjects(stack, wanted, cpus):
     subjects = {}
-    for name, (kind, options) in SUBJECTS.items():
-        if wanted and not any(re.search(pattern, name) for pattern in wanted):
-            continue
+    for name, (kind, options) in chosen(wanted).items():
         if kind is not Katran or "KATRAN_OBJ" in os.environ:
             subjects[name] = kind(stack, **options)
-        if kind is Pchlb and Baseline.command and Baseline.has(**options):
-            subjects[f"baseline: {name}"] = Baseline(stack, **options)
     costs = collections.defaultdict(list)
     for subject in subjects.values():
         subject.warm()
@@ -103,7 +103,7 @@ def main(stack, wanted):
     for name, values in costs.items():
         print(f"  {name:40} {spread(values)}")
     print("ratios, taken within each round")
-    for first, second in (*RATIOS, *((f"baseline: {name}", name) for name in SUBJECTS)):
+    for first, second in RATIOS:
         if {first, second} <= set(costs):
             print(f"  {spread(ratios(costs[first], costs[second]), 2)}  {first} / {second}")
     if not wanted:
@@ -111,6 +111,43 @@ def main(stack, wanted):
              {name: costs[name] for name in list(SUBJECTS)[:6] if name in costs})
 
 
+def baseline_over(kind, options):
+    """The baseline's cost over that of kind, round by round.
+
+    Where a program and its maps land in memory changes its speed, so both are loaded several times.
+    """
+    found = []
+    for load in range(LOADS):
+        with contextlib.ExitStack() as stack:
+            pair = [Baseline(stack, **options), kind(stack, **options)]
+            order = -1 if load % 2 else 1
+            first, second = pair[::order]
+            for subject in pair:
+                subject.warm()
+            for _ in range(ROUNDS_A_LOAD):
+                baseline_cost, cost = first.measure_beside(second)[::order]
+                found.append(baseline_cost / cost)
+            for subject in pair:
+                subject.verify()
+    return found
+
+
+def compare_with_baseline(wanted):
+    print("the baseline's cost over this build's: 1 or more is no loss")
+    for name, (kind, options) in chosen(wanted).items():
+        if kind is Pchlb and Baseline.has(**options):
+            print(f"  {spread(baseline_over(kind, options), 2)}  baseline: {name} / {name}")
+    print(f"  {spread(baseline_over(Baseline, {}), 2)}  the baseline beside itself, for the noise")
+
+
+def main(wanted):
+    cpus = sorted(os.sched_getaffinity(0))[:2]
+    os.sched_setaffinity(0, {cpus[0]})
+    with contextlib.ExitStack() as stack:
+        compare_subjects(stack, wanted, cpus)
+    if Baseline.command:
+        compare_with_baseline(wanted)
+
+
 if __name__ == "__main__":
-    with contextlib.ExitStack() as outermost:
-        main(outermost, sys.argv[1:])
+    main(sys.argv[1:])

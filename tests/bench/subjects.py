@@ -20,7 +20,9 @@ from rig.netns import BUILD, PCHLB, Host
 XDP_PASS, XDP_TX = 2, 3
 CPUS = libbpf.lib.libbpf_num_possible_cpus()
 BURST = 4096  # as in driver.bpf.c
-LOAD = struct.Struct("80s3I2H5I3Q")  # its struct load
+TIMED_PACKETS = 32 * BURST
+SUBJECT, NOTHING, RIVAL = range(3)  # the driver's programs
+LOAD = struct.Struct("80s3I2H4I2H4Q")  # the driver's struct load
 VIPS = {V4: ipaddress.ip_address("198.18.0.0"), V6: ipaddress.ip_address("2001:db8::")}
 BACKENDS = {V4: ipaddress.ip_address("10.16.0.1"), V6: ipaddress.ip_address("fd00:16::1")}
 
@@ -64,44 +66,61 @@ class Subject:
         self.driver = libbpf.Object(stack, BUILD / "tests/bench/driver.bpf.o", flags)
         nothing = self.driver.program("nothing")
         self.drive_into(self.program or nothing)
-        libbpf.update(self.driver.map("programs"), u32(1), u32(nothing))
+        self.drive_into(nothing, NOTHING)
         self.sent = 0
 
-    def drive_into(self, program):
-        libbpf.update(self.driver.map("programs"), u32(0), u32(program))
+    def drive_into(self, program, turn=SUBJECT):
+        libbpf.update(self.driver.map("programs"), u32(turn), u32(program))
 
-    def set_load(self, untimed):
+    def set_load(self, untimed, turns=2, sent_to_rival=0):
         libbpf.update(self.driver.map("loads"), u32(0), b"".join(
             LOAD.pack(self.frame, len(self.frame), (1 << 30 if self.syn else self.flows) - 1,
                       self.services, self.family is V6, self.tagged,
-                      (self.sent + cpu * self.flows // 2) % 2**32, 0, untimed,
-                      self.backends if self.quic else 0, 0, 0, 0, 0)
+                      (self.sent + sent_to_rival + cpu * self.flows // 2) % 2**32, 0, untimed,
+                      self.backends if self.quic else 0, turns, 0, 0, 0, 0, 0)
             for cpu in range(CPUS)))
 
-    def run(self, packets, untimed=0, cpus=None):
-        """Nanoseconds a packet, over the driver's own. Both counts are multiples of BURST."""
+    def drive(self, calls, cpus=None):
+        """The nanoseconds that each turn took, as the mean over the CPUs."""
         cpus = cpus or sorted(os.sched_getaffinity(0))[:1]
-        self.set_load(untimed)
 
-        def drive(cpu):
+        def drive_on(cpu):
             os.sched_setaffinity(0, {cpu})
             with self.host.entered():
                 return libbpf.test_run(self.driver.program("drive"), self.frame, self.ifindex,
-                                       untimed + 2 * packets + 1)
+                                       calls + 1)
 
         with concurrent.futures.ThreadPoolExecutor(len(cpus)) as pool:
             # pchlb leaves one packet of a backend to its assistant every two seconds.
-            assert set(pool.map(drive, cpus)) <= {self.verdict, XDP_PASS}
-        self.sent += untimed + packets
+            assert set(pool.map(drive_on, cpus)) <= {self.verdict, XDP_PASS}
         loads = list(LOAD.iter_unpack(
             libbpf.lookup(self.driver.map("loads"), u32(0), LOAD.size * CPUS)))
-        return statistics.mean(loads[cpu][-2] - loads[cpu][-1] for cpu in cpus) / packets
+        return [statistics.mean(loads[cpu][-3:][turn] for cpu in cpus) for turn in range(3)]
 
-    def measure(self, cpus=None):
+    def run(self, packets, untimed=0, cpus=None):
+        """Nanoseconds a packet, over the driver's own. Both counts are multiples of BURST."""
+        self.set_load(untimed)
+        took = self.drive(untimed + 2 * packets, cpus)
+        self.sent += untimed + packets
+        return (took[SUBJECT] - took[NOTHING]) / packets
+
+    def packets_to_warm(self):
         """The other subjects have emptied the caches meanwhile, and next hops have expired."""
         # Of a flood, Katran stores the first 125,000 flows of a second. Those go untimed.
-        bursts = 40 if self.syn else 16 + 2 * (self.services * self.backends // 1024)
-        return self.run(32 * BURST, bursts * BURST, cpus)
+        return BURST * (40 if self.syn else 16 + 2 * (self.services * self.backends // 1024))
+
+    def measure(self, cpus=None):
+        return self.run(TIMED_PACKETS, self.packets_to_warm(), cpus)
+
+    def measure_beside(self, rival):
+        """The nanoseconds a packet of both. The rival must be set up in the same way."""
+        untimed = self.packets_to_warm()
+        self.drive_into(rival.program, RIVAL)
+        self.set_load(3 * untimed, turns=3, sent_to_rival=rival.sent)
+        took = self.drive(3 * (untimed + TIMED_PACKETS))
+        self.sent += 2 * untimed + TIMED_PACKETS
+        rival.sent += untimed + TIMED_PACKETS
+        return [(took[turn] - took[NOTHING]) / TIMED_PACKETS for turn in (SUBJECT, RIVAL)]
 
     def warm(self):
         self.run(BURST, 2 * self.flows)
