@@ -73,6 +73,8 @@ def test_readers_share_and_a_writer_waits_its_turn(stack, lb):
     killed.kill()
     reader.close()
     assert writer.wait(10) == 0 and b'"down"' in later.stdout.read()
+    # The command closes its output before it exits, and a kill would upset the check for leaks.
+    assert later.wait(10) == 0
 
 
 def test_no_change_is_lost_among_many_at_once(lb):
