@@ -68,6 +68,19 @@ def test_binary_and_silent_udp(lab, family, tmp_path):
     eventually(lambda: daemon.failing() == {family.lan(14)} and requests[-1] == b"\xc3\xa9")
 
 
+def test_spaces_are_part_of_what_a_check_sends_and_expects(lab, tmp_path):
+    requests = answer_datagrams(lab, 11, V4, lambda _: b"state: up\t")
+    answer_datagrams(lab, 12, V4, lambda _: b"state: setup\t")
+    answer_datagrams(lab, 13, V4, lambda _: b"state: upgrading")
+    texts = {"send": "\tstate? ", "expect": " up\t"}
+    daemon = Daemon(lab.lb, tmp_path,
+                    config(V4, {"type": "udp", "port": 7, "timeout": "300ms"} | texts))
+    eventually(lambda: requests and daemon.failing() == {V4.lan(12), V4.lan(13)})
+    assert set(requests) == {b"\tstate? "}
+    for saved in (yaml.safe_load(lab.lb.pchlb("save").stdout), lab.lb.json("save")):
+        assert texts.items() <= saved["services"][0]["check"].items()
+
+
 def test_sets_of_statuses(lab, tmp_path):
     for n, status in ((11, 204), (12, 302), (13, 401)):
         web(lab, n, V4, (status, b""))

@@ -328,7 +328,8 @@ int setting_parse(const struct setting *setting, const char *value, void *option
 	uint64_t number = 0;
 	int result = 0;
 
-	if (setting->type != OPTION_TEXT)
+	/* Spaces around a number or a name mean nothing, but they are part of a text. */
+	if (setting->type != OPTION_TEXT && setting->type != OPTION_BYTES)
 		value = trim(copy);
 	switch (setting->type) {
 	case OPTION_NAME:
