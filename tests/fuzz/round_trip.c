@@ -17,6 +17,14 @@ static char *printed(struct config *config, bool as_json)
 	return text;
 }
 
+/* On standard output, because the tests close the fuzzer's standard error. */
+static void abort_round_trip(const char *written, const char *result)
+{
+	printf("%s\nreads back as\n%s\n", written, result);
+	fflush(stdout);
+	abort();
+}
+
 static void check_round_trip(struct config *config)
 {
 	for_each(service, config->services.items, config->services.count)
@@ -28,13 +36,11 @@ static void check_round_trip(struct config *config)
 		char *before __free = printed(config, as_json), *after __free = NULL;
 
 		if (source_decode(&source, "copy", before, strlen(before)) ||
-		    config_parse(&copy, &source)) {
-			printf("%s%s\n", before, failure());
-			fflush(stdout);
-			abort();
-		}
+		    config_parse(&copy, &source))
+			abort_round_trip(before, failure());
 		after = printed(&copy, as_json);
-		assert(!strcmp(before, after));
+		if (strcmp(before, after) != 0)
+			abort_round_trip(before, after);
 		assert(services_fingerprint(&config->services) ==
 		       services_fingerprint(&copy.services));
 	}
