@@ -81,6 +81,7 @@ services:
 - {<<: *a, address: 198.18.0.1:80, check: {type: http, status: [200, 300-304], initial: down}}
 - {<<: *a, address: 198.18.0.1:81, check: {type: udp, send: !!binary AAH/, expect: {base64: YQ==}}}
 - {<<: *a, address: 198.18.0.1:82, check: {type: dns, query: example.com, query-type: a}}
+- {<<: *a, address: 198.18.0.1:83, check: {type: udp, send: " a ", expect: !!binary IGEg}}
 """
 CONTAINERS = [json.dumps(reply) for reply in (
     [{"Id": f"c{n}", "Names": ["/web"], "State": "running", "Status": "Up 1 second (healthy)",
@@ -119,9 +120,13 @@ def test_fuzz(name, tmp_path, record_property):
         (tmp_path / f"corpus/{n}").write_bytes(seed if isinstance(seed, bytes) else seed.encode())
     words = set(re.findall(r"[\w-]{2,20}", " ".join(map(str, seeds))))
     (tmp_path / "words").write_text("".join(f'"{word}"\n' for word in sorted(words)))
+    # The seed alone does not make a run repeat. libFuzzer also learns from comparisons of
+    # pointers, so addresses must not be random, and it reads its corpus again by the clock.
+    # The keepalived run can still vary late on. A failure leaves its input in tmp_path.
     done = subprocess.run(
-        [ROOT / f"build/fuzz/tests/fuzz/fuzz_{program}", "-seed=1", f"-runs={runs * EFFORT}",
-         "-dict=words", "-timeout=60", "-close_fd_mask=2", "corpus"],
+        ["setarch", "--addr-no-randomize", ROOT / f"build/fuzz/tests/fuzz/fuzz_{program}",
+         "-seed=1", "-reload=0", f"-runs={runs * EFFORT}", "-dict=words", "-timeout=60",
+         "-close_fd_mask=2", "corpus"],
         cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout + done.stderr[-5000:]
     record_property(f"fuzzing {name}", re.search(r"#\d+\s+DONE +cov: \d+", done.stderr)[0])
