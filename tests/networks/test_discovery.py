@@ -147,18 +147,20 @@ def test_a_pod_is_as_healthy_as_its_worst_container(lab, tmp_path):
 
 
 def test_a_service_past_a_limit_holds_up_nothing_else(lab, tmp_path):
-    api, daemon = lab[2], start(lab, tmp_path, ("web", "db"), **{"max-backends": 4})
+    api, daemon = lab[2], start(lab, tmp_path, ("web", "db"), **{"max-slots": 64})
     api.show(container("a", 2), container("b", 3))
     wait_for(daemon, {"2": "up", "3": "up"})
-    api.show(*(container(f"new{n}", n) for n in range(4, 9)), container("b", 3))
+    # One container passes the limit alone. Several would join one by one, as their ports answer,
+    # and could take the room that the other service needs.
+    api.show(container("heavy", 4, {"pchlb.weight": "100"}), container("b", 3))
     eventually(lambda: "198.18.0.1:80/tcp: no container can join" in daemon.log())
-    members = set(daemon.backends())
+    wait_for(daemon, {"3": "up"})
     api.containers += (container("db", 2, {"app": "db"}),)
     api.tell("start", "db", app="db")
     api.tell("kill", "b", signal="15")
     eventually(lambda: daemon.backends()["10.0.0.3"]["state"] == "drain")
     wait_for(daemon, {"2": "up"}, service=1)
-    assert "10.0.0.2" not in members
+    assert set(daemon.backends()) == {"10.0.0.3"}
     daemon.stop()
 
 
