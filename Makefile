@@ -21,7 +21,8 @@ BPF_FLAGS := -std=gnu11 -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -ffrees
 files = $(sort $(shell find $(wildcard $(1)) -name '*$(2)'))
 objects = $(patsubst %.c,$(BUILD)/%.o,$(call files,$(1),.c))
 # The layers that need no kernel, which is all that the unit tests and the fuzzers link.
-PURE := $(call objects,user/base user/model user/config)
+PURE := $(call objects,user/base user/model user/config user/sync/wire \
+	user/discovery/docker/containers.c)
 UNIT := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/unit/test_*.c))
 FUZZERS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/fuzz/fuzz_*.c))
 SKELETONS := $(BUILD)/pchlb.skel.h $(BUILD)/agent.skel.h

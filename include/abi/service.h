@@ -143,7 +143,7 @@ struct pchlb_past {
 	__u8 hash;
 };
 
-/* Two are the rule. user/model/history.c explains the third. */
+/* Two are the rule. user/model/placement/history.c explains the third. */
 #define PCHLB_MAX_PASTS 3
 
 /*

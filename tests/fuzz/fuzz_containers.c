@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include "config/containers.h"
+#include "discovery/docker/containers.h"
 #include "fuzz.h"
 
 static void check_id(const char *id)

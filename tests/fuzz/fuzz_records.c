@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* What a peer sends: the records, and the past tables that are put together from them. */
 #include "fuzz.h"
-#include "model/history.h"
-#include "model/history_records.h"
+#include "model/placement/history.h"
+#include "sync/wire/history_records.h"
 
 /* The daemon's bound is its max-slots. */
 #define MOST_SLOTS 4096

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "fuzz.h"
-#include "model/fingerprint.h"
+#include "model/placement/fingerprint.h"
 
 #define MOST_SLOTS 10000 /* more would only slow the search */
 

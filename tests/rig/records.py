@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""The records of sync, written apart from user/model/record.c, so that they pin its format."""
+"""The records of sync, written apart from user/sync/wire/record.c, so that they pin its format."""
 import socket
 import struct
 

@@ -9,9 +9,9 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "model/options.h"
-#include "model/slots.h"
-#include "model/table.h"
+#include "model/placement/slots.h"
+#include "model/placement/table.h"
+#include "model/service/options.h"
 
 #undef fail /* cmocka has its own */
 #include <cmocka.h>

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* The choice of native XDP and of redirects, for drivers that no test can run. */
-#include "model/driver.h"
+#include "model/interface/driver.h"
 #include "support.h"
 
 #define RUNS (XDP_CAN_RUN | XDP_CAN_REDIRECT)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* A model of second chances: after any changes, are all of a flow's former owners listed? */
-#include "model/marks.h"
+#include "model/placement/marks.h"
 #include "support.h"
 
 #define KEYS 100

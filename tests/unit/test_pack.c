@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Settings as they are stored in maps. */
-#include "model/pack.h"
+#include "model/settings/pack.h"
 #include "support.h"
 
 static void every_stored_setting_has_a_tag_of_its_own(void **state)

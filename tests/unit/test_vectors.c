@@ -3,7 +3,7 @@
  * The mapping is a stored format: nodes on different releases must agree. If this test fails,
  * the change breaks running fleets. Mend the change, and leave these numbers as they are.
  */
-#include "model/fingerprint.h"
+#include "model/placement/fingerprint.h"
 #include "support.h"
 
 static uint64_t fold(uint64_t digest, uint64_t value)

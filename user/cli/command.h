@@ -5,7 +5,7 @@
 
 #include <limits.h>
 
-#include "model/options.h"
+#include "model/service/options.h"
 
 struct flag {
 	const char *name;

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "config/allow.h"
 #include "difference.h"
-#include "model/history.h"
-#include "model/slots.h"
+#include "model/placement/history.h"
+#include "model/placement/slots.h"
 
 void difference_add_interface(const char *name, const char *hook, void *interfaces)
 {

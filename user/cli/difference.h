@@ -4,7 +4,7 @@
 #define PCHLB_CLI_DIFFERENCE_H
 
 #include "command.h"
-#include "model/plan.h"
+#include "model/placement/plan.h"
 #include "output.h"
 
 /* @hook is NULL for an interface that is detached. */

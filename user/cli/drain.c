@@ -2,11 +2,11 @@
 #include <unistd.h>
 
 #include "drain.h"
-#include "model/history.h"
+#include "model/placement/history.h"
 #include "snapshot.h"
-#include "store/counters.h"
+#include "store/arena/watches.h"
+#include "store/counters/counters.h"
 #include "store/store.h"
-#include "store/watches.h"
 #include "sys/system.h"
 
 #define POLL_MICROSECONDS 200000

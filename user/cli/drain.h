@@ -3,7 +3,7 @@
 #ifndef PCHLB_CLI_DRAIN_H
 #define PCHLB_CLI_DRAIN_H
 
-#include "model/service.h"
+#include "model/service/service.h"
 
 /* Durations are in milliseconds. */
 struct drain {

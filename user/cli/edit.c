@@ -2,7 +2,7 @@
 #include "control/update.h"
 #include "difference.h"
 #include "edit.h"
-#include "model/slots.h"
+#include "model/placement/slots.h"
 
 int edit_begin(struct edit *edit, const struct args *args, bool adding)
 {

@@ -4,9 +4,9 @@
 
 #include "control/apply.h"
 #include "difference.h"
-#include "model/history.h"
-#include "model/marks.h"
-#include "store/watches.h"
+#include "model/placement/history.h"
+#include "model/placement/marks.h"
+#include "store/arena/watches.h"
 
 static size_t count_missing(const struct service *from, const struct service *in)
 {

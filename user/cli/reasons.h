@@ -4,7 +4,7 @@
 #define PCHLB_CLI_REASONS_H
 
 #include "output.h"
-#include "store/counters.h"
+#include "store/counters/counters.h"
 
 /* Adds "drops" and "events", with every name. */
 void reasons_add_json(json_t *object, const struct pchlb_stats *stats);

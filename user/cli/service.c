@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "control/update.h"
 #include "edit.h"
-#include "model/slots.h"
+#include "model/placement/slots.h"
 
 static const struct flag flags[] = {
 	{ "allow", "PREFIX...", "the only clients that may use it, or 'any' (the default)", true },

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "snapshot.h"
+#include "store/arena/watches.h"
 #include "store/store.h"
-#include "store/watches.h"
 
 int snapshot_take(struct snapshot *snapshot, const struct service_key *key)
 {

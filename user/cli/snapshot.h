@@ -3,7 +3,7 @@
 #ifndef PCHLB_CLI_SNAPSHOT_H
 #define PCHLB_CLI_SNAPSHOT_H
 
-#include "store/flows.h"
+#include "store/flows/flows.h"
 
 struct snapshot {
 	struct services services;

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "config/allow.h"
-#include "model/fingerprint.h"
-#include "model/history.h"
-#include "model/slots.h"
-#include "model/table.h"
+#include "model/placement/fingerprint.h"
+#include "model/placement/history.h"
+#include "model/placement/slots.h"
+#include "model/placement/table.h"
 #include "output.h"
 #include "show.h"
 

@@ -6,10 +6,10 @@
 #include "command.h"
 #include "output.h"
 #include "pcap.h"
-#include "streams.h"
-#include "store/counters.h"
+#include "store/counters/counters.h"
 #include "store/store.h"
 #include "store/trace.h"
+#include "streams.h"
 
 #define BILLION 1000000000ULL
 

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "command.h"
-#include "model/history.h"
+#include "model/placement/history.h"
 #include "output.h"
-#include "store/flows.h"
+#include "store/arena/watches.h"
+#include "store/flows/flows.h"
 #include "store/store.h"
-#include "store/watches.h"
 
 #define BLANKS " \t\r\n"
 

@@ -4,8 +4,8 @@
 #define PCHLB_CONFIG_AGENT_FILE_H
 
 #include "abi/agent.h"
-#include "model/address.h"
-#include "model/hook.h"
+#include "model/address/address.h"
+#include "model/interface/hook.h"
 #include "source.h"
 
 struct agent_config {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "config.h"
-#include "model/slots.h"
+#include "model/placement/slots.h"
 
 int config_read(struct config *config, const char *path)
 {

@@ -3,8 +3,8 @@
 #ifndef PCHLB_CONFIG_CONFIG_H
 #define PCHLB_CONFIG_CONFIG_H
 
-#include "model/hook.h"
-#include "model/options.h"
+#include "model/interface/hook.h"
+#include "model/service/options.h"
 #include "source.h"
 
 #define CONFIG_VERSION 1

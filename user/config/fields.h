@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONFIG_FIELDS_H
 #define PCHLB_CONFIG_FIELDS_H
 
-#include "model/options.h"
+#include "model/service/options.h"
 #include "tree.h"
 
 #define MAX_FIELDS 32

@@ -5,8 +5,8 @@
 
 #include <jansson.h>
 
-#include "model/hook.h"
-#include "model/options.h"
+#include "model/interface/hook.h"
+#include "model/service/options.h"
 
 void json_write(const json_t *value, FILE *out);
 /* To standard output, with no line breaks. */

@@ -6,7 +6,7 @@
  *	past: [{until: 1766000000, size: 3, runs: [{slots: 0-1, backend: 10.0.0.11, admit: 80}]}]
  */
 #include "json.h"
-#include "model/history.h"
+#include "model/placement/history.h"
 #include "past.h"
 #include "slot_range.h"
 

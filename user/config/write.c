@@ -4,7 +4,7 @@
 #include "config.h"
 #include "emit.h"
 #include "json.h"
-#include "model/marks.h"
+#include "model/placement/marks.h"
 #include "past.h"
 #include "slot_range.h"
 #include "sync.h"

@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_ANNOUNCE_H
 #define PCHLB_CONTROL_ANNOUNCE_H
 
-#include "model/service.h"
+#include "model/service/service.h"
 #include "store/store.h"
 
 typedef void (*announced_fn)(const struct prefix *vips, bool announced);

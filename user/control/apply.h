@@ -5,7 +5,7 @@
 
 #include "attach.h"
 #include "config/config.h"
-#include "model/plan.h"
+#include "model/placement/plan.h"
 
 /* What was done, or with READ access, what would be. */
 struct applied {

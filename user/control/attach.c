@@ -3,7 +3,7 @@
 #include "attach.h"
 #include "egress.h"
 #include "forwarding.h"
-#include "model/options.h"
+#include "model/service/options.h"
 #include "reconcile.h"
 #include "sys/nics.h"
 

@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_EGRESS_H
 #define PCHLB_CONTROL_EGRESS_H
 
-#include "model/plan.h"
+#include "model/placement/plan.h"
 #include "sys/hooks.h"
 
 /* Fails if the plan starts a check via a VIP whose route leaves by such an interface. */

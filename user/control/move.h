@@ -11,7 +11,7 @@
 #ifndef PCHLB_CONTROL_MOVE_H
 #define PCHLB_CONTROL_MOVE_H
 
-#include "model/service.h"
+#include "model/service/service.h"
 #include "store/balancer.h"
 
 /* @services are the balancer's. */

@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_PATH_H
 #define PCHLB_CONTROL_PATH_H
 
-#include "model/service.h"
+#include "model/service/service.h"
 #include "store/balancer.h"
 #include "sys/route.h"
 

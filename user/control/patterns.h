@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_PATTERNS_H
 #define PCHLB_CONTROL_PATTERNS_H
 
-#include "model/hook.h"
+#include "model/interface/hook.h"
 #include "sys/link.h"
 
 bool interface_is_pattern(const char *name);

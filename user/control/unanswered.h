@@ -6,7 +6,7 @@
 #ifndef PCHLB_CONTROL_UNANSWERED_H
 #define PCHLB_CONTROL_UNANSWERED_H
 
-#include "model/plan.h"
+#include "model/placement/plan.h"
 #include "sys/addresses.h"
 #include "sys/hooks.h"
 

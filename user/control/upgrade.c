@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "move.h"
 #include "reconcile.h"
-#include "store/flows.h"
+#include "store/flows/flows.h"
 #include "store/store.h"
 #include "swap.h"
 #include "upgrade.h"

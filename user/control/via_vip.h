@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_VIA_VIP_H
 #define PCHLB_CONTROL_VIA_VIP_H
 
-#include "model/service.h"
+#include "model/service/service.h"
 #include "store/balancer.h"
 
 /* What a socket needs so that the egress program takes its packets to one backend. */

@@ -6,7 +6,7 @@
 #ifndef PCHLB_DAEMON_INTERFACES_H
 #define PCHLB_DAEMON_INTERFACES_H
 
-#include "loop.h"
+#include "loop/loop.h"
 #include "store/balancer.h"
 
 /* @timer is made to fire soon after an interface changes. */

@@ -5,10 +5,10 @@
 #include "control/prepare.h"
 #include "doctor.h"
 #include "examine.h"
-#include "model/options.h"
-#include "store/counters.h"
-#include "xdp_errors.h"
+#include "model/service/options.h"
+#include "store/counters/counters.h"
 #include "sys/lock.h"
+#include "xdp_errors.h"
 
 #define WATCH_MICROSECONDS 1000000
 

@@ -5,7 +5,7 @@
 
 #include "control/unanswered.h"
 #include "findings.h"
-#include "model/service.h"
+#include "model/service/service.h"
 #include "store/balancer.h"
 
 /* A next hop that the kernel did not know, and has been asked to find. */

@@ -6,8 +6,8 @@
 #include "abi/layout1.h"
 #include "balancer.h"
 #include "held.h"
-#include "layout1.h"
-#include "model/service.h"
+#include "model/service/service.h"
+#include "store/migrate/layout1.h"
 #include "sys/lock.h"
 
 _Static_assert(PCHLB_ARENA_LINES(MAX_SERVICES, MAX_BACKENDS, MAX_SLOTS) <

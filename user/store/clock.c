@@ -2,7 +2,7 @@
 #include <bpf/bpf.h>
 
 #include "clock.h"
-#include "model/history.h"
+#include "model/placement/history.h"
 
 /* User space has no way to the jiffies but to run a program. */
 int clock_read(const struct balancer *balancer, struct clock *clock)

@@ -4,7 +4,7 @@
 #define PCHLB_STORE_CLOCK_H
 
 #include "balancer.h"
-#include "model/service.h"
+#include "model/service/service.h"
 
 struct clock {
 	uint64_t wall; /* Unix time in milliseconds */

@@ -4,7 +4,7 @@
 #define PCHLB_STORE_HELD_H
 
 #include "balancer.h"
-#include "model/plan.h"
+#include "model/placement/plan.h"
 
 enum held_kind {
 	HELD_FLOWS, /* plus an enum pchlb_flow_table */

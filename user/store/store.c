@@ -2,15 +2,15 @@
 #include <inttypes.h>
 #include <time.h>
 
-#include "allowed.h"
-#include "directory.h"
 #include "held.h"
-#include "ids.h"
-#include "model/marks.h"
-#include "model/options.h"
-#include "server_ids.h"
+#include "model/placement/marks.h"
+#include "model/service/options.h"
 #include "store.h"
-#include "watches.h"
+#include "store/arena/allowed.h"
+#include "store/arena/directory.h"
+#include "store/arena/ids.h"
+#include "store/arena/server_ids.h"
+#include "store/arena/watches.h"
 
 bool store_has(const struct balancer *balancer, const struct service_key *key)
 {

@@ -3,8 +3,8 @@
 #ifndef PCHLB_STORE_STORE_H
 #define PCHLB_STORE_STORE_H
 
-#include "block.h"
-#include "model/plan.h"
+#include "model/placement/plan.h"
+#include "store/arena/block.h"
 
 /* Fails if there is no service with exactly this key. */
 int store_read(const struct balancer *balancer, const struct service_key *key,

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include "syn_runs.h"
+#include "store/arena/watches.h"
+#include "store/counters/syn_runs.h"
 #include "view.h"
-#include "watches.h"
 
 static int read_traffic(const struct balancer *balancer, struct services *services)
 {

@@ -3,8 +3,8 @@
 #ifndef PCHLB_STORE_VIEW_H
 #define PCHLB_STORE_VIEW_H
 
-#include "counters.h"
 #include "store.h"
+#include "store/counters/counters.h"
 
 struct view {
 	struct interfaces interfaces;

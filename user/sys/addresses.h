@@ -3,7 +3,7 @@
 #ifndef PCHLB_SYS_ADDRESSES_H
 #define PCHLB_SYS_ADDRESSES_H
 
-#include "model/address.h"
+#include "model/address/address.h"
 
 struct host_address {
 	union pchlb_addr addr;

@@ -4,7 +4,7 @@
 #define PCHLB_SYS_ATTACHMENT_H
 
 #include "link.h"
-#include "model/hook.h"
+#include "model/interface/hook.h"
 
 enum role {
 	ROLE_BALANCER,

@@ -4,7 +4,7 @@
 #define PCHLB_SYS_NEIGHBOUR_H
 
 #include "abi/host.h"
-#include "model/address.h"
+#include "model/address/address.h"
 
 /* At one time, so that looking does not flood the link or the neighbour table. */
 #define MAX_SOLICITED 256

@@ -6,7 +6,7 @@
 #include <libmnl/libmnl.h>
 #include <linux/rtnetlink.h>
 
-#include "model/address.h"
+#include "model/address/address.h"
 
 struct request {
 	union {

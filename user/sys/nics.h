@@ -4,7 +4,7 @@
 #define PCHLB_SYS_NICS_H
 
 #include "link.h"
-#include "model/driver.h"
+#include "model/interface/driver.h"
 
 struct nics nics_read(const struct link *link);
 void nics_free(struct nics *nics);

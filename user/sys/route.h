@@ -3,7 +3,7 @@
 #ifndef PCHLB_SYS_ROUTE_H
 #define PCHLB_SYS_ROUTE_H
 
-#include "model/address.h"
+#include "model/address/address.h"
 
 struct nlmsghdr;
 struct request;

@@ -5,7 +5,7 @@
 
 #include <net/if.h>
 
-#include "model/address.h"
+#include "model/address/address.h"
 
 struct rule {
 	uint32_t priority;

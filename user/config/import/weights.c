@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include "model/options.h"
+#include "model/service/options.h"
 #include "weights.h"
 
 #define FINE_SCALE 1000

@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONFIG_IMPORT_WEIGHTS_H
 #define PCHLB_CONFIG_IMPORT_WEIGHTS_H
 
-#include "model/service.h"
+#include "model/service/service.h"
 
 /* Lowers the weights if they need too many slots, and warns of it. Returns their new sum. */
 uint64_t weights_reduce(struct services *services);

@@ -1,0 +1,294 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <ctype.h>
+#include <errno.h>
+#include <netinet/in.h>
+#include <unistd.h>
+
+#include "attempt.h"
+#include "model/check/dns.h"
+#include "sys/route.h"
+#include "sys/system.h"
+
+#define MAX_BODY 65536 /* in which to find what is expected */
+#define MAX_AGENT_REPLY (sizeof(struct text) - 1)
+
+void attempt_stop(struct attempt *attempt)
+{
+	if (attempt->event) {
+		int fd = event_get_fd(attempt->event);
+
+		event_free(attempt->event);
+		close(fd);
+	}
+	transfer_stop(&attempt->transfer);
+	if (attempt->connect_to)
+		curl.slist_free_all(attempt->connect_to);
+	free(attempt->body);
+	free(attempt->curl_error);
+	*attempt = (struct attempt){ attempt->check, attempt->to, attempt->steering,
+				     attempt->on_outcome };
+}
+
+static void finish_with(struct attempt *attempt, struct result result)
+{
+	attempt_stop(attempt);
+	attempt->on_outcome(attempt, &result);
+}
+
+static void finish(struct attempt *attempt, enum outcome outcome, struct text why)
+{
+	finish_with(attempt, (struct result){ outcome, .why = why });
+}
+
+/* A shortage on this host. A missing source address is a broken way instead; see blame.h. */
+static bool is_local(const struct attempt *attempt, int error)
+{
+	struct path path;
+
+	if (error == EADDRNOTAVAIL)
+		return route_get(&attempt->to.addr, &path) &&
+		       (path.local || path_has_source(&path));
+	return error == EMFILE || error == ENFILE || error == ENOMEM || error == ENOBUFS ||
+	       error == EADDRINUSE || error == EAGAIN || error == EPERM;
+}
+
+static void finish_with_errno(struct attempt *attempt, int error)
+{
+	if (!error)
+		finish_with(attempt, (struct result){ PASSED });
+	else if (is_local(attempt, error))
+		finish(attempt, UNDECIDED, text("%s", strerror(error)));
+	else
+		finish_with(attempt, (struct result){ FAILED, error != ECONNREFUSED,
+						      text("%s", strerror(error)) });
+}
+
+/* Closing it sends a reset, or thousands of checks a second would leave no port free. */
+static int open_socket(struct attempt *attempt, int type)
+{
+	int fd = socket(addr_family(&attempt->to.addr), type | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+	struct linger reset = { .l_onoff = true };
+
+	if (fd >= 0 && !setsockopt(fd, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset)) &&
+	    !steer_socket(fd, &attempt->steering))
+		return fd;
+	attempt->local_error = errno;
+	if (fd >= 0)
+		close(fd);
+	return -1;
+}
+
+static bool has_expected(const struct attempt *attempt, const char *data, size_t size)
+{
+	const struct bytes *expect = &attempt->check->expect;
+
+	return !expect->size || (size && memmem(data, size, expect->data, expect->size));
+}
+
+static void judge_datagram(struct attempt *attempt, const char *reply, size_t size)
+{
+	const struct check *check = attempt->check;
+
+	if (check->type == CHECK_DNS &&
+	    dns_check_reply(attempt->query_id, (const uint8_t *)reply, size))
+		finish(attempt, FAILED, text("%s", failure()));
+	else if (!has_expected(attempt, reply, size))
+		finish(attempt, FAILED, text("the reply lacks '%s'", bytes_text(&check->expect).s));
+	else
+		finish_with_errno(attempt, 0);
+}
+
+/* The reply ends with its first line, or with the connection. */
+static void on_agent_reply(int fd, short what, void *data)
+{
+	struct attempt *attempt = data;
+	char *reply = attempt->body;
+	ssize_t size;
+	size_t line;
+
+	size = recv(fd, reply + attempt->body_size, MAX_AGENT_REPLY - attempt->body_size, 0);
+	if (size < 0) {
+		finish_with_errno(attempt, errno == EAGAIN ? ETIMEDOUT : errno);
+		return;
+	}
+	attempt->body_size += size;
+	line = strcspn(reply, "\r\n");
+	if (!size || line < attempt->body_size || line == MAX_AGENT_REPLY)
+		finish(attempt, PASSED, text("%.*s", (int)line, reply));
+	else
+		after_ms(attempt->event, attempt->deadline - min(now_ms(), attempt->deadline));
+}
+
+static void ask_agent(struct attempt *attempt, int fd)
+{
+	const struct bytes *request = &attempt->check->send;
+
+	/*
+	 * An agent may have replied and closed without reading, so an error here settles nothing.
+	 */
+	if (request->size)
+		send(fd, request->data, request->size, MSG_NOSIGNAL);
+	attempt->body = allocate(MAX_AGENT_REPLY + 1, 1);
+	attempt->deadline = now_ms() + attempt->timeout;
+	event_free(attempt->event);
+	attempt->event = new_event(fd, EV_READ, on_agent_reply, attempt);
+	after_ms(attempt->event, attempt->timeout);
+}
+
+static void on_socket(int fd, short what, void *data)
+{
+	static char reply[MAX_BODY];
+	struct attempt *attempt = data;
+	socklen_t len = sizeof(int);
+	ssize_t size;
+	int error = attempt->check->require_reply ? ETIMEDOUT : 0;
+
+	if (what & EV_WRITE)
+		getsockopt(fd, SOL_SOCKET, SO_ERROR, &error, &len);
+	if (what & EV_READ) {
+		size = recv(fd, reply, sizeof(reply), 0);
+		error = errno;
+		if (size >= 0) {
+			judge_datagram(attempt, reply, size);
+			return;
+		}
+	}
+	if (!error && attempt->check->type == CHECK_AGENT)
+		ask_agent(attempt, fd);
+	else
+		finish_with_errno(attempt, error);
+}
+
+static ssize_t send_datagram(struct attempt *attempt, int fd)
+{
+	const struct check *check = attempt->check;
+	struct dns_query query = {};
+
+	if (check->type != CHECK_DNS)
+		return send(fd, check->send.data, check->send.size, 0);
+	evutil_secure_rng_get_bytes(&attempt->query_id, sizeof(attempt->query_id));
+	/* check_validate() has accepted the name. */
+	dns_query_make(&query, attempt->query_id, check->query, check->query_type);
+	return send(fd, query.data, query.size, 0);
+}
+
+static void start_socket(struct attempt *attempt)
+{
+	const struct check *check = attempt->check;
+	bool udp = check_proto(check) == PCHLB_UDP;
+	int fd = open_socket(attempt, udp ? SOCK_DGRAM : SOCK_STREAM);
+	struct sockaddr_storage to;
+	socklen_t len = endpoint_sockaddr(&attempt->to, &to);
+
+	if (fd < 0) {
+		finish(attempt, UNDECIDED, text("%s", strerror(attempt->local_error)));
+		return;
+	}
+	attempt->event = new_event(fd, udp ? EV_READ : EV_WRITE, on_socket, attempt);
+	if ((connect(fd, (struct sockaddr *)&to, len) && errno != EINPROGRESS) ||
+	    (udp && send_datagram(attempt, fd) < 0))
+		finish_with_errno(attempt, errno);
+	else
+		after_ms(attempt->event, attempt->timeout);
+}
+
+/* Reads no more than it takes to decide, so an endless reply costs nothing. */
+static bool on_body(struct transfer *transfer, const char *data, size_t size)
+{
+	struct attempt *attempt = container_of(transfer, struct attempt, transfer);
+
+	if (!attempt->check->expect.size)
+		return false;
+	size = min(size, MAX_BODY - attempt->body_size);
+	attempt->body = must_have(realloc(attempt->body, attempt->body_size + size + 1));
+	memcpy(attempt->body + attempt->body_size, data, size);
+	attempt->body_size += size;
+	return attempt->body_size < MAX_BODY &&
+	       !has_expected(attempt, attempt->body, attempt->body_size);
+}
+
+/* libcurl's details may quote the backend's certificate. */
+static struct text tls_failure(const struct attempt *attempt, CURLcode result)
+{
+	struct text why = text("%s: %s", curl.easy_strerror(result), attempt->curl_error);
+
+	for (char *c = why.s; *c; c++)
+		if (!isprint((unsigned char)*c))
+			*c = '?';
+	return why;
+}
+
+static void on_response(struct transfer *transfer, CURLcode result)
+{
+	struct attempt *attempt = container_of(transfer, struct attempt, transfer);
+	long status = transfer_status(transfer), error = 0;
+
+	curl.easy_getinfo(transfer->handle, CURLINFO_OS_ERRNO, &error);
+	if (attempt->local_error ||
+	    (result == CURLE_COULDNT_CONNECT && is_local(attempt, (int)error)))
+		finish(attempt, UNDECIDED,
+		       text("%s", strerror(attempt->local_error ?: (int)error)));
+	else if (result == CURLE_OUT_OF_MEMORY || result == CURLE_SSL_CACERT_BADFILE)
+		finish(attempt, UNDECIDED, text("%s", curl.easy_strerror(result)));
+	else if (result == CURLE_PEER_FAILED_VERIFICATION || result == CURLE_SSL_CONNECT_ERROR)
+		finish_with(attempt, (struct result){ FAILED, result == CURLE_SSL_CONNECT_ERROR,
+						      tls_failure(attempt, result) });
+	else if (result != CURLE_OK && result != CURLE_WRITE_ERROR)
+		finish_with(attempt, (struct result){ FAILED, error != ECONNREFUSED,
+						      text("%s", curl.easy_strerror(result)) });
+	else if (!statuses_accept(&attempt->check->status, status))
+		finish(attempt, FAILED, text("status %ld", status));
+	else if (!has_expected(attempt, attempt->body, attempt->body_size))
+		finish(attempt, FAILED,
+		       text("the body lacks '%s'", bytes_text(&attempt->check->expect).s));
+	else
+		finish(attempt, PASSED, text("status %ld", status));
+}
+
+static curl_socket_t on_open_socket(void *attempt, curlsocktype purpose,
+				    struct curl_sockaddr *address)
+{
+	return open_socket(attempt, SOCK_STREAM);
+}
+
+static void start_http(struct attempt *attempt)
+{
+	const struct check *check = attempt->check;
+	struct text to = endpoint_text(&attempt->to);
+	char url[1024], *bundle = NULL;
+	CURL *handle;
+
+	/* The host names the site and the certificate, and is never looked up. */
+	snprintf(url, sizeof(url), "%s://%s%s", check->type == CHECK_HTTPS ? "https" : "http",
+		 check->host[0] ? check->host : to.s, check->path);
+	attempt->connect_to = curl.slist_append(NULL, text("::%s", to.s).s);
+	attempt->transfer = (struct transfer){ .on_data = on_body, .on_end = on_response };
+	transfer_prepare(&attempt->transfer, url, attempt->timeout);
+	handle = attempt->transfer.handle;
+	attempt->curl_error = allocate(CURL_ERROR_SIZE, 1);
+	curl.easy_setopt(handle, CURLOPT_ERRORBUFFER, attempt->curl_error);
+	curl.easy_setopt(handle, CURLOPT_CONNECT_TO, attempt->connect_to);
+	curl.easy_setopt(handle, CURLOPT_DNS_CACHE_TIMEOUT, 0L);
+	curl.easy_setopt(handle, CURLOPT_OPENSOCKETFUNCTION, on_open_socket);
+	curl.easy_setopt(handle, CURLOPT_OPENSOCKETDATA, attempt);
+	curl.easy_setopt(handle, CURLOPT_SSL_VERIFYPEER, check->verify ? 1L : 0L);
+	curl.easy_setopt(handle, CURLOPT_SSL_VERIFYHOST, check->verify ? 2L : 0L);
+	if (check->ca_file[0])
+		curl.easy_setopt(handle, CURLOPT_CAINFO, check->ca_file);
+	else
+		curl.easy_getinfo(handle, CURLINFO_CAINFO, &bundle);
+	/*
+	 * With a folder of certificates too, libcurl would parse the file again for each attempt.
+	 */
+	if (check->ca_file[0] || bundle)
+		curl.easy_setopt(handle, CURLOPT_CAPATH, NULL);
+	transfer_run_trusting(&attempt->transfer, check->ca_file);
+}
+
+void attempt_start(struct attempt *attempt)
+{
+	if (attempt->check->type == CHECK_HTTP || attempt->check->type == CHECK_HTTPS)
+		start_http(attempt);
+	else
+		start_socket(attempt);
+}

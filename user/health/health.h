@@ -1,0 +1,17 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Checking each backend again and again, and deciding from that whether it is failing. */
+#ifndef PCHLB_HEALTH_HEALTH_H
+#define PCHLB_HEALTH_HEALTH_H
+
+#include "attempt.h"
+#include "store/balancer.h"
+
+extern uint64_t checks_done[OUTCOMES];
+
+/* Starts and stops checks to match @services. A backend starts with its health there. */
+void health_follow(const struct balancer *balancer, const struct services *services);
+/* Writes what the checks have found into the service's backends. */
+void health_report(struct service *service);
+void health_stop(void);
+
+#endif

@@ -1,0 +1,39 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* The address of a service: its VIP or prefix of VIPs, its protocol and its ports. */
+#ifndef PCHLB_MODEL_ADDRESS_SERVICE_KEY_H
+#define PCHLB_MODEL_ADDRESS_SERVICE_KEY_H
+
+#include "abi/service.h"
+#include "address.h"
+
+struct service_key {
+	union pchlb_addr vip; /* of a prefix, the first */
+	uint16_t port_min, port_max; /* 0 and 65535 for "any" */
+	uint8_t proto;
+	uint8_t host_bits; /* those that vary in its prefix; 0 for a single VIP */
+};
+
+int service_key_parse(const char *value, struct service_key *key);
+struct text service_key_text(const struct service_key *key);
+int service_key_compare(const struct service_key *a, const struct service_key *b);
+struct prefix service_key_vips(const struct service_key *key);
+/* Whether they have the same VIP, or the same prefix of VIPs. */
+bool service_keys_share_vips(const struct service_key *a, const struct service_key *b);
+int by_service_key(const void *a, const void *b);
+
+/* For pchlb_flow_tag(): that of the service as a whole, and that of its flows to @vip. */
+uint32_t service_key_flow_salt(const struct service_key *key);
+uint32_t service_key_flow_salt_at(const struct service_key *key, const union pchlb_addr *vip);
+
+/* These take sorted keys that are @stride bytes apart. */
+
+/* Refuses ranges that overlap without one inside the other. */
+int check_overlaps(const struct service_key *keys, size_t count, size_t stride, size_t *clash);
+/*
+ * The key of the service that takes packets to @to, or NULL. With a @proto of 0, any on that VIP.
+ */
+const struct service_key *service_key_match(const struct service_key *keys, size_t count,
+					    size_t stride, const struct endpoint *to,
+					    uint8_t proto);
+
+#endif

@@ -1,0 +1,55 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* A service's health check. */
+#ifndef PCHLB_MODEL_CHECK_CHECK_H
+#define PCHLB_MODEL_CHECK_CHECK_H
+
+#include "abi/protocols.h"
+#include "model/settings/bytes.h"
+#include "model/settings/statuses.h"
+
+struct service;
+
+enum check_type {
+	CHECK_NONE,
+	CHECK_TCP,
+	CHECK_HTTP,
+	CHECK_HTTPS,
+	CHECK_UDP,
+	CHECK_DNS,
+	CHECK_AGENT,
+};
+
+enum check_via {
+	VIA_BACKEND,
+	VIA_VIP,
+};
+
+enum check_initial {
+	INITIAL_UP,
+	INITIAL_DOWN,
+};
+
+enum check_on_failure {
+	ON_FAILURE_DOWN,
+	ON_FAILURE_DRAIN,
+};
+
+/* It has no padding, so that memcmp() compares two. */
+struct check {
+	struct statuses status;
+	uint32_t interval, timeout, jitter, slow_start;
+	uint32_t port; /* 0 for the backend's, or else the service's */
+	uint8_t type, via, rise, fall;
+	uint8_t verify, require_reply, initial, on_failure, query_type;
+	uint8_t slow_start_new, reserved[7];
+	struct bytes send, expect;
+	char host[255], path[256], ca_file[256], query[252];
+};
+
+extern const struct check no_check; /* the defaults */
+
+const struct check *check_of(const struct service *service);
+enum pchlb_proto check_proto(const struct check *check);
+int check_validate(const struct check *check, const struct service *service);
+
+#endif

@@ -1,0 +1,231 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* A service and its backends, apart from any kernel or file. */
+#ifndef PCHLB_MODEL_SERVICE_SERVICE_H
+#define PCHLB_MODEL_SERVICE_SERVICE_H
+
+#include "abi/layout.h"
+#include "discover.h"
+#include "model/address/address.h"
+#include "model/address/allow.h"
+#include "model/address/service_key.h"
+#include "model/check/check.h"
+#include "quic_id.h"
+#include "select.h"
+
+#define MAX_WEIGHT 65535
+#define MAX_SERVICES 100000
+#define MAX_BACKENDS PCHLB_MAX_BACKENDS
+#define MAX_SLOTS (1U << 22)
+
+#define RAMP_STEP 10 /* percent */
+#define RAMP_START (100 - RAMP_STEP)
+
+#define MAX_REMEMBER (30 * DAY)
+#define MODE_UNSET UINT8_MAX
+
+enum backend_state {
+	STATE_UP,
+	STATE_DRAIN,
+	STATE_DOWN,
+};
+
+/* Neither these options nor the health have padding, so that memcmp() compares two. */
+struct backend_options {
+	uint32_t weight;
+	uint8_t shed; /* percent */
+	uint8_t state;
+	uint8_t backup;
+	uint8_t reserved;
+	struct quic_id quic_id;
+};
+
+/* What a backend has asked for in its replies to a check of type agent. */
+enum backend_wish {
+	WISH_READY,
+	WISH_DRAIN,
+	WISH_MAINT, /* drains, and gives up its persistent clients too */
+};
+
+/* What happens to a backend at run time. No file says it, and applying one keeps it. */
+struct backend_health {
+	uint8_t failing; /* its checks */
+	uint8_t ramp; /* the percentage that it sheds during a slow start */
+	uint8_t by_command; /* its state was set so, which the daemon's file does not undo */
+	uint8_t unproven; /* it is failing because it started so, and has never passed */
+	uint8_t cut_off; /* it does not answer, and the fault may be on this host's side */
+	uint8_t wish;
+	uint8_t withheld; /* 100 less the percentage in its replies to a check of type agent */
+	/* These follow from the check and the other backends, and are not stored. */
+	uint8_t drains; /* while it is failing */
+	uint8_t load_shed; /* @withheld, measured against the backend that withholds least */
+};
+
+struct service_options {
+	uint64_t seed;
+	struct prefix source[2]; /* indexed by "is IPv4"; unset where bits is 0 */
+	struct prefix nat_source[2]; /* the same */
+	uint32_t gue_port;
+	uint32_t min_backends;
+	uint32_t tcp_idle, udp_idle, remember, persistence; /* milliseconds */
+	uint8_t persistence_prefix[2]; /* lengths, indexed by "is IPv4" */
+	uint8_t mode;
+	uint8_t flows;
+	uint8_t hash;
+	uint8_t when_empty;
+	uint8_t quic;
+};
+
+/* How the maps know a backend. Zero until it is stored. */
+struct handle {
+	uint32_t id;
+	uint32_t member; /* as in struct pchlb_backend */
+};
+
+/* Packets and bytes, indexed by enum pchlb_direction. */
+struct traffic {
+	struct pchlb_traffic of[PCHLB_DIRECTIONS];
+};
+
+struct backend {
+	struct endpoint at;
+	struct backend_options options;
+	struct backend_health health;
+	struct handle handle;
+	union pchlb_addr source; /* our own address towards it */
+	struct traffic traffic; /* only in a struct view */
+	bool silent; /* the same; see silence.h */
+};
+
+#define HOLE UINT32_MAX
+
+/* Who holds each slot: a position in service.backends, or HOLE. The last is never a hole. */
+struct slots {
+	uint32_t *owners;
+	uint32_t count;
+};
+
+/* What a slot of the table in use has been lately. See marks.h. */
+struct mark {
+	uint32_t until; /* 0 for a slot with no mark */
+	uint32_t below; /* the largest table that lacked the slot, or 0 */
+	uint32_t admit; /* the lowest percentage of flows that it admitted */
+	uint32_t formers[2]; /* backends that took flows here, or HOLE */
+};
+
+/* A time to come. The store keeps the exact tick, which the wall clock cannot give back. */
+struct deadline {
+	uint64_t ms; /* Unix time; 0 until the store has worked it out from @tick */
+	uint32_t tick; /* 0 until it is stored */
+};
+
+/* In a past table, a backend that has been removed since. */
+#define GONE PCHLB_ID_MASK
+
+/* A table from before a change. Its backends are positions in service.backends, or GONE. */
+struct past {
+	struct pchlb_table select;
+	uint64_t seed;
+	uint8_t hash;
+	struct deadline until;
+};
+
+/* What "flows on-change" remembers of a service's changes. See history.h. */
+struct history {
+	struct past pasts[PCHLB_MAX_PASTS]; /* the oldest first */
+	uint32_t count;
+	uint32_t span;
+	struct deadline switched; /* as pchlb_service_affinity.switched_until */
+	double tracked_share; /* of the slots, those that are watched; set by watches_read() */
+	bool is_from_peer; /* a change stores it as it is, in place of the one that the service has
+			    */
+};
+
+struct service {
+	struct service_key key;
+	struct service_options options;
+	struct traffic
+		traffic; /* of its former backends; in a struct view, of the present ones too */
+	struct check *check; /* NULL if there is none */
+	struct discover *discover; /* the same */
+	struct allow allow;
+	struct backend *backends; /* sorted by address, and grown by append() */
+	uint32_t backend_count;
+	struct slots slots[2]; /* indexed by "is a backup" */
+	struct mark *marks;
+	uint32_t mark_count;
+	struct history history;
+	/* This host is a backend. That outlasts its removal, as a peer may go on sending to it. */
+	bool serves_here;
+	bool silent; /* only in a struct view; see silence.h */
+};
+
+/* Sorted by key. */
+struct services {
+	struct service *items;
+	size_t count;
+};
+
+struct service service_default(void);
+struct backend backend_default(void);
+/* Without the marks and the history, which a change brings up to date from the original. */
+struct service service_copy(const struct service *service);
+void service_free(struct service *service);
+void history_free(struct history *history);
+
+/* Restores the order of the backends. Fails on a duplicate. */
+int service_sort(struct service *service);
+struct backend *service_backend(const struct service *service, const struct endpoint *at);
+/* Leaves out the service's own port, in the modes whose backends have none. */
+struct endpoint service_endpoint(const struct service *service, struct endpoint at);
+/* Of NAT backends that differ only in that one of them spells out the service's port. */
+void service_warn_of_twins(const struct service *service);
+int service_check_backend(const struct service *service, const struct backend *backend);
+int service_check(const struct service *service);
+/*
+ * How the datapath keeps its flows. With persistence, no past table can say where a flow is, and
+ * each packet reads an entry anyway. So on-change then tracks every flow.
+ */
+enum pchlb_flows service_flows(const struct service *service);
+bool service_uses_table(const struct service *service, enum pchlb_flow_table table);
+/* The same, or it has used @table until a switch between track and on-change a short while ago. */
+bool service_has_entries_in(const struct service *service, enum pchlb_flow_table table);
+/* The same for a service as it is stored, where a switch counts even if it has lapsed. */
+bool service_may_have_entries_in(const struct service *service, enum pchlb_flow_table table);
+/* The addresses that replace its clients' in SNAT, or NULL if the host's own does. */
+const struct prefix *service_nat_source(const struct service *service);
+/* Whether its connections depend on an address of this node, and so end with it despite sync. */
+bool service_is_tied_to_node(const struct service *service);
+/* The address that stands for @client and the others that persistence counts as one with it. */
+union pchlb_addr service_client(const struct service *service, const union pchlb_addr *client);
+/* In milliseconds. */
+uint32_t service_idle(const struct service *service);
+uint64_t service_weight(const struct service *service);
+uint32_t service_slot_count(const struct service *service);
+/* How many backends take new flows and are not cut off. */
+uint32_t service_available(const struct service *service);
+
+/*
+ * Brings the backends' health into line with the check's settings. A backend is new if @before,
+ * which may be NULL, lacks it.
+ */
+void service_settle_health(struct service *service, const struct service *before);
+/* Whether it takes new flows, and whether it keeps the ones that it has. */
+bool backend_is_available(const struct backend *backend);
+bool backend_is_alive(const struct backend *backend);
+/* The same as the datapath sees it, where "when-empty any" makes do with backends that are down. */
+bool backend_keeps_flows(const struct backend *backend, enum pchlb_pool pool);
+/* The percentage of its flows that it turns away, by its setting, a slow start or its load. */
+uint32_t backend_shed(const struct backend *backend);
+/* As users see it: weight 0 drains, and one that fails its checks is down or drains. */
+enum backend_state backend_state(const struct backend *backend);
+
+void services_sort(struct services *services);
+struct service *services_find(const struct services *services, const struct service_key *key);
+/* As service_key_match(). */
+const struct service *services_match(const struct services *services, const struct endpoint *to,
+				     uint8_t proto);
+/* Fails if no balancer could be made large enough. */
+int services_check_size(const struct services *services);
+void services_free(struct services *services);
+
+#endif

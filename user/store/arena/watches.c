@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "model/placement/history.h"
+#include "watches.h"
+
+/* So long after a waiting command's last sign of life, the datapath stops noting flows for it. */
+#define DRAIN_LEASE (5 * SECOND)
+
+int watches_open(struct watches *watches, const struct balancer *balancer, bool writable)
+{
+	if (!watches->all)
+		*watches = (struct watches){ &balancer->maps,
+					     map_memory(&balancer->maps, MAP_WATCHES, writable) };
+	return watches->all ? 0 : -1;
+}
+
+void watches_close(struct watches *watches)
+{
+	if (watches->all)
+		unmap_memory(watches->maps, MAP_WATCHES, watches->all);
+}
+
+static uint32_t hash_of(const struct service *service)
+{
+	const struct service_key *key = &service->key;
+
+	return pchlb_watch_hash(service_key_flow_salt(key), key->port_max);
+}
+
+static struct pchlb_service_watch *watch_of(const struct watches *watches,
+					    const struct service *service)
+{
+	return &watches->all->services[pchlb_service_watch_index(hash_of(service))];
+}
+
+void watches_raise(const struct watches *watches, const struct service *service, uint32_t slot,
+		   uint32_t until)
+{
+	pchlb_raise(&watches->all->slots[pchlb_slot_watch_index(hash_of(service), slot)], until);
+	pchlb_raise(&watch_of(watches, service)->until, until);
+}
+
+void watches_hold(const struct watches *watches, const struct service *service, uint32_t now,
+		  uint32_t until)
+{
+	pchlb_hold(watch_of(watches, service), now, until);
+}
+
+union pchlb_hold watches_hold_of(const struct watches *watches, const struct service *service)
+{
+	return (union pchlb_hold){ .both = READ_ONCE(watch_of(watches, service)->hold.both) };
+}
+
+static bool has_history(const struct service *service)
+{
+	return service && (service_uses_table(service, PCHLB_ON_CHANGE_TABLE) ||
+			   service->history.count || service->history.switched.tick);
+}
+
+/* The time becomes 0 if the deadline has lapsed. */
+static void read_deadline(struct deadline *deadline, union pchlb_hold hold,
+			  const struct clock *clock)
+{
+	uint32_t tick = pchlb_held_until(hold, deadline->tick);
+
+	deadline->ms = 0;
+	if (tick > clock->ticks)
+		deadline->ms = clock->wall + ticks_to_ms(clock->hz, tick - clock->ticks);
+}
+
+/* This frees nothing, so it can work on a shallow copy. The span shrinks to the watched slots. */
+static void read_history(const struct watches *watches, struct service *service,
+			 const struct clock *clock)
+{
+	const struct pchlb_service_watch *watch = watch_of(watches, service);
+	union pchlb_hold hold = { .both = READ_ONCE(watch->hold.both) };
+	struct history *history = &service->history;
+	uint32_t hash = hash_of(service), watched = 0, span = 0;
+
+	read_deadline(&history->switched, hold, clock);
+	for_each(past, history->pasts, history->count)
+		read_deadline(&past->until, hold, clock);
+	if (!service_uses_table(service, PCHLB_ON_CHANGE_TABLE))
+		return;
+	for (uint32_t slot = 0; watch->until > clock->ticks && slot < history->span; slot++) {
+		if (max(hold.until, watches->all->slots[pchlb_slot_watch_index(hash, slot)]) >
+		    clock->ticks) {
+			watched++;
+			span = slot + 1;
+		}
+	}
+	history->tracked_share = watched ? (double)watched / history->span : 0;
+	history->span = span;
+}
+
+static void drop_lapsed(struct history *history)
+{
+	uint32_t kept = 0;
+
+	for_each(past, history->pasts, history->count) {
+		if (past->until.ms)
+			history->pasts[kept++] = *past;
+		else
+			free((void *)past->select.words);
+	}
+	history->count = kept;
+}
+
+int watches_read(const struct balancer *balancer, struct service *services, size_t count)
+{
+	struct watches watches __cleanup(watches_close) = {};
+	struct clock clock = {};
+
+	for_each(service, services, count) {
+		if (!has_history(service))
+			continue;
+		if (watches_open(&watches, balancer, false) ||
+		    (!clock.hz && clock_read(balancer, &clock)))
+			return -1;
+		read_history(&watches, service, &clock);
+		drop_lapsed(&service->history);
+	}
+	return 0;
+}
+
+static void watch_slots(const struct watches *watches, const struct service *after,
+			const struct service *before, const struct clock *clock)
+{
+	struct watch_list list __cleanup(watch_list_free) =
+		history_watches(after, before, clock->wall);
+	/* The slots outlast the past tables, whose times deadline_tick() rounds up. */
+	uint32_t until = tick_at(clock, list.until) + 2;
+
+	for (uint32_t slot = 0; list.count && slot < after->history.span; slot++)
+		if (bitmap_has(list.bitmap, slot))
+			watches_raise(watches, after, slot, until);
+}
+
+int watches_prepare(struct balancer *balancer, const struct plan *plan, const struct clock *clock)
+{
+	struct watches watches __cleanup(watches_close) = {};
+
+	for_each(change, plan->changes, plan->count) {
+		struct service before = change->before ? *change->before : (struct service){};
+		bool continues;
+
+		if (!change->after || !(has_history(change->after) || has_history(change->before)))
+			continue;
+		if (watches_open(&watches, balancer, true))
+			return -1;
+		read_history(&watches, &before, clock);
+		continues = change->before && !change->after->history.is_from_peer;
+		history_update(change->after, continues ? &before : NULL, clock->wall);
+		watch_slots(&watches, change->after, continues ? &before : NULL, clock);
+	}
+	return 0;
+}
+
+int watches_await_drain(const struct balancer *balancer, const struct service *service,
+			uint64_t old_flows_until)
+{
+	struct watches watches __cleanup(watches_close) = {};
+	struct pchlb_service_watch *watch;
+	struct clock clock;
+
+	if (watches_open(&watches, balancer, true) || clock_read(balancer, &clock))
+		return -1;
+	watch = watch_of(&watches, service);
+	if (old_flows_until > clock.wall)
+		pchlb_raise(&watch->old_flows_until, tick_at(&clock, old_flows_until));
+	pchlb_raise(&watch->until, tick_at(&clock, clock.wall + DRAIN_LEASE));
+	return 0;
+}

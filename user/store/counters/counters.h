@@ -1,0 +1,46 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/* Reading the per-CPU counters. */
+#ifndef PCHLB_STORE_COUNTERS_COUNTERS_H
+#define PCHLB_STORE_COUNTERS_COUNTERS_H
+
+#include "model/service/service.h"
+#include "store/balancer.h"
+#include "store/clock.h"
+
+/* Reads each chunk of counters once, when an id in it is first asked for. */
+struct traffic_reader {
+	const struct balancer *balancer;
+	struct clock clock; /* read when it is first needed */
+	struct traffic *chunks[PCHLB_MAX_CHUNKS];
+};
+
+#define TRAFFIC_READER(name, balancer) \
+	struct traffic_reader name __cleanup(traffic_reader_free) = { balancer }
+
+void traffic_reader_free(struct traffic_reader *reader);
+/* What the backend with this id has been sent, and has replied, since it was added. */
+int traffic_read(struct traffic_reader *reader, uint32_t id, struct traffic *traffic);
+/* Makes what the id's counters and runs of SYNs show now count as nothing. */
+int traffic_restart(struct traffic_reader *reader, uint32_t id);
+void traffic_add(struct traffic *sum, const struct traffic *traffic);
+
+/* Returns each CPU's share of chunk @number, which the caller frees; or NULL. */
+struct pchlb_chunk *counters_read_chunk(const struct balancer *balancer, uint32_t number,
+					size_t *cpus);
+/* How many ids have counters. */
+uint32_t counters_room(const struct balancer *balancer);
+/* Adds chunks until that is at least @ids, or all that the balancer has. */
+int counters_provide(struct balancer *balancer, uint32_t ids);
+
+struct reason {
+	const char *name;
+	const char *meaning;
+	bool drop;
+};
+
+/* Indexed by enum pchlb_reason. */
+extern const struct reason reasons[PCHLB_REASON_COUNT];
+
+int stats_read(const struct maps *maps, struct pchlb_stats *stats);
+
+#endif

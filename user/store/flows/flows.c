@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <arpa/inet.h>
+
+#include "flows.h"
+#include "model/placement/table.h"
+
+const char *const flow_state_names[] = {
+	[PCHLB_FLOW_NEW] = "new",
+	[PCHLB_FLOW_ESTABLISHED] = "established",
+	[PCHLB_FLOW_CLOSING] = "closing",
+	[PCHLB_FLOW_RESET] = "closing",
+	[PCHLB_FLOW_HALF_OPEN] = "half-open",
+};
+
+struct owner {
+	const struct service *service;
+	const struct backend *backend;
+};
+
+struct reading {
+	struct tables tables;
+	struct owner *by_id;
+	struct known_flows *flows;
+};
+
+static void reading_close(struct reading *reading)
+{
+	tables_close(&reading->tables);
+	free(reading->by_id);
+}
+
+/* False if the lease has expired, or its backend is none of those that are being read. */
+static bool describe(const struct reading *reading, union pchlb_lease lease,
+		     struct known_flow *flow)
+{
+	const struct clock *clock = &reading->tables.clock;
+	const struct owner *owner;
+
+	if (lease.expires <= clock->ticks)
+		return false;
+	owner = &reading->by_id[tables_owner_id(&reading->tables, lease)];
+	*flow = (struct known_flow){ owner->service, owner->backend,
+				     .state = lease.owner >> PCHLB_STATE_SHIFT,
+				     .left = ticks_to_ms(clock->hz, lease.expires - clock->ticks) };
+	return owner->backend;
+}
+
+/* Its last packet gave it a lease of @granted milliseconds. */
+static void add_flow(const struct reading *reading, struct known_flow *flow, uint64_t granted)
+{
+	flow->idle = granted - min(granted, flow->left);
+	*append(reading->flows->items, reading->flows->count) = *flow;
+}
+
+static void name_client(struct known_flow *flow, const struct tables *tables,
+			enum pchlb_flow_table table, size_t number)
+{
+	const struct service_key *key = &flow->service->key;
+	uint64_t tag = tables->of[table].flows[number].tag;
+	struct flow_name name;
+	bool named = tables_name(tables, table, number, tag, key, &name);
+
+	flow->client = (struct endpoint){ name.client, ntohs(name.ports.source) };
+	if (!flow->is_client && (named || !key->host_bits))
+		flow->vip = (struct endpoint){ name.vip, ntohs(name.ports.dest) };
+	flow->has_fingerprint = !pchlb_addr_is_v4(&key->vip);
+	flow->fingerprint =
+		tag >> 32 ^ (flow->is_client ? service_key_flow_salt(key) :
+					       service_key_flow_salt_at(key, &name.vip));
+}
+
+/* Entries stay behind when a service stops using their table. */
+static bool belongs_in(const struct service *service, enum pchlb_flow_table table)
+{
+	return service_has_entries_in(service, table) ||
+	       (table == PCHLB_TRACK_TABLE && service->options.flows == PCHLB_FLOWS_SECOND_CHANCE);
+}
+
+static void add_entries(const struct reading *reading, enum pchlb_flow_table kind)
+{
+	const struct flow_table *table = &reading->tables.of[kind];
+	struct known_flow flow;
+
+	for (size_t i = 0; i < table->count; i++) {
+		union pchlb_lease lease = { .both = READ_ONCE(table->flows[i].lease.both) };
+		uint64_t idle;
+
+		if (!describe(reading, lease, &flow) || !belongs_in(flow.service, kind))
+			continue;
+		flow.is_client = kind == PCHLB_CLIENT_TABLE;
+		idle = flow.is_client ? flow.service->options.persistence :
+					service_idle(flow.service);
+		if (is_handshake_entry(kind, lease)) {
+			flow.state = PCHLB_FLOW_HALF_OPEN;
+			add_flow(reading, &flow, min(idle, PCHLB_HALF_OPEN_SECONDS * SECOND));
+			continue;
+		}
+		name_client(&flow, &reading->tables, kind, i);
+		add_flow(reading, &flow,
+			 pchlb_is_closed(lease) ? PCHLB_CLOSING_SECONDS * SECOND : idle);
+	}
+}
+
+static void add_handshakes(const struct reading *reading)
+{
+	struct known_flow flow;
+
+	for_each(syn, reading->tables.syns, PCHLB_SYNS) {
+		if (!describe(reading, syn->lease, &flow) ||
+		    !belongs_in(flow.service, PCHLB_TRACK_TABLE))
+			continue;
+		flow.state = PCHLB_FLOW_HALF_OPEN;
+		add_flow(reading, &flow, PCHLB_HALF_OPEN_SECONDS * SECOND);
+	}
+}
+
+static void add_translations(const struct reading *reading)
+{
+	struct known_flow flow;
+
+	for_each(nat, reading->tables.nats, reading->tables.nat_count) {
+		const struct pchlb_tuple *tuple = &nat->tuples[PCHLB_FROM_CLIENT];
+		uint64_t granted = 0;
+
+		if (!describe(reading, nat->lease, &flow) ||
+		    !pchlb_mode_is_nat(flow.service->options.mode))
+			continue;
+		if (pchlb_has_handshake(flow.service->key.proto)) {
+			granted =
+				pchlb_nat_seconds(nat->seen[0], nat->seen[1], flow.state) * SECOND;
+			if (flow.state == PCHLB_FLOW_NEW)
+				flow.state = PCHLB_FLOW_HALF_OPEN;
+		}
+		flow.client = (struct endpoint){ tuple->src, ntohs(tuple->ports.source) };
+		flow.vip = (struct endpoint){ tuple->dst, ntohs(tuple->ports.dest) };
+		add_flow(reading, &flow, granted ?: service_idle(flow.service));
+	}
+}
+
+int flows_read(const struct balancer *balancer, const struct services *services,
+	       struct known_flows *flows)
+{
+	struct reading reading __cleanup(reading_close) = {
+		.by_id = allocate(balancer_ids(balancer), sizeof(struct owner)),
+		.flows = flows,
+	};
+
+	if (tables_open(&reading.tables, balancer, false))
+		return -1;
+	for_each(service, services->items, services->count) {
+		enum pchlb_pool pool = service_pool(service);
+
+		for_each(backend, service->backends, service->backend_count)
+			if (backend_keeps_flows(backend, pool))
+				reading.by_id[backend->handle.id] =
+					(struct owner){ service, backend };
+	}
+	for (int table = 0; table < PCHLB_FLOW_TABLES; table++)
+		if (table != PCHLB_QUIC_TABLE)
+			add_entries(&reading, table);
+	add_handshakes(&reading);
+	add_translations(&reading);
+	return 0;
+}
+
+void known_flows_free(struct known_flows *flows)
+{
+	free(flows->items);
+	*flows = (struct known_flows){};
+}
+
+bool flow_is_open(const struct known_flow *flow)
+{
+	return flow->state <= PCHLB_FLOW_ESTABLISHED || flow->idle < PCHLB_QUIET_SECONDS * SECOND;
+}
+
+static const struct backend *backend_by_tag(const struct tables *tables,
+					    const struct service *service,
+					    enum pchlb_flow_table table, uint64_t tag)
+{
+	const struct pchlb_flow *entry = tables_find(tables, table, tag);
+	uint32_t hz = tables->clock.hz, until, id;
+
+	if (!entry || !service_has_entries_in(service, table))
+		return NULL;
+	until = entry->lease.expires;
+	if (pchlb_is_closed(entry->lease))
+		until += ms_to_ticks(hz, service_idle(service)) -
+			 ms_to_ticks(hz, PCHLB_CLOSING_SECONDS * SECOND);
+	id = until > tables->clock.ticks ? tables_owner_id(tables, entry->lease) : 0;
+	for_each(backend, service->backends, id ? service->backend_count : 0)
+		if (backend->handle.id == id && service_keeps_flows_on(service, backend))
+			return backend;
+	return NULL;
+}
+
+const struct backend *flows_backend_of(const struct tables *tables, const struct service *service,
+				       const struct endpoint *client, const struct endpoint *vip)
+{
+	struct flow_name name = { client->addr,
+				  vip->addr,
+				  { .source = htons(client->port), .dest = htons(vip->port) } };
+	uint64_t tag = tables_tag(tables, PCHLB_TRACK_TABLE, &service->key, &name);
+
+	return backend_by_tag(tables, service, PCHLB_ON_CHANGE_TABLE, tag) ?:
+		       backend_by_tag(tables, service, PCHLB_TRACK_TABLE, tag);
+}
+
+const struct backend *flows_backend_of_client(const struct tables *tables,
+					      const struct service *service,
+					      const union pchlb_addr *client)
+{
+	struct flow_name name = { service_client(service, client) };
+	const struct backend *backend =
+		backend_by_tag(tables, service, PCHLB_CLIENT_TABLE,
+			       tables_tag(tables, PCHLB_CLIENT_TABLE, &service->key, &name));
+
+	if (backend && backend->options.backup && service_pool(service) == PCHLB_POOL_ORDINARY)
+		return NULL;
+	return backend;
+}

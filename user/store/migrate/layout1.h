@@ -1,0 +1,16 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/*
+ * Reading a balancer that release 0.1 has set up. Its services are copied into today's layout in
+ * ordinary memory, so that no other code has to know the old one.
+ */
+#ifndef PCHLB_STORE_MIGRATE_LAYOUT1_H
+#define PCHLB_STORE_MIGRATE_LAYOUT1_H
+
+#include "store/balancer.h"
+
+/* Replaces the mapped state of layout 1 with the copy, and keeps it as balancer->layout1_state. */
+int layout1_convert(struct balancer *balancer);
+/* Undoes that. */
+void layout1_free(struct balancer *balancer);
+
+#endif
