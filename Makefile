@@ -2,12 +2,16 @@
 VERSION := 0.2.0
 
 BUILD ?= build
+# Where the eBPF is compiled, which is slow. Builds that have the same CLANG may share this folder.
+BPF_BUILD ?= $(BUILD)
 CLANG ?= clang
 BPFTOOL ?= $(firstword $(shell command -v bpftool) /usr/sbin/bpftool)
 PKG_CONFIG ?= pkg-config
 CFLAGS ?= -O2 -g
 
-WARNINGS := -Wall -Wextra -Wshadow -Wno-unused-parameter -Wno-missing-field-initializers -Werror
+# CI sets WERROR=1. Elsewhere, a new compiler's new warning must not stop the build.
+WARNINGS := -Wall -Wextra -Wshadow -Wno-unused-parameter -Wno-missing-field-initializers \
+	$(if $(WERROR),-Werror)
 PACKAGES := libbpf libmnl jansson yaml-0.1 libevent_core libevent_extra
 
 USER_FLAGS := -std=gnu11 -D_GNU_SOURCE -DVERSION='"$(VERSION)"' -fno-strict-aliasing \
@@ -20,6 +24,7 @@ BPF_FLAGS := -std=gnu11 -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -ffrees
 # The files under the folders $(1) whose names end in $(2), and the objects of their C files.
 files = $(sort $(shell find $(wildcard $(1)) -name '*$(2)'))
 objects = $(patsubst %.c,$(BUILD)/%.o,$(call files,$(1),.c))
+bpf_objects = $(patsubst %.c,$(BPF_BUILD)/%.o,$(call files,$(1),.bpf.c))
 # The layers that need no kernel, which is all that the unit tests and the fuzzers link.
 PURE := $(call objects,user/base user/model user/config user/sync/wire \
 	user/discovery/docker/containers.c)
@@ -44,20 +49,21 @@ unit: $(UNIT) $(BUILD)/tests/command/die_at_write.so $(BUILD)/tests/kernels/veri
 	$(BUILD)/slow_path.bpf.o
 fuzzers: $(FUZZERS)
 
-sanitized:
-	$(MAKE) --no-print-directory all unit BUILD=build/$@ CC=$(CLANG) CFLAGS='$(SANITIZE)'
+sanitized: bpf $(BUILD)/slow_path.bpf.o
+	$(MAKE) --no-print-directory all unit BUILD=$(BUILD)/$@ BPF_BUILD=$(BPF_BUILD) CC=$(CLANG) \
+		CFLAGS='$(SANITIZE)'
 fuzz:
-	$(MAKE) --no-print-directory fuzzers BUILD=build/$@ CC=$(CLANG) \
+	$(MAKE) --no-print-directory fuzzers BUILD=$(BUILD)/$@ CC=$(CLANG) \
 		CFLAGS='$(SANITIZE) -fsanitize=fuzzer-no-link'
 
-$(patsubst %.c,$(BUILD)/%.o,$(call files,bpf tests,.bpf.c)): $(BUILD)/%.o: %.c Makefile
+$(call bpf_objects,bpf tests): $(BPF_BUILD)/%.o: %.c Makefile
 	$(call say,BPF)
 	mkdir -p $(@D)
 	$(CLANG) $(BPF_FLAGS) $(WARNINGS) -MMD -MP -c $< -o $@
 
-$(BUILD)/pchlb.bpf.o: $(call objects,bpf/balancer)
-$(BUILD)/agent.bpf.o: $(call objects,bpf/agent)
-$(BUILD)/slow_path.bpf.o: $(call objects,bpf/balancer/state.bpf.c tests/packets)
+$(BUILD)/pchlb.bpf.o: $(call bpf_objects,bpf/balancer)
+$(BUILD)/agent.bpf.o: $(call bpf_objects,bpf/agent)
+$(BUILD)/slow_path.bpf.o: $(call bpf_objects,bpf/balancer/state.bpf.c tests/packets)
 $(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o $(BUILD)/slow_path.bpf.o:
 	$(call say,LINK)
 	$(BPFTOOL) gen object $@ $^
@@ -96,7 +102,7 @@ $(BUILD)/tests/%.so: tests/%.c Makefile
 include dist/install.mk
 
 C_FILES := $(call files,include bpf user tests,.[ch])
-TIDY := $(addprefix tidy/,$(filter %.c,$(C_FILES)))
+TIDY := $(patsubst %.c,$(BUILD)/%.tidy,$(filter %.c,$(C_FILES)))
 
 lint: $(TIDY)
 	clang-format --dry-run --Werror $(C_FILES)
@@ -106,10 +112,15 @@ lint: $(TIDY)
 # The analyser's own budget of 225,000 nodes a function would take a fifth of CI's time.
 TIDY_FLAGS := -fno-caret-diagnostics -Xclang -analyzer-config -Xclang max-nodes=40000
 
-tidy/%.bpf.c:
+# A file is checked again only when its object is made again, since that depends on all it includes.
+$(BUILD)/%.bpf.tidy: $(BPF_BUILD)/%.bpf.o .clang-tidy
+	$(call say,TIDY)
 	clang-tidy --quiet $*.bpf.c -- $(BPF_FLAGS) $(TIDY_FLAGS)
-tidy/%.c: $(SKELETONS)
+	mkdir -p $(@D) && touch $@
+$(BUILD)/%.tidy: $(BUILD)/%.o .clang-tidy
+	$(call say,TIDY)
 	clang-tidy --quiet $*.c -- $(USER_FLAGS) $(TIDY_FLAGS)
+	touch $@
 
 bench:
 	scripts/bench
@@ -120,4 +131,4 @@ format:
 clean:
 	rm -rf $(BUILD)
 
--include $(patsubst %.c,$(BUILD)/%.d,$(filter %.c,$(C_FILES)))
+-include $(patsubst %.o,%.d,$(call objects,user tests) $(call bpf_objects,bpf tests))
