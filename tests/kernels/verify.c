@@ -7,6 +7,7 @@
 #include <bpf/bpf.h>
 #include <bpf/btf.h>
 #include <bpf/libbpf.h>
+#include <err.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -29,33 +30,45 @@ struct program {
 	unsigned int deepest_callee[MAX_FUNCTIONS]; /* 0 for none */
 };
 
-/* The log has a line like "stack depth 88+0+24", with a number for each function. */
-static int read_frames(struct program *program, const char *log)
+/*
+ * Older kernels log one line like "stack depth 88+0+24", with a number for each function. Linux 7.3
+ * logs "stack depth max 128", and then a line like "subprog 1 (count) ... stack 8" for each.
+ */
+static void read_frames(struct program *program, const char *log)
 {
-	char *at = strstr(log, "stack depth");
+	bool in_lines = strstr(log, "stack depth max ");
+	const char *at = strstr(log, in_lines ? "stack depth max " : "stack depth ");
 
-	if (!at)
-		return -1;
-	at += strlen("stack depth");
 	for (unsigned int i = 0; i < program->info.nr_func_info; i++) {
-		unsigned long bytes = strtoul(at + 1, &at, 10) ?: 1;
+		const char *before = in_lines ? " stack " : i ? "+" : "depth ";
+		unsigned long bytes;
 
+		at = at ? strstr(at, before) : NULL;
+		if (!at)
+			errx(1, "%s: the log has no frame for function %u:\n%s", program->info.name,
+			     i, log);
+		at += strlen(before);
+		bytes = strtoul(at, NULL, 10) ?: 1;
 		program->frames[i] = (bytes + FRAME_UNIT - 1) / FRAME_UNIT * FRAME_UNIT;
 	}
-	return *at == '\n' ? 0 : -1;
+	if (in_lines ? strstr(at, "\nsubprog ") != NULL : at[strspn(at, "0123456789")] != '\n')
+		errx(1, "%s: the log has more frames than functions:\n%s", program->info.name, log);
 }
 
 /*
- * The function that instruction @at calls. The kernel's copy of a program keeps only the low 16
- * bits of a call's distance, which is enough below MAX_INSNS.
+ * The function that instruction @at calls. The kernel's copy of a program has 16 bits for a call's
+ * distance. Of a longer one, older kernels keep the low bits, which is enough below MAX_INSNS.
+ * Linux 7.3 keeps none, but has the function's number right.
  */
 static unsigned int callee_of(const struct program *program, unsigned int at)
 {
-	for (unsigned int i = 1; i < program->info.nr_func_info; i++)
-		if ((__s16)(program->functions[i].insn_off - at - 1) == program->insns[at].off)
+	const struct bpf_insn *call = &program->insns[at];
+
+	for (int i = 1; i < (int)program->info.nr_func_info; i++)
+		if (call->off ? (__s16)(program->functions[i].insn_off - at - 1) == call->off :
+				i == call->imm)
 			return i;
-	fprintf(stderr, "instruction %u calls no function\n", at);
-	exit(1);
+	errx(1, "%s: instruction %u calls no function", program->info.name, at);
 }
 
 static unsigned int stack_from(struct program *program, unsigned int function)
@@ -80,7 +93,7 @@ static unsigned int stack_from(struct program *program, unsigned int function)
 	return program->frames[function] + deepest;
 }
 
-static int report(const struct bpf_program *loaded, const struct btf *btf, const char *log)
+static void report(const struct bpf_program *loaded, const struct btf *btf, const char *log)
 {
 	static struct program program;
 	__u32 len = sizeof(program.info);
@@ -94,9 +107,12 @@ static int report(const struct bpf_program *loaded, const struct btf *btf, const
 		.func_info_rec_size = sizeof(*program.functions),
 		.func_info = (unsigned long)program.functions,
 	};
-	if (bpf_obj_get_info_by_fd(bpf_program__fd(loaded), &program.info, &len) ||
-	    program.info.xlated_prog_len > sizeof(program.insns) || read_frames(&program, log))
-		return -1;
+	if (bpf_obj_get_info_by_fd(bpf_program__fd(loaded), &program.info, &len))
+		err(1, "%s: cannot read the program back", bpf_program__name(loaded));
+	if (program.info.xlated_prog_len > sizeof(program.insns) ||
+	    program.info.nr_func_info > MAX_FUNCTIONS)
+		errx(1, "%s: raise MAX_INSNS or MAX_FUNCTIONS", program.info.name);
+	read_frames(&program, log);
 	printf("%s %u %u ", bpf_program__name(loaded), program.info.verified_insns,
 	       stack_from(&program, 0));
 	do {
@@ -108,10 +124,9 @@ static int report(const struct bpf_program *loaded, const struct btf *btf, const
 		function = program.deepest_callee[function];
 	} while (function);
 	putchar('\n');
-	return 0;
 }
 
-static int verify(const char *path)
+static void verify(const char *path)
 {
 	static char logs[MAX_PROGRAMS][LOG_BYTES];
 	struct bpf_object *object = bpf_object__open(path);
@@ -119,30 +134,29 @@ static int verify(const char *path)
 	int count = 0;
 
 	if (!object)
-		return -1;
+		err(1, "cannot open %s", path);
 	bpf_object__for_each_program(program, object) {
+		if (count == MAX_PROGRAMS)
+			errx(1, "%s: raise MAX_PROGRAMS", path);
 		bpf_program__set_autoload(program, true);
 		bpf_program__set_log_level(program, LOG_STATS);
-		bpf_program__set_log_buf(program, logs[count++ % MAX_PROGRAMS], LOG_BYTES);
+		bpf_program__set_log_buf(program, logs[count++], LOG_BYTES);
 	}
 	if (bpf_object__load(object)) {
-		fputs("load the object with bpftool to see the verifier's whole log\n", stderr);
-		for (int i = 0; i < MAX_PROGRAMS; i++)
+		for (int i = 0; i < count; i++)
 			fputs(logs[i], stderr);
-		return -1;
+		errx(1, "cannot load %s; load it with bpftool to see the verifier's whole log",
+		     path);
 	}
 	count = 0;
 	bpf_object__for_each_program(program, object)
-		if (report(program, bpf_object__btf(object), logs[count++ % MAX_PROGRAMS]))
-			return -1;
+		report(program, bpf_object__btf(object), logs[count++]);
 	bpf_object__close(object);
-	return 0;
 }
 
 int main(int argc, char **argv)
 {
 	for (int i = 1; i < argc; i++)
-		if (verify(argv[i]))
-			return 1;
+		verify(argv[i]);
 	return 0;
 }
