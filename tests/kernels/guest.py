@@ -4,7 +4,6 @@ import collections
 import contextlib
 import ipaddress
 import json
-import os
 import random
 import resource
 import subprocess
@@ -315,16 +314,8 @@ def a_live_ipvs_site_and_its_import(stack):
                 assert abs(got[n] - count) < 4 * deviation, (wanted, got)
 
 
-def verify(compiler):
-    objects = [ROOT / "build" / compiler / name for name in ("pchlb.bpf.o", "agent.bpf.o")]
-    lines = subprocess.check_output([ROOT / "build/tests/kernels/verify", *objects], text=True)
-    return {name: {"instructions": int(instructions), "stack": int(stack), "chain": chain}
-            for name, instructions, stack, chain in map(str.split, lines.splitlines())}
-
-
 def main(path, *names):
-    results = {"release": os.uname().release, "failures": {}, "passed": [],
-               "verified": {compiler: verify(compiler) for compiler in ("clang-14", "clang-19")}}
+    results = {"failures": {}, "passed": []}
     for function in [each for each in SCENARIOS if not names or each.__name__ in names]:
         print(f"{time.monotonic():.0f} s: {function.__name__}", flush=True)
         try:

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""Boots Debian's kernels under QEMU and runs guest.py in them."""
+"""Boots Debian's kernels under QEMU, and runs the verifier and guest.py in them."""
 import json
 import shlex
 
@@ -8,28 +8,45 @@ import pytest
 from rig.machine import boot
 from rig.netns import ROOT
 
-VERIFIER_LIMIT = 1_000_000
+INSTRUCTION_BUDGET = 500_000
 # The kernel allows 512 bytes. The rest is kept for what is yet to be written.
 STACK_BUDGET = 416
+# The second has another name, so that "-k 6.1" selects only the first.
+KERNELS = ["6.1", pytest.param("6.12", id="6_12")]
+BUILDS = {"6.1": "build", "6.12": "build/clang-19"}
+
+pytestmark = pytest.mark.slow
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kernel, build", [("6.1", "build"), ("6.12", "build/clang-19")])
-def test_kernel(kernel, build, tmp_path, record_property):
-    (tmp_path / "run").write_text(
-        f"cd {shlex.quote(str(ROOT))} && PATH=/usr/sbin:/usr/bin PCHLB_PATIENCE=30 BUILD={build} "
-        "PYTHONPATH=tests python3 -B tests/kernels/guest.py /run/job/results\n")
-    console = boot(kernel, tmp_path)
-    assert (tmp_path / "results").exists(), console
-    results = json.loads((tmp_path / "results").read_text())
-    assert results["release"].startswith(f"{kernel}.")
+def run_in(kernel, job, command):
+    """Runs a command that writes /run/job/results. Returns that text and the console."""
+    (job / "run").write_text(f"uname -r >/run/job/release\ncd {shlex.quote(str(ROOT))} && "
+                             f"{command} && : >/run/job/finished\n")
+    console = boot(kernel, job)
+    assert (job / "finished").exists() and "WARNING" not in console, console
+    assert (job / "release").read_text().startswith(f"{kernel}.")
+    return (job / "results").read_text(), console
+
+
+@pytest.mark.parametrize("compiler", ["clang-14", "clang-19"])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_verifier(kernel, compiler, tmp_path, record_property):
+    text, _ = run_in(kernel, tmp_path, f"build/tests/kernels/verify build/{compiler}/pchlb.bpf.o "
+                                       f"build/{compiler}/agent.bpf.o >/run/job/results")
+    programs = {name: (int(instructions), int(stack))
+                for name, instructions, stack, _ in map(str.split, text.splitlines())}
+    record_property(f"instructions verified, and bytes of stack, on {kernel} with {compiler}",
+                    programs)
+    assert len(programs) >= 6
+    for instructions, stack in programs.values():
+        assert 0 < instructions < INSTRUCTION_BUDGET and 0 < stack <= STACK_BUDGET, text
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_scenarios(kernel, tmp_path):
+    text, console = run_in(
+        kernel, tmp_path, f"PATH=/usr/sbin:/usr/bin PCHLB_PATIENCE=30 BUILD={BUILDS[kernel]} "
+        "PYTHONPATH=tests python3 -B tests/kernels/guest.py /run/job/results")
+    results = json.loads(text)
     assert not results["failures"], console + "\n".join(results["failures"].values())
-    assert results["passed"] and "WARNING" not in console, console
-    for compiler, programs in results["verified"].items():
-        record_property(f"instructions verified, and bytes of stack, on {kernel} with {compiler}",
-                        {name: (each["instructions"], each["stack"])
-                         for name, each in programs.items()})
-        assert len(programs) >= 6
-        for name, each in programs.items():
-            assert 0 < each["instructions"] < VERIFIER_LIMIT / 2, (compiler, name)
-            assert 0 < each["stack"] <= STACK_BUDGET, (compiler, name, each["chain"])
+    assert results["passed"]

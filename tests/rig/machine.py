@@ -4,6 +4,10 @@ import subprocess
 
 from .netns import ROOT
 
+# QEMU keeps the code that it has translated by its address. With random addresses it would
+# translate each command and its libraries again at every start.
+OPTIONS = "console=ttyS0 quiet panic=-1 mitigations=off norandmaps"
+
 
 def boot(kernel, job, root="/"):
     """Runs tests/kernels/init on a read-only root and the folder job. Returns the console."""
@@ -12,7 +16,7 @@ def boot(kernel, job, root="/"):
         "timeout", "1800", "qemu-system-x86_64",
         "-nodefaults", "-nographic", "-no-reboot", "-serial", "stdio",
         "-m", "2G", "-kernel", folder / "vmlinuz", "-initrd", folder / "initrd",
-        "-append", "console=ttyS0 quiet panic=-1 mitigations=off", "-virtfs",
+        "-append", OPTIONS, "-virtfs",
         f"local,path={root},mount_tag=root,security_model=none,readonly=on,multidevs=remap",
         "-virtfs", f"local,path={job},mount_tag=job,security_model=none",
         *(word for n in (0, 1) for word in (
