@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "config/agent_file.h"
+#include "config/read.h"
 #include "fuzz.h"
 
 static void check_agent_reader(const uint8_t *data, size_t size)

@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "config/import/import.h"
 #include "fuzz.h"
 
 /* With no path, an input cannot include this machine's files. */

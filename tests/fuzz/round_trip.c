@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "config/read.h"
+#include "config/write.h"
 #include "fuzz.h"
 #include "model/placement/fingerprint.h"
 

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Settings as they are stored in maps. */
+#include "model/service/options.h"
 #include "model/settings/pack.h"
 #include "support.h"
 

@@ -4,7 +4,7 @@
 #include "control/agent.h"
 #include "difference.h"
 #include "reasons.h"
-#include "store/clock.h"
+#include "store/core/clock.h"
 
 #define POLL_MICROSECONDS 50000
 

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "control/attach.h"
+#include "control/open.h"
 #include "difference.h"
 #include "store/store.h"
 

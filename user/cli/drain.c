@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <unistd.h>
 
+#include "control/open.h"
 #include "drain.h"
 #include "model/placement/history.h"
 #include "snapshot.h"

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "control/open.h"
 #include "control/update.h"
 #include "difference.h"
 #include "edit.h"
 #include "model/placement/slots.h"
+#include "model/service/validate.h"
 
 int edit_begin(struct edit *edit, const struct args *args, bool adding)
 {

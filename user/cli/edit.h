@@ -4,7 +4,7 @@
 #define PCHLB_CLI_EDIT_H
 
 #include "command.h"
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 struct edit {
 	struct balancer balancer;

@@ -2,7 +2,11 @@
 /* The commands that read and write configuration files. */
 #include <time.h>
 
+#include "config/import/import.h"
+#include "config/read.h"
+#include "config/write.h"
 #include "control/apply.h"
+#include "control/open.h"
 #include "difference.h"
 #include "model/placement/history.h"
 #include "model/placement/marks.h"

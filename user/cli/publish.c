@@ -5,7 +5,9 @@
 
 #include "command.h"
 #include "control/apply.h"
+#include "control/open.h"
 #include "daemon/daemon.h"
+#include "model/service/validate.h"
 #include "sys/addresses.h"
 #include "sys/netlink.h"
 #include "sys/route.h"

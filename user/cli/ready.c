@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "command.h"
 #include "control/forwarding.h"
+#include "control/open.h"
 #include "output.h"
 #include "store/store.h"
 

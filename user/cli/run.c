@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "command.h"
+#include "config/read.h"
 #include "daemon/daemon.h"
 
 static int run(const struct args *args)

@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "control/open.h"
 #include "show.h"
 
 int view_take(struct view *view, const struct args *args)

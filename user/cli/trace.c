@@ -4,6 +4,7 @@
 
 #include "base/names.h"
 #include "command.h"
+#include "control/open.h"
 #include "output.h"
 #include "pcap.h"
 #include "store/counters/counters.h"

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "command.h"
 #include "control/agent.h"
+#include "control/open.h"
 #include "control/upgrade.h"
 #include "output.h"
 

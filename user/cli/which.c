@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "command.h"
+#include "control/open.h"
 #include "model/placement/history.h"
 #include "output.h"
 #include "store/arena/watches.h"

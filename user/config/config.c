@@ -1,15 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "config.h"
 #include "model/placement/slots.h"
-
-int config_read(struct config *config, const char *path)
-{
-	struct source source __cleanup(source_free) = {};
-
-	if (source_read(&source, path))
-		return -1;
-	return config_parse(config, &source);
-}
+#include "model/service/validate.h"
 
 void config_free(struct config *config)
 {

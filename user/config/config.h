@@ -23,9 +23,6 @@ struct config {
 	bool ends_mid_line;
 };
 
-/* Reads and checks a whole file. A service has slots only if the file names some. */
-int config_parse(struct config *config, const struct source *source);
-int config_read(struct config *config, const char *path);
 void config_free(struct config *config);
 
 /*
@@ -35,13 +32,5 @@ void config_free(struct config *config);
  */
 size_t config_resolve(struct config *config, const struct services *previous,
 		      const struct service **first);
-
-/*
- * Reads a keepalived.conf, or ipvsadm's rules or listing, and warns of all that has no equivalent.
- * @path is the file that @source came from. If it is NULL, no other file is included.
- */
-int config_import(struct config *config, const struct source *source, const char *path);
-
-int config_print(const struct config *config, bool with_slots, bool as_json, FILE *out);
 
 #endif

@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-/* The top level of a configuration file. */
-#include "config.h"
 #include "document.h"
+#include "read.h"
 #include "read_service.h"
 #include "sync.h"
 
@@ -165,4 +164,13 @@ int config_parse(struct config *config, const struct source *source)
 	config->ends_mid_line = source->size && !strchr("\n]}", source->text[source->size - 1]);
 	return document_read(source, "to have no services, write 'version: 1' and 'services: []'",
 			     read_root, config);
+}
+
+int config_read(struct config *config, const char *path)
+{
+	struct source source __cleanup(source_free) = {};
+
+	if (source_read(&source, path))
+		return -1;
+	return config_parse(config, &source);
 }

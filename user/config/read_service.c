@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "allow.h"
 #include "model/placement/marks.h"
+#include "model/service/validate.h"
 #include "past.h"
 #include "read_service.h"
 #include "slot_range.h"

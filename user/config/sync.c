@@ -4,11 +4,9 @@
 #include "json.h"
 #include "sync.h"
 
-#define FIELD(field) offsetof(struct pchlb_sync, field), sizeof(((struct pchlb_sync *)0)->field)
-
 static const struct setting sync_settings[] = {
-	{ "port", OPTION_NUMBER, FIELD(port), .low = 1, .high = UINT16_MAX },
-	{ "key-file", OPTION_TEXT, FIELD(key_file) },
+	{ "port", OPTION_NUMBER, FIELD(pchlb_sync, port), .low = 1, .high = UINT16_MAX },
+	{ "key-file", OPTION_TEXT, FIELD(pchlb_sync, key_file) },
 	{},
 };
 

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* A configuration as a document, which prints as YAML or as JSON. Defaults are left out. */
 #include "allow.h"
-#include "config.h"
 #include "emit.h"
 #include "json.h"
 #include "model/placement/marks.h"
 #include "past.h"
 #include "slot_range.h"
 #include "sync.h"
+#include "write.h"
 
 static void add_slots(json_t *backends, const struct slots *slots)
 {

@@ -4,8 +4,8 @@
 #include "abi/agent.h"
 #include "agent.h"
 #include "prepare.h"
+#include "store/core/balancer.h"
 #include "sys/addresses.h"
-#include "store/balancer.h"
 #include "sys/lock.h"
 
 #define MAP_VIPS "pchlb_vips"

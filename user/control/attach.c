@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "announce.h"
 #include "attach.h"
+#include "create.h"
 #include "egress.h"
 #include "forwarding.h"
 #include "model/service/options.h"

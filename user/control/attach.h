@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_ATTACH_H
 #define PCHLB_CONTROL_ATTACH_H
 
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* Fails for what can be foreseen. Limits that are 0 are left as they are, or to their defaults. */
 int balancer_check_attach(const struct balancer *balancer, const struct interfaces *wanted,

@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_FORWARDING_H
 #define PCHLB_CONTROL_FORWARDING_H
 
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* Whether the datapath can look up the routes of a family. */
 bool forwarding_suffices(const struct survey *survey, bool v4);

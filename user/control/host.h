@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_HOST_H
 #define PCHLB_CONTROL_HOST_H
 
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /*
  * The MAC addresses that are ours, and whether routes depend on the interface where a packet

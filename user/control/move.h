@@ -12,7 +12,7 @@
 #define PCHLB_CONTROL_MOVE_H
 
 #include "model/service/service.h"
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* @services are the balancer's. */
 bool move_keeps_translations(const struct balancer *balancer, const struct services *services,

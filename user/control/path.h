@@ -4,7 +4,7 @@
 #define PCHLB_CONTROL_PATH_H
 
 #include "model/service/service.h"
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 #include "sys/route.h"
 
 #define PATH_WARNINGS 3

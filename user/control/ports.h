@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_PORTS_H
 #define PCHLB_CONTROL_PORTS_H
 
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* Brings the map of links into line with the balancer's survey. */
 int publish_links(const struct balancer *balancer);

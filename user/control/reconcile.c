@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "create.h"
 #include "host.h"
 #include "move.h"
+#include "open.h"
 #include "ports.h"
 #include "reconcile.h"
 #include "sys/system.h"

@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_RECONCILE_H
 #define PCHLB_CONTROL_RECONCILE_H
 
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /*
  * Finishes what "ip link", "tc" or a killed command left undone. Afterwards the maps have today's

@@ -3,7 +3,7 @@
 #ifndef PCHLB_CONTROL_UPGRADE_H
 #define PCHLB_CONTROL_UPGRADE_H
 
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* Fails if what the balancer holds would not fit. */
 int upgrade_check(const struct balancer *balancer, const struct pchlb_limits *limits);

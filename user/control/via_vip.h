@@ -4,7 +4,7 @@
 #define PCHLB_CONTROL_VIA_VIP_H
 
 #include "model/service/service.h"
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* What a socket needs so that the egress program takes its packets to one backend. */
 struct steering {

@@ -4,11 +4,12 @@
 
 #include "control/announce.h"
 #include "control/apply.h"
+#include "control/open.h"
 #include "control/update.h"
 #include "daemon.h"
 #include "discovery/discovery.h"
 #include "health/health.h"
-#include "interfaces.h"
+#include "loop/interfaces.h"
 #include "loop/pending.h"
 #include "metrics/exporter.h"
 #include "metrics/metrics.h"

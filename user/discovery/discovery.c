@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "control/update.h"
-#include "daemon/interfaces.h"
 #include "discovery.h"
 #include "discovery/docker/engine.h"
+#include "loop/interfaces.h"
 #include "loop/pending.h"
 #include "model/placement/slots.h"
+#include "model/service/validate.h"
 #include "sys/netlink.h"
 #include "sys/route.h"
 

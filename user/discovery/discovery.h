@@ -4,7 +4,7 @@
 #define PCHLB_DISCOVERY_DISCOVERY_H
 
 #include "model/service/service.h"
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* Starts and stops watching to match @services. */
 void discovery_follow(const struct services *services);

@@ -2,6 +2,7 @@
 #include <unistd.h>
 
 #include "control/agent.h"
+#include "control/open.h"
 #include "control/prepare.h"
 #include "doctor.h"
 #include "examine.h"

@@ -6,7 +6,7 @@
 #include "control/unanswered.h"
 #include "findings.h"
 #include "model/service/service.h"
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* A next hop that the kernel did not know, and has been asked to find. */
 struct unresolved_hop {

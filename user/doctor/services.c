@@ -7,7 +7,7 @@
 #include "model/placement/slots.h"
 #include "model/placement/table.h"
 #include "model/service/quic.h"
-#include "store/clock.h"
+#include "store/core/clock.h"
 #include "store/store.h"
 #include "sys/neighbour.h"
 

@@ -4,7 +4,7 @@
 #define PCHLB_HEALTH_HEALTH_H
 
 #include "attempt.h"
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 extern uint64_t checks_done[OUTCOMES];
 

@@ -2,8 +2,9 @@
 /* Only an interface's name is text that a user chose. All other labels are in our own spelling. */
 #include <inttypes.h>
 
-#include "daemon/interfaces.h"
+#include "control/open.h"
 #include "health/health.h"
+#include "loop/interfaces.h"
 #include "metrics.h"
 #include "model/placement/fingerprint.h"
 #include "model/placement/history.h"

@@ -2,7 +2,6 @@
 #include <inttypes.h>
 #include <time.h>
 
-#include "held.h"
 #include "model/placement/marks.h"
 #include "model/service/options.h"
 #include "store.h"
@@ -11,6 +10,7 @@
 #include "store/arena/ids.h"
 #include "store/arena/server_ids.h"
 #include "store/arena/watches.h"
+#include "store/core/held.h"
 
 bool store_has(const struct balancer *balancer, const struct service_key *key)
 {

@@ -3,7 +3,7 @@
 #ifndef PCHLB_STORE_TRACE_H
 #define PCHLB_STORE_TRACE_H
 
-#include "balancer.h"
+#include "store/core/balancer.h"
 
 /* Returns 0 to go on, 1 to stop, or -1 after fail(). */
 typedef int (*trace_fn)(const struct pchlb_trace_event *event, void *data);

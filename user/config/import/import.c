@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Tells the formats of other balancers apart, and runs the right reader. */
+#include "import.h"
 #include "ipvs.h"
 #include "keepalived.h"
 #include "spaces.h"

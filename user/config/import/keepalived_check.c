@@ -23,7 +23,7 @@ static void set_from(struct site *site, struct check *check, const char *key,
 		set_failure("the value is not printable UTF-8");
 	else if (!setting_parse(setting_find(check_settings, key), value_of(statement, ""),
 				&changed) &&
-		 !check_validate(&changed, &any_service)) {
+		 !check_validate(&changed, &any_service.key, any_service.options.mode)) {
 		*check = changed;
 		return;
 	}
@@ -222,7 +222,7 @@ struct check keepalived_check(struct site *site, const struct service *service,
 	read_target(site, &check, service, checker, at);
 	if (kind_of(checker)->read)
 		kind_of(checker)->read(site, &check, checker);
-	if (!check_validate(&check, service))
+	if (!check_validate(&check, &service->key, service->options.mode))
 		return check;
 	note_bad_value(site, checker);
 	return no_check;

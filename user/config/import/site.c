@@ -2,6 +2,7 @@
 #include <arpa/inet.h>
 #include <search.h>
 
+#include "model/service/validate.h"
 #include "site.h"
 #include "weights.h"
 

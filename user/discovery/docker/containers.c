@@ -4,6 +4,7 @@
 #include <signal.h>
 
 #include "containers.h"
+#include "model/service/validate.h"
 
 /* The API of Docker 20.10. An engine that does not have it is asked for the nearest one. */
 #define PREFERRED_MINOR 41

@@ -1,8 +1,43 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "check.h"
 #include "dns.h"
-#include "model/service/options.h"
 
 #define HOST_CHARACTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-._"
+
+/* In the order of their enums. */
+static const char *const check_names[] = { "none", "tcp", "http",  "https",
+					   "udp",  "dns", "agent", NULL };
+static const char *const initial_names[] = { "up", "down", NULL };
+static const char *const on_failure_names[] = { "down", "drain", NULL };
+static const char *const via_names[] = { "backend", "vip", NULL };
+
+#define CHECK(field) FIELD(check, field)
+
+const struct setting check_settings[] = {
+	{ "type", OPTION_NAME, CHECK(type), .names = check_names, .tag = 1 },
+	{ "via", OPTION_NAME, CHECK(via), .names = via_names, .tag = 2 },
+	{ "port", OPTION_NUMBER, CHECK(port), "PORT", .high = UINT16_MAX, .tag = 3 },
+	{ "interval", OPTION_DURATION, CHECK(interval), .low = 10, .high = HOUR, .tag = 4 },
+	{ "timeout", OPTION_DURATION, CHECK(timeout), .low = 10, .high = HOUR, .tag = 5 },
+	{ "jitter", OPTION_DURATION, CHECK(jitter), .high = HOUR, .tag = 6 },
+	{ "rise", OPTION_NUMBER, CHECK(rise), .low = 1, .high = 100, .tag = 7 },
+	{ "fall", OPTION_NUMBER, CHECK(fall), .low = 1, .high = 100, .tag = 8 },
+	{ "slow-start", OPTION_DURATION, CHECK(slow_start), .high = HOUR, .tag = 9 },
+	{ "path", OPTION_TEXT, CHECK(path), .tag = 10 },
+	{ "host", OPTION_TEXT, CHECK(host), .tag = 11 },
+	{ "status", OPTION_STATUSES, CHECK(status), .tag = 12 },
+	{ "send", OPTION_BYTES, CHECK(send), .tag = 13 },
+	{ "expect", OPTION_BYTES, CHECK(expect), .tag = 14 },
+	{ "verify", OPTION_BOOL, CHECK(verify), .tag = 15 },
+	{ "ca-file", OPTION_TEXT, CHECK(ca_file), .tag = 16 },
+	{ "initial", OPTION_NAME, CHECK(initial), .names = initial_names, .tag = 17 },
+	{ "on-failure", OPTION_NAME, CHECK(on_failure), .names = on_failure_names, .tag = 18 },
+	{ "query", OPTION_TEXT, CHECK(query), .tag = 19 },
+	{ "query-type", OPTION_NAME, CHECK(query_type), .names = dns_type_names, .tag = 20 },
+	{ "require-reply", OPTION_BOOL, CHECK(require_reply), .tag = 21 },
+	{ "slow-start-new", OPTION_BOOL, CHECK(slow_start_new), .tag = 22 },
+	{},
+};
 
 const struct check no_check = {
 	.interval = 2 * SECOND,
@@ -14,11 +49,6 @@ const struct check no_check = {
 	.path = "/",
 	.query = ".",
 };
-
-const struct check *check_of(const struct service *service)
-{
-	return service->check ?: &no_check;
-}
 
 enum pchlb_proto check_proto(const struct check *check)
 {
@@ -57,9 +87,9 @@ static int check_relevance(const struct check *check)
 	return 0;
 }
 
-int check_validate(const struct check *check, const struct service *service)
+int check_validate(const struct check *check, const struct service_key *key, enum pchlb_mode mode)
 {
-	bool one_port = service->key.port_min == service->key.port_max;
+	bool one_port = key->port_min == key->port_max;
 
 	if (check->type == CHECK_NONE)
 		return fail("it needs a type: tcp, http, https, udp, dns or agent");
@@ -72,12 +102,12 @@ int check_validate(const struct check *check, const struct service *service)
 			    quoted(check->host).s);
 	if (dns_query_make(&(struct dns_query){}, 0, check->query, check->query_type))
 		return -1;
-	if (check->via == VIA_VIP && pchlb_mode_is_nat(service->options.mode))
+	if (check->via == VIA_VIP && pchlb_mode_is_nat(mode))
 		return fail(
 			"'via: vip' is for dsr and the tunnels; a NAT mode's path is the direct one");
-	if (check->via == VIA_VIP && (check_proto(check) != service->key.proto ||
-				      (check->port && (check->port < service->key.port_min ||
-						       check->port > service->key.port_max))))
+	if (check->via == VIA_VIP &&
+	    (check_proto(check) != key->proto ||
+	     (check->port && (check->port < key->port_min || check->port > key->port_max))))
 		return fail("'via: vip' needs the service's own protocol and port; change those");
 	if (check->type == CHECK_AGENT && !check->port)
 		return fail("type agent needs the 'port' on which the backends report");

@@ -3,11 +3,12 @@
 #ifndef PCHLB_MODEL_CHECK_CHECK_H
 #define PCHLB_MODEL_CHECK_CHECK_H
 
+#include "abi/modes.h"
 #include "abi/protocols.h"
+#include "model/address/service_key.h"
 #include "model/settings/bytes.h"
+#include "model/settings/setting.h"
 #include "model/settings/statuses.h"
-
-struct service;
 
 enum check_type {
 	CHECK_NONE,
@@ -46,10 +47,11 @@ struct check {
 	char host[255], path[256], ca_file[256], query[252];
 };
 
+extern const struct setting check_settings[];
 extern const struct check no_check; /* the defaults */
 
-const struct check *check_of(const struct service *service);
 enum pchlb_proto check_proto(const struct check *check);
-int check_validate(const struct check *check, const struct service *service);
+/* For a service with this key and mode. */
+int check_validate(const struct check *check, const struct service_key *key, enum pchlb_mode mode);
 
 #endif

@@ -5,8 +5,6 @@
 
 #include "base/compiler.h"
 
-struct service;
-
 /* It has no padding, so that memcmp() compares two. */
 struct discover {
 	uint32_t port;
@@ -16,8 +14,5 @@ struct discover {
 };
 
 extern const struct discover no_discover; /* the defaults */
-
-const struct discover *discover_of(const struct service *service);
-int discover_validate(const struct discover *discover, const struct service *service);
 
 #endif

@@ -3,7 +3,7 @@
 #ifndef PCHLB_MODEL_SERVICE_QUIC_H
 #define PCHLB_MODEL_SERVICE_QUIC_H
 
-#include "quic_id.h"
+#include "model/settings/quic_id.h"
 
 struct service;
 

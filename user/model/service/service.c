@@ -1,9 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include <netinet/in.h>
-
-#include "options.h"
-#include "quic.h"
 #include "service.h"
+
+const struct discover no_discover = { .socket = "/var/run/docker.sock" };
 
 struct service service_default(void)
 {
@@ -42,6 +40,16 @@ struct service service_copy(const struct service *service)
 	for_each(slots, copy.slots, ARRAY_SIZE(copy.slots))
 		slots->owners = duplicate(slots->owners, slots->count, sizeof(*slots->owners));
 	return copy;
+}
+
+const struct check *check_of(const struct service *service)
+{
+	return service->check ?: &no_check;
+}
+
+const struct discover *discover_of(const struct service *service)
+{
+	return service->discover ?: &no_discover;
 }
 
 void history_free(struct history *history)
@@ -106,103 +114,6 @@ void service_warn_of_twins(const struct service *service)
 			     "keep one",
 			     addr_text(&backend->at.addr).s, endpoint_text(&backend->at).s,
 			     service_key_text(&service->key).s);
-}
-
-static bool needs_zone(const union pchlb_addr *addr)
-{
-	return IN6_IS_ADDR_LINKLOCAL((const struct in6_addr *)addr);
-}
-
-int service_check_backend(const struct service *service, const struct backend *backend)
-{
-	const union pchlb_addr *addr = &backend->at.addr, *vip = &service->key.vip;
-	const char *mode = mode_names[service->options.mode];
-	struct prefix vips = service_key_vips(&service->key);
-
-	if (backend->at.port && !pchlb_mode_is_nat(service->options.mode))
-		return fail("backend %s has a port, but mode %s cannot change ports; write %s",
-			    endpoint_text(&backend->at).s, mode, addr_text(addr).s);
-	if (!pchlb_mode_is_tunnel(service->options.mode) && addr_family(addr) != addr_family(vip))
-		return fail("backend %s is %s, which mode %s cannot reach from an %s service; "
-			    "use mode ipip, or an %s backend",
-			    addr_text(addr).s, addr_family_name(addr), mode, addr_family_name(vip),
-			    addr_family_name(vip));
-	if (prefix_has(&vips, addr))
-		return fail("backend %s is %s; give the backend's own address", addr_text(addr).s,
-			    service->key.host_bits ? "one of the service's VIPs" :
-						     "the VIP itself");
-	if (needs_zone(addr))
-		return fail("backend %s is link-local, so no route names its interface; "
-			    "give a global or unique local address",
-			    addr_text(addr).s);
-	return 0;
-}
-
-static int check_flows(const struct service *service)
-{
-	const struct service_options *options = &service->options;
-
-	if (pchlb_mode_is_nat(options->mode) && options->flows != PCHLB_FLOWS_TRACK)
-		return fail("mode %s has to remember each flow; use 'flows track'",
-			    mode_names[options->mode]);
-	if (options->flows != PCHLB_FLOWS_SECOND_CHANCE)
-		return 0;
-	if (pchlb_mode_tunnel(options->mode) != PCHLB_TUNNEL_GUE)
-		return fail("mode %s has no room for the hops of second-chance; use mode gue",
-			    mode_names[options->mode]);
-	for_each(backend, service->backends, service->backend_count)
-		if (addr_family(&backend->at.addr) != addr_family(&service->backends->at.addr))
-			return fail(
-				"with second-chance, backends pass packets to each other, so %s and %s "
-				"must be of one family",
-				addr_text(&service->backends->at.addr).s,
-				addr_text(&backend->at.addr).s);
-	return 0;
-}
-
-static int check_nat_source(const struct service *service)
-{
-	const union pchlb_addr *vip = &service->key.vip;
-	const struct prefix *prefix = service_nat_source(service);
-	struct prefix vips = service_key_vips(&service->key);
-
-	if (!prefix && service->options.nat_source[!pchlb_addr_is_v4(vip)].bits)
-		return fail("nat-source has no %s prefix, which this service needs",
-			    addr_family_name(vip));
-	if (!prefix)
-		return 0;
-	if (!pchlb_mode_is_nat(service->options.mode))
-		return fail("mode %s keeps the client's address; use mode fullnat, or "
-			    "'nat-source auto'",
-			    mode_names[service->options.mode]);
-	if (prefix_has(prefix, vip) || prefix_has(&vips, &prefix->addr))
-		return fail("nat-source %s holds the VIP; give addresses that nothing else uses",
-			    prefix_text(prefix).s);
-	for_each(backend, service->backends, service->backend_count)
-		if (prefix_has(prefix, &backend->at.addr))
-			return fail("nat-source %s holds backend %s; give addresses that nothing "
-				    "else uses",
-				    prefix_text(prefix).s, addr_text(&backend->at.addr).s);
-	return 0;
-}
-
-int service_check(const struct service *service)
-{
-	if (service->options.mode == MODE_UNSET)
-		return fail("no mode is given; choose %s", alternatives(mode_names).s);
-	if (check_flows(service) || allow_check(&service->allow, &service->key.vip) ||
-	    check_nat_source(service) || quic_check(service) ||
-	    (service->discover && discover_validate(service->discover, service)))
-		return -1;
-	if (service->check && check_validate(service->check, service))
-		return fail_in("%s", "check");
-	for_each(backend, service->backends, service->backend_count)
-		if (service_check_backend(service, backend))
-			return -1;
-	if (service_weight(service) > MAX_SLOTS)
-		return fail("the weights add up to more than the limit of %u slots; lower them",
-			    MAX_SLOTS);
-	return 0;
 }
 
 enum pchlb_flows service_flows(const struct service *service)

@@ -9,7 +9,7 @@
 #include "model/address/allow.h"
 #include "model/address/service_key.h"
 #include "model/check/check.h"
-#include "quic_id.h"
+#include "model/settings/quic_id.h"
 #include "select.h"
 
 #define MAX_WEIGHT 65535
@@ -171,6 +171,9 @@ struct backend backend_default(void);
 struct service service_copy(const struct service *service);
 void service_free(struct service *service);
 void history_free(struct history *history);
+/* These give the defaults if it has none. */
+const struct check *check_of(const struct service *service);
+const struct discover *discover_of(const struct service *service);
 
 /* Restores the order of the backends. Fails on a duplicate. */
 int service_sort(struct service *service);
@@ -179,8 +182,6 @@ struct backend *service_backend(const struct service *service, const struct endp
 struct endpoint service_endpoint(const struct service *service, struct endpoint at);
 /* Of NAT backends that differ only in that one of them spells out the service's port. */
 void service_warn_of_twins(const struct service *service);
-int service_check_backend(const struct service *service, const struct backend *backend);
-int service_check(const struct service *service);
 /*
  * How the datapath keeps its flows. With persistence, no past table can say where a flow is, and
  * each packet reads an entry anyway. So on-change then tracks every flow.

@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "base/memory.h"
+#include "bytes.h"
 #include "pack.h"
 
 #define END_TAG 0

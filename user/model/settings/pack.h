@@ -10,7 +10,7 @@
 #ifndef PCHLB_MODEL_SETTINGS_PACK_H
 #define PCHLB_MODEL_SETTINGS_PACK_H
 
-#include "model/service/options.h"
+#include "setting.h"
 
 struct packed {
 	uint8_t *bytes; /* grown by append() */

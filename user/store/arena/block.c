@@ -2,6 +2,7 @@
 #include "allowed.h"
 #include "block.h"
 #include "model/placement/marks.h"
+#include "model/service/options.h"
 #include "model/settings/pack.h"
 #include "server_ids.h"
 

@@ -4,7 +4,7 @@
 #define PCHLB_STORE_ARENA_BLOCK_H
 
 #include "model/placement/table.h"
-#include "store/clock.h"
+#include "store/core/clock.h"
 
 /* What the balancer's limits count. */
 struct usage {

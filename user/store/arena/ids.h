@@ -8,7 +8,7 @@
 #define PCHLB_STORE_ARENA_IDS_H
 
 #include "model/placement/plan.h"
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* Gives an id to all backends in the plan that lack one, and stores what goes with it. */
 int ids_assign(struct balancer *balancer, const struct plan *plan);

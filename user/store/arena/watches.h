@@ -4,7 +4,7 @@
 #define PCHLB_STORE_ARENA_WATCHES_H
 
 #include "model/placement/plan.h"
-#include "store/clock.h"
+#include "store/core/clock.h"
 
 struct watches {
 	const struct maps *maps;

@@ -4,8 +4,8 @@
 #define PCHLB_STORE_COUNTERS_COUNTERS_H
 
 #include "model/service/service.h"
-#include "store/balancer.h"
-#include "store/clock.h"
+#include "store/core/balancer.h"
+#include "store/core/clock.h"
 
 /* Reads each chunk of counters once, when an id in it is first asked for. */
 struct traffic_reader {

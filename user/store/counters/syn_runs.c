@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "counters.h"
 #include "model/service/silence.h"
-#include "store/clock.h"
+#include "store/core/clock.h"
 #include "syn_runs.h"
 
 /* As struct syn_history, but the times are ticks, and 0 stands for never. */

@@ -4,7 +4,7 @@
 #define PCHLB_STORE_COUNTERS_SYN_RUNS_H
 
 #include "model/service/service.h"
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* Sets "silent" in the services and their backends, whose traffic must have been read. */
 int syn_runs_judge(const struct balancer *balancer, struct services *services);

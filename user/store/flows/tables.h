@@ -4,8 +4,8 @@
 #define PCHLB_STORE_FLOWS_TABLES_H
 
 #include "abi/nat.h"
-#include "store/clock.h"
-#include "store/held.h"
+#include "store/core/clock.h"
+#include "store/core/held.h"
 
 struct flow_table {
 	struct pchlb_flow *flows;

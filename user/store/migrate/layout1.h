@@ -6,7 +6,7 @@
 #ifndef PCHLB_STORE_MIGRATE_LAYOUT1_H
 #define PCHLB_STORE_MIGRATE_LAYOUT1_H
 
-#include "store/balancer.h"
+#include "store/core/balancer.h"
 
 /* Replaces the mapped state of layout 1 with the copy, and keeps it as balancer->layout1_state. */
 int layout1_convert(struct balancer *balancer);

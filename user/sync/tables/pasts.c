@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "control/open.h"
 #include "control/update.h"
 #include "lease.h"
 #include "model/placement/history.h"

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /* The datapath's ticks, beside the wall clock. */
-#ifndef PCHLB_STORE_CLOCK_H
-#define PCHLB_STORE_CLOCK_H
+#ifndef PCHLB_STORE_CORE_CLOCK_H
+#define PCHLB_STORE_CORE_CLOCK_H
 
 #include "balancer.h"
 #include "model/service/service.h"

@@ -3,11 +3,11 @@
  * Following interfaces as they come and go. Each is attached once, when it appears, so a
  * "pchlb detach" stays in force until the file is applied again.
  */
-#ifndef PCHLB_DAEMON_INTERFACES_H
-#define PCHLB_DAEMON_INTERFACES_H
+#ifndef PCHLB_LOOP_INTERFACES_H
+#define PCHLB_LOOP_INTERFACES_H
 
-#include "loop/loop.h"
-#include "store/balancer.h"
+#include "loop.h"
+#include "store/core/balancer.h"
 
 /* @timer is made to fire soon after an interface changes. */
 int interfaces_start(struct event *timer);

@@ -2,6 +2,7 @@
 #include <errno.h>
 
 #include "control/attach.h"
+#include "control/open.h"
 #include "control/patterns.h"
 #include "control/update.h"
 #include "interfaces.h"

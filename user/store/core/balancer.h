@@ -1,10 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/*
- * The balancer of this network namespace. The kernel holds all of its state, which is found
- * through the attached program, so one that "ip link" or "tc" attached is as good as our own.
- */
-#ifndef PCHLB_STORE_BALANCER_H
-#define PCHLB_STORE_BALANCER_H
+/* An open balancer: its maps, and the programs that use them. control/open.h opens one. */
+#ifndef PCHLB_STORE_CORE_BALANCER_H
+#define PCHLB_STORE_CORE_BALANCER_H
 
 #include "abi/layout.h"
 #include "sys/object.h"
@@ -49,30 +46,10 @@ struct balancer {
 	struct pchlb_state *layout1_state;
 };
 
-/* Declares a balancer that is closed at the end of its scope. */
-#define BALANCER(name) struct balancer name __cleanup(balancer_close) = { .lock = -1 }
-
-/* Locks the namespace and looks for its balancer. Finding none is no failure. */
-int balancer_find(struct balancer *balancer, enum access access);
-/* The same, but there must be one. */
-int balancer_open(struct balancer *balancer, enum access access);
-/* Opens a balancer that no program leads to, after balancer_find() has found none. */
-int balancer_open_maps(struct balancer *balancer, const struct maps *maps);
 /* Lets other commands run. What was read through the root may then be overwritten. */
 void balancer_unlock(struct balancer *balancer);
-void balancer_close(struct balancer *balancer);
-
-/*
- * Makes the maps of a new balancer, but for those that it has been given already. They last only if
- * a program is attached before closing.
- */
-int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits);
-/* Opens the generation before @balancer if one of its programs is attached, or else leaves @old. */
-int balancer_find_predecessor(struct balancer *old, const struct balancer *balancer);
 /* Exchanges the maps of the two. Each keeps its lock and its survey. */
 void balancer_swap(struct balancer *a, struct balancer *b);
-/* Readies a balancer for its first service. */
-int balancer_set_up(struct balancer *balancer);
 
 static inline uint32_t balancer_ids(const struct balancer *balancer)
 {
@@ -103,8 +80,5 @@ static inline struct pchlb_state *balancer_live_state(const struct balancer *bal
 }
 
 struct interfaces balancer_interfaces(const struct balancer *balancer);
-
-/* 1 if the attached program uses this balancer's maps, 0 if it has its own. */
-int balancer_owns(const struct balancer *balancer, const struct attachment *attachment);
 
 #endif

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /* The large maps, which are made when a service first needs them and put into their holders. */
-#ifndef PCHLB_STORE_HELD_H
-#define PCHLB_STORE_HELD_H
+#ifndef PCHLB_STORE_CORE_HELD_H
+#define PCHLB_STORE_CORE_HELD_H
 
 #include "balancer.h"
 #include "model/placement/plan.h"

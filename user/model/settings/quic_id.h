@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /* A backend's quic-id: the server id that it puts into its connection ids. See abi/quic.h. */
-#ifndef PCHLB_MODEL_SERVICE_QUIC_ID_H
-#define PCHLB_MODEL_SERVICE_QUIC_ID_H
+#ifndef PCHLB_MODEL_SETTINGS_QUIC_ID_H
+#define PCHLB_MODEL_SETTINGS_QUIC_ID_H
 
 #include "abi/quic.h"
 #include "base/text.h"

@@ -1,18 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include <bpf/bpf.h>
-#include <sys/random.h>
-#include <time.h>
-
 #include "abi/layout1.h"
-#include "balancer.h"
-#include "held.h"
-#include "model/service/service.h"
+#include "open.h"
 #include "store/migrate/layout1.h"
 #include "sys/lock.h"
-
-_Static_assert(PCHLB_ARENA_LINES(MAX_SERVICES, MAX_BACKENDS, MAX_SLOTS) <
-		       (1U << 29) / sizeof(union pchlb_line),
-	       "the verifier allows no larger offset into the arena");
 
 /* What tells one loaded copy of the object from another. */
 struct identity {
@@ -117,7 +107,7 @@ static int pick(struct balancer *balancer, const struct attachment **picked)
 	return 0;
 }
 
-static int map_all(struct balancer *balancer)
+int balancer_map(struct balancer *balancer)
 {
 	bool writable = balancer->access == WRITE;
 
@@ -135,14 +125,14 @@ static int open_through(struct balancer *balancer, const struct attachment *atta
 {
 	if (maps_of_program(&balancer->maps, attachment->program))
 		return -1;
-	return map_all(balancer);
+	return balancer_map(balancer);
 }
 
 int balancer_open_maps(struct balancer *balancer, const struct maps *maps)
 {
 	if (maps_share_all(&balancer->maps, maps))
 		return -1;
-	return map_all(balancer);
+	return balancer_map(balancer);
 }
 
 int balancer_find_predecessor(struct balancer *old, const struct balancer *balancer)
@@ -162,36 +152,6 @@ int balancer_find_predecessor(struct balancer *old, const struct balancer *balan
 	return 0;
 }
 
-void balancer_swap(struct balancer *a, struct balancer *b)
-{
-	struct balancer was_a = *a, was_b = *b;
-
-	*a = was_b;
-	*b = was_a;
-	a->lock = was_a.lock;
-	a->survey = was_a.survey;
-	b->lock = was_b.lock;
-	b->survey = was_b.survey;
-}
-
-/* Takes the survey, and keeps the commands of release 0.1 out if there are maps that they know. */
-static int survey_undisturbed(struct survey *survey)
-{
-	if (survey_take(survey))
-		return -1;
-	for_each(attachment, survey->items, lock_keeps_old_release_out() ? 0 : survey->count) {
-		struct identity identity;
-
-		if (attachment->role == ROLE_AGENT)
-			continue;
-		if (identify(attachment, &identity))
-			return -1;
-		if (identity.layout == PCHLB1_LAYOUT)
-			return lock_out_old_release() ? -1 : survey_take(survey);
-	}
-	return 0;
-}
-
 int balancer_find(struct balancer *balancer, enum access access)
 {
 	const struct attachment *attachment = NULL;
@@ -200,8 +160,7 @@ int balancer_find(struct balancer *balancer, enum access access)
 		return -1;
 	balancer->access = access;
 	balancer->lock = lock_namespace(access == WRITE);
-	if (balancer->lock < 0 || survey_undisturbed(&balancer->survey) ||
-	    pick(balancer, &attachment))
+	if (balancer->lock < 0 || survey_take(&balancer->survey) || pick(balancer, &attachment))
 		return -1;
 	return attachment ? open_through(balancer, attachment) : 0;
 }
@@ -219,11 +178,6 @@ int balancer_open(struct balancer *balancer, enum access access)
 		    "start with 'pchlb attach DEV'");
 }
 
-void balancer_unlock(struct balancer *balancer)
-{
-	unlock_namespace(&balancer->lock);
-}
-
 void balancer_close(struct balancer *balancer)
 {
 	if (balancer->layout1_state)
@@ -235,59 +189,4 @@ void balancer_close(struct balancer *balancer)
 	survey_free(&balancer->survey);
 	unlock_namespace(&balancer->lock);
 	*balancer = (struct balancer){ .lock = -1 };
-}
-
-struct interfaces balancer_interfaces(const struct balancer *balancer)
-{
-	const struct survey *survey = &balancer->survey;
-	struct interfaces interfaces = {};
-
-	for_each(link, survey->links.items, survey->links.count) {
-		const struct attachment *attachment = survey_find(survey, link, ROLE_BALANCER);
-
-		if (attachment)
-			interfaces_add(&interfaces, link->name, attachment->hook);
-	}
-	return interfaces;
-}
-
-int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits)
-{
-	uint32_t lines = PCHLB_ARENA_LINES(limits->services, limits->backends, limits->slots);
-	const struct pchlb_bounds bounds = PCHLB_BOUNDS(lines, limits->backends);
-	/* The kernel learns the size of a holder's maps from a sample, which is freed at once. */
-	int flows __cleanup(close_fd) = held_make(HELD_FLOWS, limits);
-	int nats __cleanup(close_fd) = held_make(HELD_NATS, limits);
-	int hints __cleanup(close_fd) = held_make(HELD_NAT_HINTS, limits);
-	const struct map_size sizes[] = {
-		{ MAP_ARENA, 1, lines * sizeof(union pchlb_line) },
-		{ PCHLB_BOUNDS_MAP, 1, sizeof(bounds), &bounds },
-		{ MAP_BACKENDS, PCHLB_IDS(limits->backends) },
-		{ MAP_TRACKED, .inner_like = flows },
-		{ MAP_NATS, .inner_like = nats },
-		{ MAP_NAT_HINTS, .inner_like = hints },
-		{},
-	};
-
-	if (flows < 0 || nats < 0 || hints < 0 || maps_create(&balancer->maps, sizes) ||
-	    map_all(balancer))
-		return -1;
-	balancer->state->limits = *limits;
-	return balancer_set_up(balancer);
-}
-
-int balancer_set_up(struct balancer *balancer)
-{
-	struct timespec jiffy;
-	uint64_t secret;
-
-	if (balancer->state->hz)
-		return 0;
-	if (clock_getres(CLOCK_MONOTONIC_COARSE, &jiffy))
-		return fail_system("cannot find the kernel's tick rate");
-	if (getrandom(&secret, sizeof(secret), 0) != sizeof(secret))
-		return fail_system("cannot get random bytes");
-	balancer->state->secret = secret;
-	balancer->state->hz = (1000000000 + jiffy.tv_nsec / 2) / jiffy.tv_nsec;
-	return 0;
 }
