@@ -187,10 +187,7 @@ SPELLINGS = {
     "cr": UTF8.replace(b"\n", b"\r"),
     "utf-16": FILE.replace("\n", "\r\n").encode("utf-16"),
     "utf-16-be": ("\ufeff# Größe\n" + FILE).encode("utf-16-be"),
-    "utf-16 without a mark": FILE.encode("utf-16-le"),
-    "utf-32": FILE.encode("utf-32"),
-    "cp1252": "# Größe… “x”\n".encode("cp1252") + UTF8,
-    "shift-jis": UTF8.replace(b"ipip", "ipip # 負荷分散".encode("shift-jis")),
+    "crlf and idle tabs": UTF8.replace(b"\n", b"\r\n\t\r\n"),
     "capitals": UTF8.replace(b"/tcp", b"/TCP").replace(b"ipip", b"IPIP").replace(b"true", b"Yes"),
     "quoted numbers": re.sub(rb": (\d)\b(?=[,}\n])", rb': "\1"', UTF8),
     "ipv6": UTF8.replace(b"2001:db8::1", b"2001:0DB8:0:0:0:0:0:0001").replace(
@@ -211,6 +208,34 @@ def test_files_as_people_save_them(bare, tmp_path):
         assert data != UTF8, name
         path.write_bytes(data)
         assert bare.pchlb(f"resolve {path}").stdout == clean, name
+
+
+# The bytes, the first line that cannot be read, and the encoding that the message suggests.
+OTHER_ENCODINGS = [
+    (FILE.encode("utf-16-le"), 1, "UTF-16"),
+    (FILE.encode("utf-32"), 1, "UTF-32"),
+    (FILE.replace("dsr", "dsr # Größe… “x”").replace("\n", "\r\n").encode("cp1252"), 14, "CP1252"),
+    (FILE.replace("ipip", "ipip # 負荷分散").encode("shift-jis"), 6, "CP1252"),
+]
+
+
+def test_another_encoding_gets_the_command_that_mends_it(bare, tmp_path):
+    clean, path = bare.pchlb("resolve -", input=FILE).stdout, tmp_path / "my $file"
+    for data, line, encoding in OTHER_ENCODINGS:
+        path.write_bytes(data)
+        done = bare.run([PCHLB, "resolve", path], check=False)
+        assert done.returncode == 1 and f":{line}: this is not UTF-8 text" in done.stderr
+        bare.run(["sh", "-c", re.search(f"iconv -f {encoding} .*", done.stderr)[0]])
+        assert bare.run([PCHLB, "resolve", f"{path}.utf8"]).stdout == clean, encoding
+
+
+def test_a_cut_is_noticed_however_the_file_was_saved(bare, tmp_path):
+    saved, path = bare.pchlb("resolve -", input=FILE).stdout, tmp_path / "file"
+    for encoding in ("utf-8-sig", "utf-16"):
+        path.write_text(saved, encoding, newline="\r\n")
+        assert bare.pchlb(f"resolve {path}").stdout == saved
+        path.write_text(saved[:saved.rindex("- address: \"[")], encoding, newline="\r\n")
+        assert "'# end' is gone" in bare.pchlb(f"resolve {path}", check=False).stderr
 
 
 ERRORS = [
@@ -242,6 +267,7 @@ ERRORS = [
     ("backup: true}\n", "backup: true}\n  - {address: 198.18.0.1:80, mode: dsr, backends: []}\n",
      18, "repeated from line 5"),
     ("10.0.0.13", "10.0.0.13\0", 12, "NUL"),
+    ("10.0.0.13", "10.0.0.13\x1b", 12, "U+001B; remove it"),
 ]
 
 
@@ -276,6 +302,15 @@ def test_text_stays_text(bare):
         config["services"][0]["check"]["expect"] = value
         bare.pchlb("apply -", input=json.dumps(config))
         assert yaml.safe_load(bare.pchlb("save").stdout)["services"][0]["check"]["expect"] == value
+
+
+def test_any_bytes_of_a_check_read_back_from_json(bare):
+    config = yaml.safe_load(FILE)
+    for value in (b"\x7f", b"\0", b"\xff", "\x85".encode(), "a \u2028 b".encode(), b"\x1b"):
+        config["services"][0]["check"]["expect"] = value
+        clean = bare.pchlb("resolve -", input=yaml.safe_dump(config)).stdout
+        as_json = bare.pchlb("resolve - --json", input=clean).stdout
+        assert bare.pchlb("resolve -", input=as_json).stdout == clean, value
 
 
 def test_apply_says_when_it_ends_a_drain(lb):

@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Importing keepalived.conf."""
+import json
 import os
 import re
 import subprocess
@@ -131,11 +132,32 @@ def test_a_whole_site(convert):
 
 
 def test_however_it_was_saved(convert):
-    for text in (SITE.replace("\n", "\r\n"), SITE.encode("utf-16"), SITE.encode("utf-8-sig"),
+    for text in (SITE.replace("\n", "\r\n"), SITE.replace("\n", "\r"), SITE.encode("utf-8-sig"),
                  SITE.replace(" ", "\u00a0"), SITE.replace("    ", "\u3000\t"), SITE.strip(),
                  SITE.replace(" {\n", "\n\n{ "), SITE.replace(" {", "{"),
                  re.sub(r"\n *}", " }", SITE), SITE.replace("by weight", "权重").encode("gbk")):
         assert convert(text).services == IMPORTED
+
+
+def test_utf16_gets_the_command_that_mends_it(convert, tmp_path):
+    (tmp_path / "site.conf").write_text(SITE, "utf-16")
+    for text, name in ((SITE.encode("utf-16"), "keepalived.conf"),
+                       ("include site.conf\n", "site.conf")):
+        message = convert(text, status=1).stderr
+        assert f"{name}:1: this is not UTF-8 text" in message
+        subprocess.run(re.search("iconv .*", message)[0], shell=True, check=True)
+        assert convert((tmp_path / f"{name}.utf8").read_bytes()).services == IMPORTED
+
+
+def test_bytes_are_taken_as_they_are(convert, tmp_path):
+    done = convert(serving("real_server 10.0.0.11 80 {\n\x1b[2Jgröße 1\nHTTP_GET {\n"
+                           "virtualhost größe\nurl {\npath /größe\nregex größe\n}\n}\n}")
+                   .encode("cp1252"))
+    assert done.services[0]["check"]["expect"] == b"gr\xf6\xdfe"
+    assert not {"host", "path"} & set(done.services[0]["check"])
+    assert done.stderr.count(r"gr\xf6\xdfe") >= 3 and "\x1b" not in done.stderr
+    printed = subprocess.check_output([PCHLB, "import", "--json", tmp_path / "keepalived.conf"])
+    assert json.loads(printed)["services"][0]["check"]["expect"] == {"base64": "Z3L232U="}
 
 
 def test_nothing_is_dropped_silently(convert, tmp_path):

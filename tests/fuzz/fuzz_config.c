@@ -8,7 +8,8 @@ static void check_agent_reader(const uint8_t *data, size_t size)
 	struct agent_config config __cleanup(agent_config_free) = {};
 	struct source source __cleanup(source_free) = {};
 
-	if (source_decode(&source, "input", data, size) || agent_config_parse(&config, &source))
+	source_set(&source, "input", data, size);
+	if (agent_config_parse(&config, &source))
 		check_failure();
 	else
 		assert(config.interfaces.count && config.vip_count);

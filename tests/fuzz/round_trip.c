@@ -37,8 +37,8 @@ static void check_round_trip(struct config *config)
 		struct config copy __cleanup(config_free) = {};
 		char *before __free = printed(config, as_json), *after __free = NULL;
 
-		if (source_decode(&source, "copy", before, strlen(before)) ||
-		    config_parse(&copy, &source))
+		source_set(&source, "copy", before, strlen(before));
+		if (config_parse(&copy, &source))
 			abort_round_trip(before, failure());
 		after = printed(&copy, as_json);
 		if (strcmp(before, after) != 0)
@@ -54,7 +54,8 @@ void check_reader(int (*reader)(struct config *, const struct source *), const u
 	struct source source __cleanup(source_free) = {};
 	struct config config __cleanup(config_free) = {};
 
-	if (source_decode(&source, "input", data, size) || reader(&config, &source))
+	source_set(&source, "input", data, size);
+	if (reader(&config, &source))
 		check_failure();
 	else
 		check_round_trip(&config);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "json.h"
-#include "source.h"
+#include "tree.h"
 
 /* A failed write stays in @out for main() to report. Any other failure would go unnoticed. */
 static void dump(const json_t *value, FILE *out, size_t flags)
@@ -58,11 +58,14 @@ static json_t *json_bytes(const struct bytes *bytes)
 	json_auto_t *string = json_stringn((const char *)bytes->data, bytes->size);
 	char *printed __free = string ? must_have(json_dumps(string, JSON_ENCODE_ANY)) : NULL;
 	struct source source __cleanup(source_free) = {};
+	struct tree tree __cleanup(tree_free) = {};
 
-	if (printed && !memchr(bytes->data, 0, bytes->size) &&
-	    !source_decode(&source, "value", printed, strlen(printed)) &&
-	    !strstr(source.text, REPLACEMENT))
-		return json_incref(string);
+	if (printed) {
+		source_set(&source, NULL, printed, strlen(printed));
+		if (!tree_parse(&tree, &source) &&
+		    !strcmp(tree.root->text, json_string_value(string)))
+			return json_incref(string);
+	}
 	return json_pack("{ss}", "base64", bytes_base64(bytes).s);
 }
 

@@ -157,11 +157,13 @@ static bool is_cut_short(const struct source *source)
 
 int config_parse(struct config *config, const struct source *source)
 {
+	size_t len = strlen(source->text);
+
 	if (is_cut_short(source))
 		return fail("%s: pchlb wrote this file and its line '# end' is gone, so it was cut "
 			    "short; fetch it again, or put that line back",
 			    source->name.s);
-	config->ends_mid_line = source->size && !strchr("\n]}", source->text[source->size - 1]);
+	config->ends_mid_line = len && !strchr("\n]}", source->text[len - 1]);
 	return document_read(source, "to have no services, write 'version: 1' and 'services: []'",
 			     read_root, config);
 }

@@ -37,6 +37,18 @@ int check_brackets(const struct source *source, size_t line)
 	return 0;
 }
 
+/* libyaml could not make a character of some bytes, or YAML does not allow that character. */
+static int explain_bytes(const struct source *source, const yaml_parser_t *parser)
+{
+	if (!strstr(parser->problem, "control"))
+		return source_fail_encoding(source, parser->problem_offset, parser->problem);
+	if (!parser->problem_value)
+		return source_fail_encoding(source, parser->problem_offset, "a NUL byte");
+	return fail_at(source, source_line_at(source, parser->problem_offset),
+		       "YAML does not allow the character U+%04X; remove it",
+		       parser->problem_value);
+}
+
 static int explain(const struct parsing *parsing)
 {
 	const yaml_parser_t *parser = &parsing->parser;
@@ -47,6 +59,8 @@ static int explain(const struct parsing *parsing)
 	/* Some of libyaml's failures to allocate leave no error at all. */
 	if (parser->error == YAML_MEMORY_ERROR || !parser->problem)
 		out_of_memory();
+	if (parser->error == YAML_READER_ERROR)
+		return explain_bytes(parsing->source, parser);
 	if (memchr(content.s, '\t', indent))
 		return fail_at(parsing->source, line, "%s is indented with a tab; use spaces",
 			       quoted(content.s + indent).s);
@@ -149,8 +163,6 @@ static int parse_scalar(struct parsing *parsing, struct node **node)
 		return fail_here(parsing,
 				 "%s goes on with a NUL, which only a !!binary value may hold",
 				 quoted(value).s);
-	if (strstr(value, REPLACEMENT))
-		return fail_here(parsing, "a value is not printable UTF-8; save the file as UTF-8");
 	*node = new_node(parsing, null ? NODE_NULL : NODE_SCALAR, value);
 	return 0;
 }
@@ -242,7 +254,7 @@ static int parse_source(struct tree *tree, const struct source *source)
 
 	if (!yaml_parser_initialize(&parsing.parser))
 		out_of_memory();
-	yaml_parser_set_input_string(&parsing.parser, (const yaml_char_t *)source->text,
+	yaml_parser_set_input_string(&parsing.parser, (const yaml_char_t *)source->bytes,
 				     source->size);
 	result = parse_stream(&parsing);
 	yaml_event_delete(&parsing.event);
@@ -259,12 +271,12 @@ static bool replace_idle_tabs(char *line)
 	while (*line) {
 		size_t indent = strspn(line, " \t");
 
-		if (strchr("#\n", line[indent]) && memchr(line, '\t', indent)) {
+		if (strchr("#\r\n", line[indent]) && memchr(line, '\t', indent)) {
 			memset(line, ' ', indent);
 			any = true;
 		}
-		line = strchrnul(line, '\n');
-		line += *line == '\n';
+		line += strcspn(line, "\r\n");
+		line += strspn(line, "\r\n");
 	}
 	return any;
 }
@@ -272,12 +284,13 @@ static bool replace_idle_tabs(char *line)
 /* libyaml refuses most such tabs. Those that it accepts may be part of a text, so it goes first. */
 int tree_parse(struct tree *tree, const struct source *source)
 {
-	struct source copy __cleanup(source_free) = { source->name, .size = source->size };
+	struct source copy = *source;
+	char *bytes __free = NULL;
 
 	if (!parse_source(tree, source))
 		return 0;
-	copy.text = duplicate(source->text, source->size + 1, 1);
-	if (!replace_idle_tabs(copy.text))
+	copy.bytes = bytes = duplicate(source->bytes, source->size + 1, 1);
+	if (!replace_idle_tabs(bytes))
 		return -1;
 	tree_free(tree);
 	tree->root = NULL;

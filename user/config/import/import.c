@@ -44,6 +44,8 @@ int config_import(struct config *config, const struct source *source, const char
 	char *text __free = with_plain_spaces(source->text);
 	enum format format = detect_format(text);
 
+	if (source_check_no_nul(source))
+		return -1;
 	if (format == FORMAT_KEEPALIVED ? keepalived_import(&site, source, path) :
 					  ipvs_import(&site, text, format == FORMAT_LISTING))
 		return -1;

@@ -19,11 +19,8 @@ static void set_from(struct site *site, struct check *check, const char *key,
 
 	if (!statement)
 		return;
-	if (strstr(value_of(statement, ""), REPLACEMENT))
-		set_failure("the value is not printable UTF-8");
-	else if (!setting_parse(setting_find(check_settings, key), value_of(statement, ""),
-				&changed) &&
-		 !check_validate(&changed, &any_service.key, any_service.options.mode)) {
+	if (!setting_parse(setting_find(check_settings, key), value_of(statement, ""), &changed) &&
+	    !check_validate(&changed, &any_service.key, any_service.options.mode)) {
 		*check = changed;
 		return;
 	}

@@ -165,7 +165,7 @@ static int include_file(struct reading *reading, const char *path)
 			return fail_here(reading, "%s includes itself; remove one of the includes",
 					 quoted(path).s);
 	/* To source_read(), a bare "-" is standard input. */
-	if (source_read(&source, strcmp(path, "-") ? path : "./-"))
+	if (source_read(&source, strcmp(path, "-") ? path : "./-") || source_check_no_nul(&source))
 		return fail_here(reading, "%s", failure());
 	name = must_have(strdup(source.name.s));
 	*append(file->names, file->name_count) = name;
