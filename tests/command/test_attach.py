@@ -181,6 +181,6 @@ def test_the_least_privileges(bare):
 def test_a_long_wait_for_the_lock_is_explained(lb):
     lock = Ticket(lb, "w")
     process = lb.start(f"{PCHLB} status", stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
-    assert b"lslocks" in process.stderr.readline()
+    assert b"ps -fC pchlb" in process.stderr.readline()
     lock.close()
     assert process.wait(10) == 0

@@ -9,36 +9,20 @@ from rig.daemon import Daemon
 from rig.family import V4
 from rig.lock import HASH, SYS_BPF, ZERO_SEED, Ticket, ticket_name
 from rig.netns import PCHLB, Host
-from rig.releases import Release
 
 CONFIG = {"interfaces": ["eth0"], "services": [
     {"address": V4.service(), "mode": "dsr", "backends": [V4.lan(11), V4.lan(12)]}]}
 DOWN = f"backend down {V4.service()} {V4.lan(11)}"
 NOBODY = "setpriv --reuid 65534 --regid 65534 --clear-groups".split()
-# Takes the socket name of release 0.1, its lock if asked, and whatever tickets the kernel allows.
+WITH_BPF = [*NOBODY, "--inh-caps", "+bpf", "--ambient-caps", "+bpf"]
+# Takes whatever tickets the kernel allows.
 SQUATTER = f"""
-import ctypes, fcntl, os, socket, struct, sys
-name = socket.socket(socket.AF_UNIX)
-name.bind(b"\\0pchlb-run".ljust(108, b"\\0"))
-if sys.argv[1] == "flock":
-    fcntl.flock(os.open("/proc/self/ns/net", os.O_RDONLY), fcntl.LOCK_EX)
+import ctypes, struct, sys
 print(sum(ctypes.CDLL(None).syscall(
     {SYS_BPF}, 0, struct.pack("7I16s", {HASH}, 1, 1, 1, flags, 0, 0, ticket.encode()), 44) >= 0
-    for ticket in sys.argv[2:] for flags in (0, {ZERO_SEED})), flush=True)
+    for ticket in sys.argv[1:] for flags in (0, {ZERO_SEED})), flush=True)
 sys.stdin.read()
 """
-
-
-def with_capabilities(names):
-    return [*NOBODY, "--inh-caps", names, "--ambient-caps", names]
-
-
-def squat(host, user, flock, tickets=""):
-    process = host.start(
-        [*user, "/usr/bin/python3", "-c", SQUATTER, "flock" if flock else "name",
-         *(ticket_name(host, kind) for kind in tickets)],
-        stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd="/")
-    return process, int(process.stdout.readline())
 
 
 def start_waiting(host, command):
@@ -47,10 +31,12 @@ def start_waiting(host, command):
     return process
 
 
-@pytest.mark.parametrize("user", [NOBODY, with_capabilities("+bpf")], ids=["nobody", "CAP_BPF"])
+@pytest.mark.parametrize("user", [NOBODY, WITH_BPF], ids=["nobody", "CAP_BPF"])
 def test_another_user_blocks_nothing(bare, tmp_path, user):
-    process, maps = squat(bare, user, flock=True, tickets="wd")
-    assert maps == 2 or user is NOBODY
+    process = bare.start(
+        [*user, "/usr/bin/python3", "-c", SQUATTER, *(ticket_name(bare, kind) for kind in "wd")],
+        stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd="/")
+    assert int(process.stdout.readline()) == 2 or user is NOBODY
     daemon = Daemon(bare, tmp_path, CONFIG)
     bare.pchlb(DOWN)
     assert daemon.backends()[V4.lan(11)]["state"] == "down"
@@ -92,20 +78,3 @@ def test_the_claim_holds_across_mounts_and_dies_with_the_daemon(bare, tmp_path):
     assert second.returncode == 1 and "another 'pchlb run'" in second.stderr
     daemon.stop(signal.SIGKILL)
     daemon.start()
-
-
-def test_release_0_1_is_respected_but_not_impersonated(bare):
-    Release(bare, "0.1").pchlb("attach eth0")
-    # As under systemd, where the daemon is not root.
-    process, _ = squat(bare, with_capabilities("+sys_admin,+net_admin"), flock=False)
-    assert "restart the daemon" in bare.pchlb("upgrade", check=False).stderr
-    process.communicate()
-
-    # A user namespace gives all capabilities, and they must not count.
-    process, _ = squat(bare, [*NOBODY, "unshare", "--user", "--map-root-user"], flock=True)
-    reader = start_waiting(bare, f"{PCHLB} status")
-    process.communicate()
-    assert reader.wait(10) == 0
-    squat(bare, [*NOBODY, "unshare", "--user", "--map-root-user"], flock=False)
-    bare.pchlb("upgrade")
-    assert "layout 2" in Release(bare, "0.1").pchlb("status", check=False).stderr

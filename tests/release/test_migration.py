@@ -200,21 +200,17 @@ def test_killed_at_every_write(bare_wire, hook, kind, record_property):
     record_property(f"kills of a migration at {hook}, at {kind}", number)
 
 
-def test_the_old_daemon_must_be_restarted(bare_wire, tmp_path):
+def test_the_new_daemon_migrates_what_the_old_one_left(bare_wire, tmp_path):
     site = Site(bare_wire, "tc")
     config, expected = site.old.json("save"), site.send()
-    daemon = Daemon(site.host, tmp_path, config, command=site.old.command)
-    refused = site.host.pchlb("upgrade", check=False)
-    assert refused.returncode == 1 and "restart the daemon" in refused.stderr
+    Daemon(site.host, tmp_path, config, command=site.old.command).stop()
     assert layouts_in_use(site.host) == {1} and site.host.json("status")["services"]
-    daemon.stop()
     Daemon(site.host, tmp_path, config)
     assert layouts_in_use(site.host) == {2} and site.send() == expected
 
 
-def test_detach_needs_no_migration(bare_wire, tmp_path):
+def test_detach_needs_no_migration(bare_wire):
     site = Site(bare_wire, "xdp")
-    Daemon(site.host, tmp_path, site.old.json("save"), command=site.old.command)
     site.host.pchlb("detach")
     assert layouts_in_use(site.host) == set()
 

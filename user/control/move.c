@@ -12,7 +12,6 @@
 #include "store/store.h"
 #include "store/trace.h"
 #include "swap.h"
-#include "sys/old_daemon.h"
 
 /*
  * It covers copying the tables and loading the programs, and ends the freeze of a killed command.
@@ -226,11 +225,6 @@ int move_to_new_maps(struct balancer *balancer, const struct pchlb_limits *limit
 
 static int migrate(struct balancer *balancer)
 {
-	/* It would live on, but could no longer read the maps or write what its checks find. */
-	if (old_daemon_runs())
-		return fail(
-			"the balancer has the maps of release 0.1, and that release's daemon is running; "
-			"restart the daemon, as with 'systemctl restart pchlb', and it migrates them");
 	if (move_to_new_maps(balancer, &balancer->layout1_state->limits))
 		return fail_in("%s", "cannot migrate the maps of release 0.1");
 	return 0;

@@ -14,13 +14,6 @@ int lock_namespace(bool exclusive);
 /* Does nothing if *handle is -1, and leaves it so. */
 void unlock_namespace(int *handle);
 
-/*
- * Release 0.1 knows only flock() on the namespace, which any user can hold. lock_namespace() takes
- * that too if it is free, and this waits for it.
- */
-int lock_out_old_release(void);
-bool lock_keeps_old_release_out(void);
-
 /* Makes this process the namespace's one daemon, for as long as it lives. */
 int claim_namespace(void);
 /* 1 if this process or another has done that, or else 0. */

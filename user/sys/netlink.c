@@ -11,7 +11,6 @@
 #define RECEIVE_BYTES 32768
 
 static struct mnl_socket *kernel_socket;
-static int protocol = NETLINK_ROUTE;
 static uint32_t last_sequence;
 
 /* Also discards whatever the kernel has yet to send of an answer. */
@@ -32,7 +31,7 @@ static int open_socket(void)
 {
 	if (kernel_socket)
 		return 0;
-	kernel_socket = mnl_socket_open2(protocol, SOCK_CLOEXEC);
+	kernel_socket = mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC);
 	if (!kernel_socket)
 		return -1;
 	set_option(NETLINK_EXT_ACK, true);
@@ -200,16 +199,4 @@ int request_send(struct request *request, reply_fn on_reply, void *data)
 int request_send_filtered(struct request *request, reply_fn on_reply, void *data)
 {
 	return send_until_whole(request, true, on_reply, data);
-}
-
-int request_send_to(int other_protocol, struct request *request, reply_fn on_reply, void *data)
-{
-	int result;
-
-	close_socket();
-	protocol = other_protocol;
-	result = request_send(request, on_reply, data);
-	close_socket();
-	protocol = NETLINK_ROUTE;
-	return result;
 }

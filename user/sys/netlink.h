@@ -31,9 +31,6 @@ int request_send(struct request *request, reply_fn on_reply, void *data);
 /* The same for a dump that the kernel should filter by the request's fields. */
 int request_send_filtered(struct request *request, reply_fn on_reply, void *data);
 
-/* The same for a rare request that is not about routing. @on_reply must send none itself. */
-int request_send_to(int other_protocol, struct request *request, reply_fn on_reply, void *data);
-
 /* Sorts attributes by type into an array. Missing ones stay NULL. */
 #define reply_attrs(reply, header_size, attrs)                        \
 	parse_attrs(mnl_nlmsg_get_payload_offset(reply, header_size), \
