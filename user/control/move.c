@@ -225,7 +225,7 @@ int move_to_new_maps(struct balancer *balancer, const struct pchlb_limits *limit
 
 static int migrate(struct balancer *balancer)
 {
-	if (move_to_new_maps(balancer, &balancer->layout1_state->limits))
+	if (move_to_new_maps(balancer, &balancer->old.state->limits))
 		return fail_in("%s", "cannot migrate the maps of release 0.1");
 	return 0;
 }
@@ -247,7 +247,7 @@ static int finish_move(struct balancer *balancer)
 
 int move_if_due(struct balancer *balancer)
 {
-	if (balancer->layout1_state)
+	if (balancer->old.state)
 		return migrate(balancer);
 	return balancer->state->moving ? finish_move(balancer) : 0;
 }

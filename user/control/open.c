@@ -1,5 +1,4 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include "abi/layout1.h"
 #include "open.h"
 #include "store/migrate/layout1.h"
 #include "sys/lock.h"
@@ -180,7 +179,7 @@ int balancer_open(struct balancer *balancer, enum access access)
 
 void balancer_close(struct balancer *balancer)
 {
-	if (balancer->layout1_state)
+	if (balancer->old.state)
 		layout1_free(balancer);
 	unmap_memory(&balancer->maps, PCHLB_STATE_MAP, balancer->state);
 	unmap_memory(&balancer->maps, MAP_ARENA, balancer->arena);

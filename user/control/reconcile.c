@@ -117,7 +117,7 @@ int reconcile(struct balancer *balancer)
 		return -1;
 	if (egress_is_left_over(balancer->state))
 		balancer->state->probe_until = 0;
-	if (!balancer->state || balancer->layout1_state)
+	if (!balancer->state || balancer->old.state)
 		return 0;
 	return publish_links(balancer) ?: publish_arrivals(balancer, &balancer->survey);
 }
@@ -133,7 +133,7 @@ int egress_borrow(struct balancer *balancer)
 {
 	enum step step;
 
-	if (balancer->layout1_state || balancer->state->moving)
+	if (balancer->old.state || balancer->state->moving)
 		return fail("a probe needs this release's programs; run 'pchlb upgrade' first");
 	if (probe_is_running(balancer->state))
 		return fail("another probe is running; try again when it has ended");

@@ -29,6 +29,22 @@ enum access {
 	WRITE,
 };
 
+struct balancer;
+struct traffic;
+
+/*
+ * All NULL, unless the maps have an earlier layout. The balancer's state, arena and backends are
+ * then a copy in today's layout, to be read but not written until reconcile() has migrated it.
+ * store/migrate/ makes the copy, and these functions read what it leaves out.
+ */
+struct old_layout {
+	struct pchlb_state *state; /* the live one */
+	/* The map of an enum held_kind, or NULL. */
+	const struct map *(*find_held)(const struct balancer *balancer, int kind);
+	/* Fills in the traffic of each id in a chunk of counters. */
+	int (*read_chunk)(const struct balancer *balancer, uint32_t chunk, struct traffic *sums);
+};
+
 struct balancer {
 	int lock;
 	enum access access;
@@ -38,12 +54,7 @@ struct balancer {
 	struct pchlb_state *state; /* NULL if there is no balancer */
 	union pchlb_line *arena;
 	struct pchlb_backend *backends;
-	/*
-	 * The live state of a balancer that release 0.1 has set up, or NULL. The three above are
-	 * then a copy in today's layout, to be read but not written until reconcile() has migrated
-	 * it.
-	 */
-	struct pchlb_state *layout1_state;
+	struct old_layout old;
 };
 
 /* Lets other commands run. What was read through the root may then be overwritten. */
@@ -76,7 +87,7 @@ static inline union pchlb_addr *balancer_addresses(const struct balancer *balanc
 /* The state that the attached programs read, which has the trace's fields in either layout. */
 static inline struct pchlb_state *balancer_live_state(const struct balancer *balancer)
 {
-	return balancer->layout1_state ? balancer->layout1_state : balancer->state;
+	return balancer->old.state ?: balancer->state;
 }
 
 struct interfaces balancer_interfaces(const struct balancer *balancer);

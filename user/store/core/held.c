@@ -4,15 +4,14 @@
 #include <fcntl.h>
 #include <sys/mman.h>
 
-#include "abi/layout1.h"
 #include "abi/nat.h"
 #include "held.h"
 
 /* clang-format off */
-#define ADDRESSES(end, table, name) { MAP_FLOW_ENDS, name, NULL, BPF_MAP_TYPE_ARRAY, sizeof(uint32_t), \
+#define ADDRESSES(end, table, name) { MAP_FLOW_ENDS, name, BPF_MAP_TYPE_ARRAY, sizeof(uint32_t), \
 	sizeof(union pchlb_addr), BPF_F_MMAPABLE | BPF_F_INNER_MAP, PCHLB_ADDRESSES_INDEX(end, table) }
-#define FLOW_TABLE(table, name, stem, layout1_name) \
-	[HELD_FLOWS + (table)] = { MAP_TRACKED, name, layout1_name, BPF_MAP_TYPE_ARRAY, \
+#define FLOW_TABLE(table, name, stem) \
+	[HELD_FLOWS + (table)] = { MAP_TRACKED, name, BPF_MAP_TYPE_ARRAY, \
 		sizeof(uint32_t), sizeof(struct pchlb_flow_line), BPF_F_MMAPABLE, table }, \
 	[HELD_CLIENTS6 + (table)] = ADDRESSES(PCHLB_CLIENT_END, table, stem "_addr"), \
 	[HELD_VIPS + (table)] = ADDRESSES(PCHLB_VIP_END, table, stem "_vip")
@@ -21,21 +20,20 @@
 /* The kernel takes a map into a holder only if it is like the one that the programs declare. */
 static const struct shape {
 	const char *holder, *name;
-	const char *layout1_name; /* NULL if layout 1 has no such map */
 	enum bpf_map_type type;
 	uint32_t key_size, value_size, flags;
 	uint32_t index; /* in the holder */
 } shapes[] = {
-	FLOW_TABLE(PCHLB_TRACK_TABLE, "pchlb_flows", "pchlb_flow", PCHLB1_FLOWS_MAP),
-	FLOW_TABLE(PCHLB_ON_CHANGE_TABLE, "pchlb_moved", "pchlb_move", NULL),
-	FLOW_TABLE(PCHLB_CLIENT_TABLE, "pchlb_clients", "pchlb_cli", NULL),
-	FLOW_TABLE(PCHLB_QUIC_TABLE, "pchlb_quic_ids", "pchlb_quic", NULL),
-	[HELD_NATS] = { MAP_NATS, "pchlb_nat", PCHLB1_NAT_MAP, BPF_MAP_TYPE_ARRAY, sizeof(uint32_t),
+	FLOW_TABLE(PCHLB_TRACK_TABLE, "pchlb_flows", "pchlb_flow"),
+	FLOW_TABLE(PCHLB_ON_CHANGE_TABLE, "pchlb_moved", "pchlb_move"),
+	FLOW_TABLE(PCHLB_CLIENT_TABLE, "pchlb_clients", "pchlb_cli"),
+	FLOW_TABLE(PCHLB_QUIC_TABLE, "pchlb_quic_ids", "pchlb_quic"),
+	[HELD_NATS] = { MAP_NATS, "pchlb_nat", BPF_MAP_TYPE_ARRAY, sizeof(uint32_t),
 			sizeof(struct pchlb_nat), BPF_F_MMAPABLE },
-	[HELD_NAT_INDEX] = { MAP_NAT_LINKS, "pchlb_nat_index", PCHLB1_NAT_INDEX_MAP,
-			     BPF_MAP_TYPE_HASH, sizeof(struct pchlb_tuple), sizeof(uint32_t) },
-	[HELD_NAT_HINTS] = { MAP_NAT_HINTS, "pchlb_nat_hint", NULL, BPF_MAP_TYPE_ARRAY,
-			     sizeof(uint32_t), sizeof(struct pchlb_nat_hints), BPF_F_MMAPABLE },
+	[HELD_NAT_INDEX] = { MAP_NAT_LINKS, "pchlb_nat_index", BPF_MAP_TYPE_HASH,
+			     sizeof(struct pchlb_tuple), sizeof(uint32_t) },
+	[HELD_NAT_HINTS] = { MAP_NAT_HINTS, "pchlb_nat_hint", BPF_MAP_TYPE_ARRAY, sizeof(uint32_t),
+			     sizeof(struct pchlb_nat_hints), BPF_F_MMAPABLE },
 };
 
 static uint32_t entries_of(enum held_kind kind, const struct pchlb_limits *limits)
@@ -61,13 +59,10 @@ int held_find(const struct balancer *balancer, enum held_kind kind, int *fd)
 	uint32_t id;
 
 	*fd = -1;
-	if (balancer->layout1_state) {
-		const struct map *map = shape->layout1_name ?
-						maps_find(&balancer->maps, shape->layout1_name) :
-						NULL;
+	if (balancer->old.state) {
+		const struct map *map = balancer->old.find_held(balancer, kind);
 
-		/* Until its first NAT service, layout 1 has NAT maps of one element. */
-		if (!map || (kind != HELD_FLOWS && !balancer->state->nat_size))
+		if (!map)
 			return 0;
 		*fd = fcntl(map->fd, F_DUPFD_CLOEXEC, 0);
 	} else if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, shape->holder), &shape->index,

@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <bpf/bpf.h>
 
-#include "abi/layout1.h"
 #include "counters.h"
 
 #define CHUNKS_AT_ONCE 128
@@ -56,23 +55,6 @@ static int read_chunk(const struct balancer *balancer, uint32_t chunk, struct tr
 	return 0;
 }
 
-static int read_layout1_chunk(const struct balancer *balancer, uint32_t chunk, struct traffic *sums)
-{
-	int fd = maps_fd(&balancer->maps, PCHLB1_TRAFFIC_MAP);
-	uint32_t first = chunk * PCHLB_CHUNK_IDS;
-
-	for (uint32_t i = 0; i < PCHLB_CHUNK_IDS && first + i < balancer_ids(balancer);
-	     i += PCHLB1_CHUNK_IDS) {
-		struct pchlb_traffic old[PCHLB1_CHUNK_IDS];
-
-		if (map_sum(fd, (first + i) / PCHLB1_CHUNK_IDS, old, sizeof(old)))
-			return -1;
-		for (uint32_t j = 0; j < PCHLB1_CHUNK_IDS; j++)
-			sums[i + j].of[PCHLB_FROM_CLIENT] = old[j];
-	}
-	return 0;
-}
-
 /* What the id's counters show, over all backends that have had the id. NULL on failure. */
 static const struct traffic *totals_of(struct traffic_reader *reader, uint32_t id)
 {
@@ -82,8 +64,7 @@ static const struct traffic *totals_of(struct traffic_reader *reader, uint32_t i
 	if (!reader->chunks[chunk]) {
 		struct traffic *sums = allocate(PCHLB_CHUNK_IDS, sizeof(*sums));
 
-		if (balancer->layout1_state ? read_layout1_chunk(balancer, chunk, sums) :
-					      read_chunk(balancer, chunk, sums)) {
+		if ((balancer->old.read_chunk ?: read_chunk)(balancer, chunk, sums)) {
 			free(sums);
 			return NULL;
 		}

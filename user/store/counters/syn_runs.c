@@ -138,7 +138,7 @@ int syn_runs_judge(const struct balancer *balancer, struct services *services)
 {
 	struct run_reader reader __cleanup(run_reader_free) = { balancer };
 
-	if (balancer->layout1_state)
+	if (balancer->old.state)
 		return 0; /* release 0.1 keeps no runs */
 	for_each(service, services->items, services->count) {
 		struct syn_history *histories __free =

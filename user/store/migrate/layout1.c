@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include "abi/layout1.h"
 #include "layout1.h"
 #include "model/placement/marks.h"
 #include "model/service/options.h"
 #include "store/arena/ids.h"
+#include "store/core/held.h"
 #include "store/store.h"
 
 struct reading {
@@ -116,11 +116,39 @@ static struct services read_services(const struct reading *reading, uint64_t roo
 	return services;
 }
 
+static const struct map *find_held(const struct balancer *balancer, int kind)
+{
+	if (kind == HELD_FLOWS + PCHLB_TRACK_TABLE)
+		return maps_find(&balancer->maps, PCHLB1_FLOWS_MAP);
+	/* Until its first NAT service, layout 1 has NAT maps of one element. */
+	if (!balancer->state->nat_size || (kind != HELD_NATS && kind != HELD_NAT_INDEX))
+		return NULL;
+	return maps_find(&balancer->maps,
+			 kind == HELD_NATS ? PCHLB1_NAT_MAP : PCHLB1_NAT_INDEX_MAP);
+}
+
+static int read_chunk(const struct balancer *balancer, uint32_t chunk, struct traffic *sums)
+{
+	int fd = maps_fd(&balancer->maps, PCHLB1_TRAFFIC_MAP);
+	uint32_t first = chunk * PCHLB_CHUNK_IDS;
+
+	for (uint32_t i = 0; i < PCHLB_CHUNK_IDS && first + i < balancer_ids(balancer);
+	     i += PCHLB1_CHUNK_IDS) {
+		struct pchlb_traffic old[PCHLB1_CHUNK_IDS];
+
+		if (map_sum(fd, (first + i) / PCHLB1_CHUNK_IDS, old, sizeof(old)))
+			return -1;
+		for (uint32_t j = 0; j < PCHLB1_CHUNK_IDS; j++)
+			sums[i + j].of[PCHLB_FROM_CLIENT] = old[j];
+	}
+	return 0;
+}
+
 static void allocate_copy(struct balancer *balancer, struct pchlb_state *old)
 {
 	const struct pchlb_limits *limits = &old->limits;
 
-	balancer->layout1_state = old;
+	balancer->old = (struct old_layout){ old, find_held, read_chunk };
 	balancer->state = must_have(aligned_alloc(_Alignof(struct pchlb_state), sizeof(*old)));
 	*balancer->state = (struct pchlb_state){};
 	memcpy(balancer->state, old, offsetof(struct pchlb_state, generation));
@@ -151,8 +179,8 @@ void layout1_free(struct balancer *balancer)
 	free(balancer->state);
 	free(balancer->arena);
 	free(balancer->backends);
-	balancer->state = balancer->layout1_state;
-	balancer->layout1_state = NULL;
+	balancer->state = balancer->old.state;
+	balancer->old = (struct old_layout){};
 	balancer->arena = NULL;
 	balancer->backends = NULL;
 }

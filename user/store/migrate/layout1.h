@@ -6,9 +6,10 @@
 #ifndef PCHLB_STORE_MIGRATE_LAYOUT1_H
 #define PCHLB_STORE_MIGRATE_LAYOUT1_H
 
+#include "layout1_maps.h"
 #include "store/core/balancer.h"
 
-/* Replaces the mapped state of layout 1 with the copy, and keeps it as balancer->layout1_state. */
+/* Replaces the mapped state of layout 1 with the copy, and keeps it in balancer->old. */
 int layout1_convert(struct balancer *balancer);
 /* Undoes that. */
 void layout1_free(struct balancer *balancer);

@@ -80,7 +80,7 @@ static int node_open(struct local_node *node)
 
 	if (balancer_open(balancer, WRITE))
 		return -1;
-	if (balancer->layout1_state)
+	if (balancer->old.state)
 		return fail("the balancer has the maps of release 0.1");
 	if (tables_open(&node->tables, balancer, true) ||
 	    watches_open(&node->watches, balancer, true) ||

@@ -7,10 +7,10 @@
  * directory has the same buckets under another hash. Its arena starts with a line for each backend
  * id, and its counters are one per-CPU array.
  */
-#ifndef PCHLB_ABI_LAYOUT1_H
-#define PCHLB_ABI_LAYOUT1_H
+#ifndef PCHLB_STORE_MIGRATE_LAYOUT1_MAPS_H
+#define PCHLB_STORE_MIGRATE_LAYOUT1_MAPS_H
 
-#include "backend.h"
+#include "abi/backend.h"
 
 #define PCHLB1_LAYOUT 1
 
