@@ -1,7 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
  * The fast path, for the usual packet: plain TCP or UDP, to a backend whose route is cached. It
- * drops nothing and answers nothing. At any doubt it leaves the packet as it was to the slow path.
+ * finds the service, accepts the packet, chooses a backend, rewrites the packet and sends it. It
+ * answers nothing. At any doubt it leaves the packet as it was to the slow path.
  *
  * It is inlined, for two reasons. The packet's fields stay in registers, since no function gets
  * their address. And a return is slow on CPUs that guard it against speculation.
@@ -22,10 +23,84 @@
 /* No hook has this verdict. */
 #define VERDICT_SLOW_PATH (-2)
 
-static __always_inline bool is_traced(const struct packet *pkt, const struct pchlb_service *service,
-				      const struct pchlb_nat *nat)
+/*
+ * Each address family has these copies of the path, so that an option costs only the services that
+ * use it. A service is plain if it has one port and none of the rarer options.
+ */
+enum copy {
+	/* For a plain service in which nothing overrules the hash at present. */
+	SETTLED_DSR = PCHLB_TUNNEL_NONE,
+	SETTLED_IPIP = PCHLB_TUNNEL_IPIP,
+	SETTLED_GUE = PCHLB_TUNNEL_GUE,
+	PLAIN_TRACKED,
+	ANY_SERVICE,
+};
+
+/* Whether the packet is known to be from a client, and from one that is allowed. */
+PCHLB_GLOBAL bool HOOKED(fast_admit)(hook_ctx *ctx, const struct pchlb_service *service,
+				     __u64 src_0, __u64 src_1)
 {
-	return unlikely(state.trace_until) && trace_wants(pkt, service, nat, PCHLB_OK);
+	return service &&
+	       (!service->serves_here || HOOKED(known_sender)(ctx, service) == SENDER_CLIENT) &&
+	       is_allowed(&(union pchlb_addr){ .halves = { src_0, src_1 } }, service);
+}
+
+/*
+ * Reads the packet, and makes the checks of a router and of the service. With persistence, it also
+ * gives the packet its client's backend.
+ */
+static __always_inline bool accept_packet(hook_ctx *ctx, struct packet *pkt, const void *ip,
+					  const bool v4, const struct pchlb_service *service)
+{
+	read_flow(ctx, pkt, ip, v4);
+	if (!read_rest(ctx, pkt, ip) || unlikely(ttl_runs_out(ip, v4)) ||
+	    (!hook_is_for_host(ctx) &&
+	     unlikely(!was_own_mac(ctx, destination_in(ip - ETH_HLEN)))) ||
+	    unlikely(check_ip_header(ctx, pkt, ip)))
+		return false;
+	if (unlikely(option_of(pkt, service, has_allow) || option_of(pkt, service, serves_here)) &&
+	    !HOOKED(fast_admit)(ctx, service, pkt->src.halves[0], pkt->src.halves[1]))
+		return false;
+	if (likely(!option_of(pkt, service, persistent)))
+		return true;
+	pkt->choice.backend = backend_of_client(pkt, service);
+	return pkt->choice.backend;
+}
+
+/* Returns whether the packet has a backend now. @flow is NULL unless the service is tracked. */
+static __always_inline bool fast_choose(hook_ctx *ctx, struct packet *pkt,
+					const struct pchlb_service *service, struct flow_id *flow)
+{
+	struct packet *copy;
+	__u64 key;
+	int slot;
+
+	if (flow && likely(!option_of(pkt, service, quic)))
+		*flow = begin_lookup(pkt, service);
+	key = flow_key(pkt, service);
+	opaque(key); /* or clang keeps the parts that it was made of on the stack */
+	pkt->entropy = entropy_of(key);
+	if (unlikely(option_of(pkt, service, quic))) {
+		pkt->choice.backend = fast_server_id(ctx, pkt, service);
+		if (pkt->choice.backend == ASK_THE_FLOW)
+			pkt->choice.backend = renew_quic_flow(copy_packet(ctx, pkt), service);
+		return pkt->choice.backend;
+	}
+	if (unlikely(option_of(pkt, service, persistent)))
+		choose_for_client(pkt, pkt->choice.backend);
+	else
+		choose_by_key(pkt, service, key);
+	slot = flow ? NOT_WATCHED : watched_slot(pkt, service, key);
+	if (unlikely(slot != NOT_WATCHED)) {
+		copy = copy_packet(ctx, pkt);
+		if (!copy)
+			return false;
+		send_for_entries(copy, service);
+		follow_changes(copy, service, slot);
+		pkt->choice = copy->choice;
+	}
+	return likely(!settle_choice(pkt, service, flow)) &&
+	       likely(pkt->choice.probes <= PCHLB_PROBES);
 }
 
 /* The next hop, if the packet can go there at once. */
@@ -36,6 +111,17 @@ usable_next_hop(hook_ctx *ctx, struct packet *pkt, const struct pchlb_service *s
 	const struct pchlb_next_hop *hop = cached_next_hop(ctx, route);
 
 	return likely(hop) && likely(!check_next_hop(ctx, pkt, service, hop, target)) ? hop : NULL;
+}
+
+/* Returns false if the flow turns out to have another backend. */
+static __always_inline bool record_new_flow(hook_ctx *ctx, const struct packet *pkt,
+					    const struct pchlb_service *service,
+					    const struct flow_id *flow)
+{
+	if (packet_opens(pkt))
+		return record_handshake(pkt, flow, pkt->flow_status);
+	track_if_new(copy_packet(ctx, pkt), service);
+	return true;
 }
 
 /*
@@ -58,26 +144,40 @@ static __always_inline int transmit(hook_ctx *ctx, const struct packet *pkt,
 	return hook_send(ctx, hop->ifindex);
 }
 
-/*
- * The two functions below are calls after all. Inlined, they would take registers from the usual
- * packet, and triple the verifier's work. Each parses the packet again, which costs less than
- * passing it.
- */
-PCHLB_GLOBAL int HOOKED(fast_track)(hook_ctx *ctx, const struct pchlb_service *service,
-				    __u32 backend, enum flow_status status)
+/* For dsr and the tunnels. */
+static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
+					const struct pchlb_service *service, const enum copy copy)
 {
-	struct packet pkt = { .choice.backend = backend, .flow_status = status };
+	const bool settled = copy < PLAIN_TRACKED;
+	bool tracked = copy == ANY_SERVICE ? is_tracked(pkt, service) : !settled;
+	struct pchlb_chunk *chunk = settled ? only_chunk_of(service) : NULL;
+	const struct pchlb_next_hop *hop;
+	const struct pchlb_target *target;
+	enum pchlb_reason reason;
+	struct flow_id flow = {};
 
-	if (service && (parse_plain(ctx, &pkt, true) || parse_plain(ctx, &pkt, false)))
-		track_if_new(&pkt, service);
-	return 0;
+	if (!fast_choose(ctx, pkt, service, tracked ? &flow : NULL))
+		return VERDICT_SLOW_PATH;
+	target = target_at(pkt->choice.backend);
+	hop = likely(target) ? usable_next_hop(ctx, pkt, service, target->route, target) : NULL;
+	if (unlikely(!hop))
+		return VERDICT_SLOW_PATH;
+	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN) &&
+	    unlikely(!record_new_flow(ctx, pkt, service, &flow)))
+		return VERDICT_SLOW_PATH;
+	reason = rewrite(ctx, pkt, service, hop, target->v4,
+			 settled ? (enum pchlb_tunnel)copy : service->tunnel);
+	if (unlikely(reason == PCHLB_ASSISTED))
+		return VERDICT_SLOW_PATH;
+	return transmit(ctx, pkt, service, hop, chunk, reason);
 }
 
-static __always_inline int translate_of_family(hook_ctx *ctx, const struct pchlb_service *service,
-					       const bool v4)
+/* For the NAT modes: a packet of either direction that has a translation, and a hint to it. */
+static __always_inline int fast_translate(hook_ctx *ctx, const bool v4,
+					  const struct pchlb_service *service)
 {
-	const struct pchlb_next_hop *hop;
 	const struct pchlb_target no_tunnel = {};
+	const struct pchlb_next_hop *hop;
 	struct packet pkt = {};
 	struct pchlb_nat *nat;
 	bool reply;
@@ -102,182 +202,52 @@ static __always_inline int translate_of_family(hook_ctx *ctx, const struct pchlb
 				PCHLB_NO_ROOM);
 }
 
-/* For a packet of either direction that has a translation, and a hint that leads to it. */
-PCHLB_GLOBAL int HOOKED(fast_translate)(hook_ctx *ctx, __u32 service_line, bool v4)
+/* NAT is a call, so that it takes no registers from the other modes. */
+PCHLB_GLOBAL int HOOKED(fast_nat)(hook_ctx *ctx, bool v4, __u32 service_line)
 {
 	const struct pchlb_service *service = service_at(service_line);
 
 	if (!service)
 		return VERDICT_SLOW_PATH;
-	return v4 ? translate_of_family(ctx, service, true) :
-		    translate_of_family(ctx, service, false);
+	return v4 ? fast_translate(ctx, true, service) : fast_translate(ctx, false, service);
 }
 
-/* Returns false if the flow turns out to have another backend. */
-static __always_inline bool record_new_flow(hook_ctx *ctx, const struct packet *pkt,
-					    const struct pchlb_service *service,
-					    const struct flow_id *flow)
+static __always_inline int fast_serve(hook_ctx *ctx, const void *ip, const bool v4,
+				      const struct pchlb_service *service, const enum copy copy)
 {
-	if (packet_opens(pkt))
-		return record_handshake(pkt, flow, pkt->flow_status);
-	HOOKED(fast_track)(ctx, service, pkt->choice.backend, pkt->flow_status);
-	return true;
-}
+	struct packet pkt = { .plain = copy != ANY_SERVICE };
 
-/*
- * The packet is parsed again for follow_changes(), so that the original's fields stay in registers.
- */
-static __always_inline void follow_changes_fast(hook_ctx *ctx, struct packet *pkt,
-						const struct pchlb_service *service, __u64 key)
-{
-	int slot = watched_slot(pkt, service, key);
-	struct workspace *work;
-
-	if (likely(slot == NOT_WATCHED))
-		return;
-	/* For a prefix it would need the VIP, and the stack has no room to keep that so long. */
-	if (!option_of(pkt, service, host_bits))
-		send_for_entries(pkt, service);
-	work = array_at(&pchlb_workspace, 0);
-	if (!work)
-		return;
-	work->pkt.tcp_flags = 0;
-	work->pkt.choice = pkt->choice;
-	if (parse_plain(ctx, &work->pkt, pkt->v4))
-		follow_changes(&work->pkt, service, slot);
-	pkt->choice = work->pkt.choice;
-}
-
-/* With persistence, the packet has its client's backend already. */
-static __always_inline enum pchlb_reason fast_choose(hook_ctx *ctx, struct packet *pkt,
-						     const struct pchlb_service *service,
-						     bool tracked, struct flow_id *flow)
-{
-	const bool quic = option_of(pkt, service, quic);
-	__u64 key;
-
-	if (tracked && likely(!quic))
-		*flow = begin_lookup(pkt, service);
-	key = flow_key(pkt, service);
-	opaque(key); /* or clang keeps the parts that it was made of on the stack */
-	pkt->entropy = entropy_of(key);
-	if (unlikely(quic)) {
-		pkt->choice.backend = fast_quic(ctx, pkt, service);
-		return pkt->choice.backend ? PCHLB_OK : NOT_PLAIN;
-	}
-	if (unlikely(option_of(pkt, service, persistent)))
-		choose_for_client(pkt, pkt->choice.backend);
-	else
-		choose_by_key(pkt, service, key);
-	if (tracked)
-		return settle_choice(pkt, service, flow);
-	follow_changes_fast(ctx, pkt, service, key);
-	return settle_choice(pkt, service, NULL);
-}
-
-/* Stands for whichever tunnel the service has. That is read late, which saves stack. */
-#define SERVICES_TUNNEL (-1)
-
-/* For dsr and the tunnels. */
-static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
-					const struct pchlb_service *service, bool tracked,
-					const int tunnel)
-{
-	/* The other copies would gain too little for what this costs the verifier. */
-	struct pchlb_chunk *chunk = pkt->plain && !tracked ? only_chunk_of(service) : NULL;
-	const struct pchlb_next_hop *hop = NULL;
-	const struct pchlb_target *target;
-	enum pchlb_reason reason;
-	struct flow_id flow = {};
-
-	reason = fast_choose(ctx, pkt, service, tracked, &flow);
-	if (likely(!reason) && likely(pkt->choice.probes <= PCHLB_PROBES) &&
-	    likely(target = target_at(pkt->choice.backend)))
-		hop = usable_next_hop(ctx, pkt, service, target->route, target);
-	if (unlikely(!hop))
+	barrier(); /* to read the headers again costs less than to keep them since the search */
+	if (!accept_packet(ctx, &pkt, ip, v4, service))
 		return VERDICT_SLOW_PATH;
-	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN) &&
-	    unlikely(!record_new_flow(ctx, pkt, service, &flow)))
+	if (!pkt.plain && (unlikely(!service->proto) || unlikely(service->translation)))
+		return HOOKED(fast_nat)(ctx, v4, service->line);
+	if ((!pkt.plain && may_be_host_flow(&pkt, service)) || is_traced(&pkt, service, NULL))
 		return VERDICT_SLOW_PATH;
-	reason = rewrite(ctx, pkt, service, hop, target->v4,
-			 tunnel == SERVICES_TUNNEL ? service->tunnel : tunnel);
-	return unlikely(reason == PCHLB_ASSISTED) ? VERDICT_SLOW_PATH :
-						    transmit(ctx, pkt, service, hop, chunk, reason);
+	forget_protocol(&pkt);
+	return fast_forward(ctx, &pkt, service, copy);
 }
 
-/* Whether the packet is known to be from a client, and from one that is allowed. */
-PCHLB_GLOBAL bool HOOKED(fast_admit)(hook_ctx *ctx, const struct pchlb_service *service,
-				     __u64 src_0, __u64 src_1)
+/* At tc the copies for plain services would save little beside the kernel's own work. */
+static __always_inline int take_copy(hook_ctx *ctx, const void *ip, const bool v4,
+				     const struct pchlb_service *service)
 {
-	return service &&
-	       (!service->serves_here || HOOKED(known_sender)(ctx, service) == SENDER_CLIENT) &&
-	       is_allowed(&(union pchlb_addr){ .halves = { src_0, src_1 } }, service);
-}
-
-/*
- * Reads the packet, and makes a router's checks. Finding the service has read some of it already,
- * but to read that again costs less than to keep it meanwhile.
- */
-static __always_inline bool read_sound_packet(hook_ctx *ctx, struct packet *pkt, const void *ip,
-					      const bool v4)
-{
-	barrier();
-	read_flow(ctx, pkt, ip, v4);
-	return read_rest(ctx, pkt, ip) && likely(!ttl_runs_out(ip, v4)) &&
-	       (hook_is_for_host(ctx) || likely(was_own_mac(ctx, destination_in(ip - ETH_HLEN)))) &&
-	       likely(!check_ip_header(ctx, pkt, ip));
-}
-
-/* Plain services get copies of their own, which test for no option. */
-static __always_inline int fast_plain(hook_ctx *ctx, const void *ip, const bool v4,
-				      const struct pchlb_service *service, const bool tracked,
-				      const int tunnel)
-{
-	struct packet pkt = { .plain = true };
-
-	if (!read_sound_packet(ctx, &pkt, ip, v4) || is_traced(&pkt, service, NULL))
-		return VERDICT_SLOW_PATH;
-	return fast_forward(ctx, &pkt, service, tracked, tunnel);
-}
-
-/*
- * A copy for each tunnel keeps in registers only what that tunnel's headers take. Track has
- * one copy for all, because three would gain it little and be slow to load.
- */
-static __always_inline int fast_settled(hook_ctx *ctx, const void *ip, const bool v4,
-					const struct pchlb_service *service)
-{
-	switch ((enum pchlb_tunnel)service->tunnel) {
-	case PCHLB_TUNNEL_NONE:
-		return fast_plain(ctx, ip, v4, service, false, PCHLB_TUNNEL_NONE);
-	case PCHLB_TUNNEL_IPIP:
-		return fast_plain(ctx, ip, v4, service, false, PCHLB_TUNNEL_IPIP);
-	case PCHLB_TUNNEL_GUE:
-		return fast_plain(ctx, ip, v4, service, false, PCHLB_TUNNEL_GUE);
-	}
-	return VERDICT_SLOW_PATH;
-}
-
-static __always_inline int fast_with_options(hook_ctx *ctx, const void *ip, const bool v4,
-					     const struct pchlb_service *service)
-{
-	struct packet pkt = {};
-
-	if (!read_sound_packet(ctx, &pkt, ip, v4))
-		return VERDICT_SLOW_PATH;
-	if (unlikely(service->has_allow || service->serves_here) &&
-	    !HOOKED(fast_admit)(ctx, service, pkt.src.halves[0], pkt.src.halves[1]))
-		return VERDICT_SLOW_PATH;
-	if (unlikely(service->persistent)) {
-		pkt.choice.backend = backend_of_client(&pkt, service);
-		if (!pkt.choice.backend)
+	if (!HOOK_IS_TC && likely(service->plain)) {
+		if (service->flows == PCHLB_FLOWS_TRACK)
+			return fast_serve(ctx, ip, v4, service, PLAIN_TRACKED);
+		if (likely(is_settled(service))) {
+			switch ((enum pchlb_tunnel)service->tunnel) {
+			case PCHLB_TUNNEL_NONE:
+				return fast_serve(ctx, ip, v4, service, SETTLED_DSR);
+			case PCHLB_TUNNEL_IPIP:
+				return fast_serve(ctx, ip, v4, service, SETTLED_IPIP);
+			case PCHLB_TUNNEL_GUE:
+				return fast_serve(ctx, ip, v4, service, SETTLED_GUE);
+			}
 			return VERDICT_SLOW_PATH;
+		}
 	}
-	if (unlikely(!service->proto) || unlikely(service->translation))
-		return HOOKED(fast_translate)(ctx, service->line, v4);
-	if (may_be_host_flow(&pkt, service) || is_traced(&pkt, service, NULL))
-		return VERDICT_SLOW_PATH;
-	return fast_forward(ctx, &pkt, service, is_tracked(&pkt, service), SERVICES_TUNNEL);
+	return fast_serve(ctx, ip, v4, service, ANY_SERVICE);
 }
 
 /* Each address family gets its own copy, in which the family is a constant. */
@@ -306,14 +276,7 @@ static __always_inline int fast_path_of_family(hook_ctx *ctx, const void *ip, co
 		if (!service)
 			return HOOK_PASS;
 	}
-	/* At tc the copies would save little beside the kernel's own work, and be slow to load. */
-	if (!HOOK_IS_TC && likely(service->plain)) {
-		if (service->flows == PCHLB_FLOWS_TRACK)
-			return fast_plain(ctx, ip, v4, service, true, SERVICES_TUNNEL);
-		if (likely(is_settled(service)))
-			return fast_settled(ctx, ip, v4, service);
-	}
-	return fast_with_options(ctx, ip, v4, service);
+	return take_copy(ctx, ip, v4, service);
 }
 
 /*

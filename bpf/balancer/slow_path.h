@@ -40,7 +40,8 @@ static __always_inline enum pchlb_reason find_flow_of(hook_ctx *ctx, struct work
 
 	if (reason != NOT_PLAIN)
 		return reason;
-	if (is_icmp(pkt) && HOOKED(parse_mtu_report)(ctx, pkt, &work->report))
+	if (is_icmp(pkt) && HOOKED(parse_mtu_report)(ctx, pkt, &work->report) &&
+	    find_vip(&work->report.vip))
 		learn_path_mtu(&work->report);
 	return HOOKED(parse_unusual)(ctx, pkt, find_vip(&pkt->dst));
 }
@@ -83,18 +84,19 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(validate_step)(hook_ctx *ctx, const struct
  * For a packet from the network. A peer has applied "allow" already. The source of an ICMP error is
  * by now the client of the flow that it is about.
  */
-static __always_inline enum pchlb_reason admit(hook_ctx *ctx, const struct packet *pkt,
+static __always_inline enum pchlb_reason admit(hook_ctx *ctx, struct workspace *work,
 					       const struct pchlb_service *service)
 {
-	if (is_from_peer(ctx, service))
+	if (is_from_peer(ctx, service, &work->fib))
 		return PCHLB_FROM_PEER;
-	return is_allowed(&pkt->src, service) ? PCHLB_OK : PCHLB_NOT_ALLOWED;
+	return is_allowed(&work->pkt.src, service) ? PCHLB_OK : PCHLB_NOT_ALLOWED;
 }
 
 /* Sets pkt->service, and the translation if the packet has one. */
-static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct packet *pkt,
+static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct workspace *work,
 						  const bool egress)
 {
+	struct packet *pkt = &work->pkt;
 	const struct pchlb_service *service = service_at(search_service(pkt));
 	enum pchlb_reason reason = PCHLB_OK;
 
@@ -114,7 +116,7 @@ static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct packet *
 	    is_host_flow(ctx, pkt, service))
 		return NOT_OURS;
 	if (!egress && pkt->service)
-		reason = admit(ctx, pkt, service) ?: reason;
+		reason = admit(ctx, work, service) ?: reason;
 	return reason ? reason : HOOKED(validate_step)(ctx, pkt);
 }
 
@@ -148,17 +150,12 @@ PCHLB_GLOBAL enum pchlb_reason settle_step(struct packet *pkt, const struct pchl
 	return settle_choice(pkt, service, &flow);
 }
 
-PCHLB_GLOBAL bool track_step(const struct packet *pkt, const struct pchlb_service *service)
-{
-	return pkt && service && track_if_new(pkt, service);
-}
-
 static __always_inline void note_for_drain(struct packet *pkt, const struct pchlb_service *service)
 {
 	struct pchlb_choice sent = pkt->choice;
 
 	guess_for_drain(pkt, service);
-	track_step(pkt, service);
+	track_if_new(pkt, service);
 	pkt->flow_status = FLOW_KNOWN;
 	pkt->choice = sent;
 }
@@ -257,7 +254,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct 
 static __always_inline void remember_flow(const struct packet *pkt,
 					  const struct pchlb_service *service)
 {
-	if (track_step(pkt, service) && service->has_switched)
+	if (track_if_new(pkt, service) && service->has_switched)
 		forget_inherited(pkt, service);
 }
 
@@ -350,7 +347,7 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 	*pkt = (struct packet){};
 	reason = find_flow_of(ctx, work);
 	if (!reason)
-		reason = classify(ctx, pkt, egress);
+		reason = classify(ctx, work, egress);
 	if (!egress && reason != NOT_OURS)
 		reason = check_destination(ctx, pkt) ?: reason;
 	/* For a reply through NAT this is the arena's empty line, which asks for no tunnel. */

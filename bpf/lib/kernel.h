@@ -137,6 +137,18 @@ static __always_inline __u32 ip_header_len(bool v4)
 #define opaque(variable) asm("" : "+r"(variable))
 
 /*
+ * Hides from the verifier what a variable of up to 32 bits holds, by swapping its bytes twice. The
+ * verifier checks what follows once for each thing that it has learnt of a variable on its ways
+ * there. After this, those ways are alike.
+ */
+#define forget(variable)                                         \
+	({                                                       \
+		__u64 value = variable;                          \
+		asm("%0 = be32 %0\n%0 = be32 %0" : "+r"(value)); \
+		variable = value;                                \
+	})
+
+/*
  * Use this between testing a map lookup's result for NULL and taking the address of a field in it.
  * Otherwise clang may add the field's offset first and test afterwards, and the verifier allows no
  * arithmetic on a pointer that may be NULL.

@@ -322,6 +322,17 @@ static __always_inline bool read_rest(hook_ctx *ctx, struct packet *pkt, const v
 	return likely(!read_transport(ctx, pkt, transport));
 }
 
+/* Or the verifier would check all later steps for TCP and for UDP, with and without offloads. */
+static __always_inline void forget_protocol(struct packet *pkt)
+{
+	forget(pkt->tcp_flags);
+	forget(pkt->len);
+	forget(pkt->l4_len);
+	forget(pkt->seq);
+	if (HOOK_IS_TC)
+		forget(pkt->segments);
+}
+
 /* False unless the packet is plain, and its transport header is sound. */
 static __always_inline bool parse_plain(hook_ctx *ctx, struct packet *pkt, const bool v4)
 {

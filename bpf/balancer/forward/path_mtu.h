@@ -3,7 +3,7 @@
 #ifndef PCHLB_BPF_FORWARD_PATH_MTU_H
 #define PCHLB_BPF_FORWARD_PATH_MTU_H
 
-#include "balancer/lookup/service.h"
+#include "balancer/core/maps.h"
 #include "lib/parse_icmp.h"
 #include "lib/parse_tunnel.h"
 #include "lib/stats.h"
@@ -39,7 +39,7 @@ PCHLB_GLOBAL int learn_path_mtu(const struct mtu_report *report)
 {
 	struct mtu_report copy;
 
-	if (!report || !find_vip(&report->vip))
+	if (!report)
 		return 0;
 	copy = *report; /* Linux 6.1 takes no map key from behind a global function's argument */
 	if (!bpf_map_update_elem(&pchlb_mtus, &copy.backend, &copy.path, BPF_ANY))

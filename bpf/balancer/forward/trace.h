@@ -47,6 +47,12 @@ static __always_inline bool trace_wants(const struct packet *pkt,
 	       service->port_max == filter->port_max;
 }
 
+static __always_inline bool is_traced(const struct packet *pkt, const struct pchlb_service *service,
+				      const struct pchlb_nat *nat)
+{
+	return unlikely(state.trace_until) && trace_wants(pkt, service, nat, PCHLB_OK);
+}
+
 /* Returns false if the trace does not want the packet. */
 PCHLB_GLOBAL bool describe_flow(const struct packet *pkt, enum pchlb_reason reason,
 				struct pchlb_tuple *flow)

@@ -69,12 +69,11 @@ settle_choice(struct packet *pkt, const struct pchlb_service *service, const str
 }
 
 /* Returns whether it has recorded a flow that settle_choice() found the flow table to lack. */
-static __always_inline bool track_if_new(const struct packet *pkt,
-					 const struct pchlb_service *service)
+PCHLB_GLOBAL bool track_if_new(const struct packet *pkt, const struct pchlb_service *service)
 {
 	struct flow_id flow;
 
-	if (pkt->flow_status == FLOW_KNOWN)
+	if (!pkt || !service || pkt->flow_status == FLOW_KNOWN)
 		return false;
 	flow = flow_id_of(pkt, service);
 	return record_flow(pkt, service, &flow, pkt->flow_status);

@@ -37,20 +37,21 @@ static __always_inline __u64 mac_number(const void *mac)
 }
 
 /* It asks the kernel's neighbours, since a standby has sent nothing and so has cached no route. */
-static __always_inline bool backend_has_mac(hook_ctx *ctx, __u32 id, __u64 mac)
+static __always_inline bool backend_has_mac(hook_ctx *ctx, struct bpf_fib_lookup *fib, __u32 id,
+					    __u64 mac)
 {
 	const union pchlb_addr *address = address_at(id);
-	struct bpf_fib_lookup fib = {};
 
 	if (!address ||
-	    fib_ask(ctx, &fib, hook_ifindex(ctx), address, NULL) != BPF_FIB_LKUP_RET_SUCCESS ||
-	    !fib_is_on_link(&fib, address))
+	    fib_ask(ctx, fib, hook_ifindex(ctx), address, NULL) != BPF_FIB_LKUP_RET_SUCCESS ||
+	    !fib_is_on_link(fib, address))
 		return false;
-	return mac_number(fib.dmac) == mac;
+	return mac_number(fib->dmac) == mac;
 }
 
 struct mac_search {
 	hook_ctx *ctx;
+	struct bpf_fib_lookup *fib;
 	__u64 mac;
 	__u32 ids; /* the word of the arena where they start */
 	bool found;
@@ -58,7 +59,8 @@ struct mac_search {
 
 static long mac_search_step(__u32 index, struct mac_search *search)
 {
-	if (!backend_has_mac(search->ctx, pchlb_word(0, search->ids + index), search->mac))
+	if (!backend_has_mac(search->ctx, search->fib, pchlb_word(0, search->ids + index),
+			     search->mac))
 		return 0;
 	search->found = true;
 	return 1;
@@ -106,13 +108,16 @@ PCHLB_GLOBAL enum sender HOOKED(known_sender)(hook_ctx *ctx, const struct pchlb_
 	return known & SENDER_IS_BACKEND ? SENDER_PEER : SENDER_CLIENT;
 }
 
-PCHLB_GLOBAL bool HOOKED(sender_is_backend)(hook_ctx *ctx, const struct pchlb_service *service)
+/* @fib is room for the lookups, which the stack lacks this deep in a chain of calls. */
+PCHLB_GLOBAL bool HOOKED(sender_is_backend)(hook_ctx *ctx, const struct pchlb_service *service,
+					    struct bpf_fib_lookup *fib)
 {
 	const struct pchlb_service_affinity *affinity = service ? affinity_of(service) : NULL;
-	struct mac_search search = { ctx, source_mac(ctx) };
+	struct mac_search search = { .ctx = ctx, .mac = source_mac(ctx) };
 
-	if (!affinity)
+	if (!affinity || !fib)
 		return false;
+	search.fib = fib;
 	search.ids = service->line * PCHLB_LINE_WORDS + affinity->ids;
 	bpf_loop(affinity->id_count, mac_search_step, &search, 0);
 	return search.found;
@@ -131,14 +136,15 @@ PCHLB_GLOBAL bool HOOKED(remember_sender)(hook_ctx *ctx, const struct pchlb_serv
 	return is_backend;
 }
 
-static __always_inline bool is_from_peer(hook_ctx *ctx, const struct pchlb_service *service)
+static __always_inline bool is_from_peer(hook_ctx *ctx, const struct pchlb_service *service,
+					 struct bpf_fib_lookup *fib)
 {
 	enum sender sender =
 		service->serves_here ? HOOKED(known_sender)(ctx, service) : SENDER_CLIENT;
 
 	if (sender == SENDER_UNKNOWN)
 		return HOOKED(remember_sender)(ctx, service,
-					       HOOKED(sender_is_backend)(ctx, service));
+					       HOOKED(sender_is_backend)(ctx, service, fib));
 	return sender == SENDER_PEER;
 }
 

@@ -107,22 +107,20 @@ PCHLB_GLOBAL int follow_first_fragment(struct packet *pkt, const struct pchlb_se
 }
 
 /* For a short header. Renews its flow and returns the backend, unless its learnt id is due. */
-PCHLB_GLOBAL __u32 HOOKED(fast_quic_flow)(hook_ctx *ctx, const struct pchlb_service *service)
+PCHLB_GLOBAL __u32 renew_quic_flow(const struct packet *pkt, const struct pchlb_service *service)
 {
-	struct packet pkt = {};
 	struct pchlb_flow *entry;
 	union pchlb_lease lease;
 	struct flow_id flow;
 
-	if (!service || service->flows != PCHLB_FLOWS_TRACK || has_just_switched(service) ||
-	    !(parse_plain(ctx, &pkt, true) || parse_plain(ctx, &pkt, false)))
+	if (!pkt || !service || service->flows != PCHLB_FLOWS_TRACK || has_just_switched(service))
 		return 0;
-	flow = begin_lookup(&pkt, service);
+	flow = begin_lookup(pkt, service);
 	entry = find_flow(service, &flow, entry_at_home(&flow));
 	lease.both = entry ? READ_ONCE(entry->lease.both) : 0;
 	if (!entry || id_is_due(lease, &flow, service->idle) || !owner_flags(service, lease.owner))
 		return 0;
-	renew(entry, lease, &pkt, service);
+	renew(entry, lease, pkt, service);
 	return lease.owner & PCHLB_ID_MASK;
 }
 
@@ -132,8 +130,8 @@ PCHLB_GLOBAL __u32 HOOKED(fast_quic_flow)(hook_ctx *ctx, const struct pchlb_serv
  * The backend that the server id of a short header at offset @off names, or ASK_THE_FLOW. It is 0
  * for a packet that needs the slow path.
  */
-PCHLB_GLOBAL __u32 HOOKED(fast_server_id)(hook_ctx *ctx, const struct pchlb_service *service,
-					  __u32 off)
+PCHLB_GLOBAL __u32 HOOKED(server_id_at)(hook_ctx *ctx, const struct pchlb_service *service,
+					__u32 off)
 {
 	const __u8 *header = hook_header(ctx, off, QUIC_MIN_SHORT_PACKET);
 	const struct pchlb_server_ids *ids;
@@ -148,16 +146,13 @@ PCHLB_GLOBAL __u32 HOOKED(fast_server_id)(hook_ctx *ctx, const struct pchlb_serv
 	       PCHLB_ID_MASK;
 }
 
-/* The packet's backend, or 0 if it needs the slow path. */
-static __always_inline __u32 fast_quic(hook_ctx *ctx, const struct packet *pkt,
-				       const struct pchlb_service *service)
+/* The same for the packet's own header. */
+static __always_inline __u32 fast_server_id(hook_ctx *ctx, const struct packet *pkt,
+					    const struct pchlb_service *service)
 {
-	__u32 backend;
-
 	if (unlikely(quic_room(pkt) < QUIC_MIN_SHORT_PACKET))
 		return 0;
-	backend = HOOKED(fast_server_id)(ctx, service, pkt->l4 + sizeof(struct udphdr));
-	return backend == ASK_THE_FLOW ? HOOKED(fast_quic_flow)(ctx, service) : backend;
+	return HOOKED(server_id_at)(ctx, service, pkt->l4 + sizeof(struct udphdr));
 }
 
 #endif
