@@ -72,7 +72,7 @@ def bare_wire(stack, one_cpu):
 
 @pytest.fixture
 def wire(bare_wire, hook):
-    bare_wire.host.pchlb(f"attach eth0 --hook {hook}")
+    bare_wire.host.attach(f"eth0 --hook {hook}")
     return bare_wire
 
 
@@ -92,5 +92,5 @@ def bare(stack):
 
 @pytest.fixture
 def lb(bare):
-    bare.pchlb("attach eth0")
+    bare.attach("eth0")
     return bare

@@ -14,11 +14,10 @@ import subprocess
 from rig import libbpf
 from rig.family import V4, V6
 from rig.flood import checksum
-from rig.libbpf import u32
+from rig.libbpf import CPUS, u32
 from rig.netns import BUILD, PCHLB, Host
 
 XDP_PASS, XDP_TX = 2, 3
-CPUS = libbpf.lib.libbpf_num_possible_cpus()
 BURST = 4096  # as in driver.bpf.c
 TIMED_PACKETS = 32 * BURST
 SUBJECT, NOTHING, RIVAL = range(3)  # the driver's programs

@@ -79,11 +79,11 @@ def test_out_of_another_interface(wire, hook, family):
         [got] = map(Ether, outcome.far)
         assert (got.src, got.dst, got.payload.src) == (mac(SELF, 1), mac(12, 1), family.far(SELF))
         assert bytes(got.payload.payload) == bytes(forwarded(packet(family)))
-        wire.host.pchlb(f"attach eth1 --hook {hook}")
+        wire.host.attach(f"eth1 --hook {hook}")
 
 
 def test_native_xdp_redirects_by_itself(bare_wire, family):
-    bare_wire.host.pchlb("attach eth0 eth1 --hook xdp")
+    bare_wire.host.attach("eth0 eth1 --hook xdp")
     bare_wire.host.add_service(family.service(), "--mode dsr", [family.far(12)])
     assert len(bare_wire.send(frame(packet(family))).far) == 1
     assert bare_wire.host.counters() == {}

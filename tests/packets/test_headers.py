@@ -100,7 +100,7 @@ def test_tags_stay_behind_when_the_backend_has_none(wire, family, tags, mode):
 def test_no_tag_rides_along_beside_the_frame(bare_wire, count):
     """The kernel moves a tag from the bytes to the side, where only tc and auxdata see it."""
     packet_auxdata, vlan_valid = 8, 1 << 4
-    bare_wire.host.pchlb("attach eth0 --hook tc")
+    bare_wire.host.attach("eth0 --hook tc")
     bare_wire.host.add_service(V4.service(), "--mode dsr", [V4.lan(11)])
     sock = tap(bare_wire.peer, "w0", ETH_P_ALL)
     sock.setsockopt(SOL_PACKET, packet_auxdata, 1)

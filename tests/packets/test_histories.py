@@ -126,7 +126,7 @@ class History:
 @pytest.mark.parametrize("seed", range(12))
 def test_no_flow_leaves_a_live_backend(bare_wire, seed):
     flooded, proto = seed >= 8, "udp" if seed % 4 == 3 else "tcp"
-    bare_wire.host.pchlb(f"attach eth0 --hook {HOOKS[seed % 3]} --max-services 1 --max-backends 16 "
+    bare_wire.host.attach(f"eth0 --hook {HOOKS[seed % 3]} --max-services 1 --max-backends 16 "
                          f"--max-flows {32 if flooded else 8192}")
     history = History(bare_wire, FAMILIES[seed // 3 % 2], proto, seed, flooded)
     for _ in range(STEPS):

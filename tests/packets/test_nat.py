@@ -20,7 +20,7 @@ class Nat:
         self.wire, self.family, self.proto, self.mode = wire, family, proto, mode
         self.service, self.backend = family.service(80, proto), family.far(11)
         self.source = family.far(SELF) if mode == "fullnat" else family.client()
-        wire.host.pchlb(f"attach eth0 eth1 --hook {hook} {limits or '--max-nat-flows 1000'}")
+        wire.host.attach(f"eth0 eth1 --hook {hook} {limits or '--max-nat-flows 1000'}")
         wire.host.add_service(self.service, f"--mode {mode} {options}",
                               [family.join(self.backend, 8080)])
 

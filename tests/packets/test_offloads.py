@@ -31,7 +31,7 @@ def pending(family, proto, payload, gso_size=0):
 @pytest.fixture
 def software(bare_wire):
     """At tc, with a device that makes the kernel segment and sum."""
-    bare_wire.host.pchlb("attach eth0 --hook tc")
+    bare_wire.host.attach("eth0 --hook tc")
     bare_wire.host.run("ethtool -K eth0 tx off")
     bare_wire.peer.run("ethtool -K w0 gro off")
     return bare_wire
@@ -84,7 +84,7 @@ def test_a_merged_packet_without_df_is_counted(software):
 @pytest.mark.parametrize("mode", ["dsr", "gue"])
 def test_jumbo_frames(stack, one_cpu, hook, family, mode):
     wire = Wire(stack, mtu=9000)
-    wire.host.pchlb(f"attach eth0 --hook {hook}")
+    wire.host.attach(f"eth0 --hook {hook}")
     wire.host.add_service(family.service(), f"--mode {mode}", [family.lan(11)])
     sent = ip(family) / transport("tcp") / PAYLOAD[:8800]
     assert bytes(wire.send(frame(sent)).one).endswith(bytes(forwarded(sent)))
@@ -93,7 +93,7 @@ def test_jumbo_frames(stack, one_cpu, hook, family, mode):
 
 def test_headers_outside_the_linear_area(stack, one_cpu, family):
     wire = Wire(stack, mtu=9000)
-    wire.host.pchlb("attach eth0 --hook tc")
+    wire.host.attach("eth0 --hook tc")
     wire.host.add_service(family.service(), "--mode ipip", [family.lan(11)])
     sent = ip(family) / transport("tcp") / PAYLOAD[:5000]
     for linear in (14, 24, 14 + family.header + 4):
@@ -104,7 +104,7 @@ def test_headers_outside_the_linear_area(stack, one_cpu, family):
 @pytest.mark.parametrize("linear", [14, 34])
 def test_xdp_punts_a_frame_whose_headers_are_in_a_later_buffer(stack, one_cpu, family, linear):
     wire = Wire(stack, mtu=9000)
-    wire.host.pchlb("attach eth0 --hook xdp")
+    wire.host.attach("eth0 --hook xdp")
     wire.host.add_service(family.service(), "--mode ipip", [family.lan(11)])
     link, data = wire.host.link("eth0"), bytes(frame(ip(family) / transport("tcp") / bytes(100)))
     runner = libbpf.Runner(stack, link["xdp"]["prog"]["id"], link["ifindex"], xdp=True)
@@ -121,7 +121,7 @@ def test_xdp_punts_a_frame_whose_headers_are_in_a_later_buffer(stack, one_cpu, f
 @pytest.mark.parametrize("mode", ["ipip", "gue"])
 def test_xdp_punts_a_frame_that_has_no_headroom(stack, bare_wire, family, mode):
     host = bare_wire.host
-    host.pchlb("attach eth0 --hook xdp")
+    host.attach("eth0 --hook xdp")
     host.add_service(family.service(), f"--mode {mode}", [family.lan(11)])
     link, data = host.link("eth0"), bytes(frame(ip(family) / transport("tcp")))
     runner = libbpf.Runner(stack, link["xdp"]["prog"]["id"], link["ifindex"], xdp=True)

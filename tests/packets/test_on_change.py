@@ -119,7 +119,7 @@ def test_an_error_follows_an_old_flow_and_records_nothing(wire, family):
 @pytest.mark.parametrize("flags", [b"\x02", b"\x10", b"\x04"], ids=["syn", "ack", "rst"])
 def test_a_flood_postpones_a_change_and_breaks_nothing(bare_wire, hook, family, flags):
     host = bare_wire.host
-    host.pchlb(f"attach eth0 --hook {hook} --max-flows 128")
+    host.attach(f"eth0 --hook {hook} --max-flows 128")
     pool = on_change(bare_wire, family, options="--tcp-idle 100s")
     tracked = Pool(bare_wire, family, port=81)
     pool.establish()
@@ -140,7 +140,7 @@ def test_a_flood_postpones_a_change_and_breaks_nothing(bare_wire, hook, family, 
 
 
 def test_with_no_room_a_connection_outlasts_changes_after_a_failure(bare_wire):
-    bare_wire.host.pchlb("attach eth0 --hook tc --max-flows 16")
+    bare_wire.host.attach("eth0 --hook tc --max-flows 16")
     pool = on_change(bare_wire, V4)
     pool.change("add", [12, 13])
     age_flows(bare_wire.host, 1000)
@@ -153,7 +153,7 @@ def test_with_no_room_a_connection_outlasts_changes_after_a_failure(bare_wire):
 
 
 def test_doctor_names_a_full_table(bare_wire):
-    bare_wire.host.pchlb("attach eth0 --hook tc --max-flows 16")
+    bare_wire.host.attach("eth0 --hook tc --max-flows 16")
     pool = on_change(bare_wire, V4)
     pool.replace()
     with pool.kept_busy(PORTS):
@@ -163,7 +163,7 @@ def test_doctor_names_a_full_table(bare_wire):
 
 
 def test_closed_entries_give_way(bare_wire, hook):
-    bare_wire.host.pchlb(f"attach eth0 --hook {hook} --max-flows 16")
+    bare_wire.host.attach(f"eth0 --hook {hook} --max-flows 16")
     pool = on_change(bare_wire, V4)
     pool.replace()
     pool.establish(PORTS[:16])
@@ -197,7 +197,7 @@ def test_a_switch_keeps_flows_handshakes_and_silent_connections(wire, family, fi
 
 
 def test_after_a_switch_to_track_a_flood_loses_no_handshake(bare_wire):
-    bare_wire.host.pchlb("attach eth0 --hook tc")
+    bare_wire.host.attach("eth0 --hook tc")
     pool = on_change(bare_wire, V4)
     pool.replace()
     bare_wire.host.pchlb(f"service set {pool.service} --flows track")
@@ -210,7 +210,7 @@ def test_after_a_switch_to_track_a_flood_loses_no_handshake(bare_wire):
 @pytest.mark.parametrize("first, second", [("track", "on-change"), ("on-change", "track")])
 def test_a_flow_that_finds_no_room_after_a_switch_keeps_its_old_entry(bare_wire, first, second):
     host = bare_wire.host
-    host.pchlb("attach eth0 --hook tc --max-flows 16")
+    host.attach("eth0 --hook tc --max-flows 16")
     pool, other = (Pool(bare_wire, V4, options=f"--flows {flows}", port=port)
                    for flows, port in ((first, 80), (second, 81)))
     for each in (other, pool):
@@ -226,7 +226,7 @@ def test_a_flow_that_finds_no_room_after_a_switch_keeps_its_old_entry(bare_wire,
 
 
 def test_a_half_closed_connection_gives_way_only_in_a_full_bucket(bare_wire):
-    bare_wire.host.pchlb("attach eth0 --hook tc --max-flows 2048")
+    bare_wire.host.attach("eth0 --hook tc --max-flows 2048")
     pool = on_change(bare_wire, V4)
     pool.replace()
     pool.establish()
@@ -249,7 +249,7 @@ def test_a_stray_syn_and_rst_move_no_connection_after_a_switch(wire, first, then
 
 def test_a_resize_loses_neither_opening_nor_half_closed_connections(bare_wire):
     host = bare_wire.host
-    host.pchlb("attach eth0 --hook tc --max-flows 65536")
+    host.attach("eth0 --hook tc --max-flows 65536")
     pool = on_change(bare_wire, V4)
     pool.replace()
     pool.establish()
@@ -295,7 +295,7 @@ def test_a_fresh_node_gets_the_base_from_a_resolved_file(stack, wire, family, so
                                      "service set {} --flows track --seed 1"])
 def test_a_command_that_is_killed_at_any_write_moves_no_flow(bare_wire, command):
     host = bare_wire.host
-    host.pchlb("attach eth0 --hook tc --max-services 1 --max-backends 8 --max-flows 1024")
+    host.attach("eth0 --hook tc --max-services 1 --max-backends 8 --max-flows 1024")
     pool = on_change(bare_wire, V4)
     pool.change("add", [12, 13])
     age_flows(host, 1000)
@@ -322,7 +322,7 @@ def test_trace_says_what_kept_a_flow(wire, tmp_path):
 @pytest.mark.parametrize("flows", ["on-change", "second-chance"])
 def test_a_drain_waits_for_old_flows_alone(bare_wire, family, flows):
     host = bare_wire.host
-    host.pchlb("attach eth0 --hook tc")
+    host.attach("eth0 --hook tc")
     pool = Pool(bare_wire, family, mode="gue", options=f"--flows {flows} --tcp-idle 4s")
     pool.establish()
     pool.change("add", [12])
@@ -340,7 +340,7 @@ def test_a_drain_waits_for_old_flows_alone(bare_wire, family, flows):
 
 def test_a_second_drain_is_not_misled_by_the_first(bare_wire):
     host = bare_wire.host
-    host.pchlb("attach eth0 --hook tc")
+    host.attach("eth0 --hook tc")
     pool = Pool(bare_wire, V4, mode="gue", options="--flows second-chance")
     pool.change("add", [12])
     moved = [port for port in PORTS if host.which(pool.service, [V4.join(V4.client(), port)])
@@ -356,7 +356,7 @@ def test_a_second_drain_is_not_misled_by_the_first(bare_wire):
 @pytest.mark.parametrize("flows", ["track", "on-change", "second-chance"])
 def test_a_drain_can_end_after_a_quiet_time(bare_wire, flows):
     host = bare_wire.host
-    host.pchlb("attach eth0 --hook tc")
+    host.attach("eth0 --hook tc")
     pool = Pool(bare_wire, V4, mode="gue", options=f"--flows {flows}")
     pool.establish()
     pool.change("add", [12])

@@ -13,14 +13,13 @@ from scapy.layers.l2 import Dot1Q, Ether
 
 from rig import libbpf
 from rig.family import FAMILIES, V4, V6
-from rig.maps import maps_of, memory_of, tc_program
+from rig.libbpf import CPUS
+from rig.maps import STATE_HZ_AT, STATE_SECRET_AT, maps_of, memory_of, tc_program
 from rig.mutants import client_packets, mutants
 from rig.netns import BUILD, EFFORT, PCHLB
 from rig.quic import long_header, short_header
 from rig.wire import BACKENDS, SELF, Wire, frame, ip, transport
 
-CPUS = libbpf.lib.libbpf_num_possible_cpus()
-HZ_AT, SECRET_AT = 4, 16  # in struct pchlb_state
 MTU_AT = 56  # in struct packet; the slow path always writes it, and the fast path never
 # With so many jiffies to the second, no handshake expires, no neighbour is checked, and NAT
 # confirms no UDP flow by the time between its packets.
@@ -77,10 +76,10 @@ def config(rng=None):
 class Balancer:
     def __init__(self, stack, hook, slow=False):
         self.host = host = Wire(stack).host
-        host.pchlb(f"attach eth0 --hook {hook}")
+        host.attach(f"eth0 --hook {hook}")
         with memory_of(maps_of(host)[".data.pchlb"]) as state:
-            struct.pack_into("I", state, HZ_AT, STOPPED_HZ)
-            struct.pack_into("Q", state, SECRET_AT, 1)
+            struct.pack_into("I", state, STATE_HZ_AT, STOPPED_HZ)
+            struct.pack_into("Q", state, STATE_SECRET_AT, 1)
         host.pchlb("apply -", input=config())
         maps, link = maps_of(host), host.link("eth0")
         self.fds = {name: libbpf.lib.bpf_map_get_fd_by_id(info["id"])

@@ -102,7 +102,7 @@ def test_clients_leave_a_backup_when_an_ordinary_backend_returns(wire):
 
 
 def test_forged_clients_evict_no_real_one(bare_wire, hook):
-    bare_wire.host.pchlb(f"attach eth0 --hook {hook} --max-flows 16")
+    bare_wire.host.attach(f"eth0 --hook {hook} --max-flows 16")
     site, real = Site(bare_wire, V4, options="--persistence 5m"), clients(V4, range(8))
     site.connect(real)
     bare_wire.flood([site.frame(1, "S", 0, address) for address in clients(V4, range(100, 300))])
@@ -114,7 +114,7 @@ def test_forged_clients_evict_no_real_one(bare_wire, hook):
 
 
 def test_a_drain_waits_for_persistent_clients(bare_wire):
-    bare_wire.host.pchlb("attach eth0 --hook tc")
+    bare_wire.host.attach("eth0 --hook tc")
     site = Site(bare_wire, V4, options="--persistence 5m")
     site.establish([1])
     site.send("FA", ports=[1])

@@ -77,7 +77,7 @@ def test_the_longest_prefix_wins_and_then_the_narrowest_range(wire):
 @pytest.mark.parametrize("hash", ["5-tuple", "3-tuple", "source"])
 def test_each_vip_hashes_as_a_service_of_its_own(bare_wire, family, hash):
     host = bare_wire.host
-    host.pchlb("attach eth0")
+    host.attach("eth0")
     apply(host, [pool(family, family.join(vip, 80), flows="stateless", hash=hash)
                  for vip in VIPS[family]])
     single = send(bare_wire, family)
@@ -113,7 +113,7 @@ def test_flows_to_different_vips_are_different_flows(wire, family):
 
 
 def test_flows_keep_their_vips_in_larger_tables(bare_wire, family):
-    bare_wire.host.pchlb("attach eth0 --max-flows 1024")
+    bare_wire.host.attach("eth0 --max-flows 1024")
     apply(bare_wire.host, [pool(family)])
     send(bare_wire, family)
     bare_wire.host.pchlb("upgrade --max-flows 5000")
@@ -121,7 +121,7 @@ def test_flows_keep_their_vips_in_larger_tables(bare_wire, family):
 
 
 def test_a_persistent_client_has_one_backend_for_the_whole_prefix(bare_wire, family):
-    bare_wire.host.pchlb("attach eth0")
+    bare_wire.host.attach("eth0")
     apply(bare_wire.host, [pool(family, persistence="5m", flows="stateless")])
     [backend] = set(send(bare_wire, family))
     bare_wire.host.pchlb(f"backend drain {family.join(PREFIX[family], 80)} {family.lan(backend)}")
@@ -161,7 +161,7 @@ def test_icmp(wire, family):
 
 
 def test_an_early_fragment_is_taken_only_if_its_vip_has_one_service(bare_wire):
-    bare_wire.host.pchlb("attach eth0")
+    bare_wire.host.attach("eth0")
     apply(bare_wire.host, [pool(V4, f"{PREFIX[V4]}:53/udp", [11], hash="source"),
                            pool(V4, "198.18.0.4/30:54/udp", [12], hash="source")])
     for vip, taken in [("198.18.0.3", [11]), ("198.18.0.5", []), ("198.18.0.8", [11])]:

@@ -66,7 +66,7 @@ def ports(first, count=24):
 
 @pytest.fixture
 def tc_wire(bare_wire):
-    bare_wire.host.pchlb("attach eth0 --hook tc --max-flows 1024")
+    bare_wire.host.attach("eth0 --hook tc --max-flows 1024")
     return bare_wire
 
 

@@ -89,11 +89,11 @@ def test_a_rule_for_one_client_in_nat(wire, family):
 def test_a_rule_for_one_interface(wire, hook, family, when):
     host = wire.host
     be_a_router(host)
-    host.pchlb(f"attach eth1 --hook {hook}")
+    host.attach(f"eth1 --hook {hook}")
     host.add_service(family.service(), "--mode ipip", [family.client(77)])
     second_uplink(host, family, "iif eth1")
     if when == "before the last command":
-        host.pchlb("attach eth1")
+        host.attach("eth1")
     else:
         from_far(wire, syn(family))
     for _ in range(3):
@@ -124,7 +124,7 @@ def test_forwarding_on_the_attached_interface_alone_is_enough(wire):
 
 def test_doctor_names_the_rules_that_are_not_followed(bare_wire, family):
     host = bare_wire.host
-    host.pchlb("attach eth0")
+    host.attach("eth0")
     host.add_service(family.service(), "--mode ipip", [family.lan(11)])
     rule(host, family, "priority 70 fwmark 7 lookup 101")
     rule(host, family, "priority 71 iif eth0 lookup 101")

@@ -36,7 +36,7 @@ def test_flows_stay_through_every_change_but_the_end_of_their_backend(wire, fami
 
 
 def test_a_backend_that_gets_an_old_id_gets_no_old_flows(bare_wire):
-    bare_wire.host.pchlb("attach eth0 --max-services 1 --max-backends 2")
+    bare_wire.host.attach("eth0 --max-services 1 --max-backends 2")
     pool = Pool(bare_wire, V4)
     pool.establish()
     pool.change("add", [12])
@@ -124,7 +124,7 @@ def test_a_reset_reaches_the_backend_of_a_handshake_on_old_ports(wire, flows):
 
 
 def test_closed_entries_give_way(bare_wire, hook):
-    bare_wire.host.pchlb(f"attach eth0 --hook {hook} --max-flows 16")
+    bare_wire.host.attach(f"eth0 --hook {hook} --max-flows 16")
     pool = Pool(bare_wire, V4)
     pool.establish(PORTS[:16])
     pool.send("FA", ports=PORTS[:8])
@@ -152,7 +152,7 @@ def test_an_error_follows_its_tracked_flow(wire, family):
 
 @pytest.mark.parametrize("flags", [b"\x02", b"\x10"], ids=["syn", "ack"])
 def test_a_flood_evicts_no_established_flow(bare_wire, hook, family, flags):
-    bare_wire.host.pchlb(f"attach eth0 --hook {hook} --max-flows 1024")
+    bare_wire.host.attach(f"eth0 --hook {hook} --max-flows 1024")
     pool, rng = Pool(bare_wire, family), random.Random(1)
     pool.establish(range(1000, 1200))
     link = bytes.fromhex((mac(SELF) + mac(ROUTER)).replace(":", ""))
@@ -163,7 +163,7 @@ def test_a_flood_evicts_no_established_flow(bare_wire, hook, family, flags):
 
 
 def test_a_full_table_falls_back_on_the_hash(bare_wire, hook):
-    bare_wire.host.pchlb(f"attach eth0 --hook {hook} --max-flows 16")
+    bare_wire.host.attach(f"eth0 --hook {hook} --max-flows 16")
     pool = Pool(bare_wire, V4)
     assert pool.establish() == [11] * 40
     assert bare_wire.host.counters()["flow-table-full"] == 24

@@ -71,7 +71,7 @@ class Lab:
         lb = lb or self.lb
         if hook == "xdp":
             self.router.run(f"ethtool -K p{lb.number} gro on tx off")
-        lb.pchlb(f"attach eth0 --hook {hook} {options}")
+        lb.attach(f"eth0 --hook {hook} {options}")
 
     def start_agent(self, host, options=""):
         vips = " ".join(family.vip for family in FAMILIES)

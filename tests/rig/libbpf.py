@@ -9,7 +9,9 @@ for name in ("bpf_object__open", "bpf_object__next_program", "bpf_object__find_p
     getattr(lib, name).restype = ctypes.c_void_p
 lib.libbpf_bpf_map_type_str.restype = ctypes.c_char_p
 
-XDP, HAS_FRAGS, LRU_HASH, NATIVE_MODE, LIVE_FRAMES = 6, 1 << 5, 9, 1 << 2, 1 << 1
+XDP, HAS_FRAGS, LRU_HASH, MMAPABLE, LIVE_FRAMES = 6, 1 << 5, 9, 1 << 10, 1 << 1
+GENERIC_MODE, NATIVE_MODE, TC_INGRESS = 1 << 1, 1 << 2, 1
+CPUS = lib.libbpf_num_possible_cpus()
 
 
 def checked(result):
@@ -67,8 +69,16 @@ class RunOptions(ctypes.Structure):
                 ("duration", ctypes.c_uint32), ("flags", ctypes.c_uint32)]
 
 
-def attach_xdp(ifindex, program):
-    checked(lib.bpf_xdp_attach(ifindex, program, NATIVE_MODE, None))
+def attach_xdp(ifindex, program, generic=False):
+    checked(lib.bpf_xdp_attach(ifindex, program, GENERIC_MODE if generic else NATIVE_MODE, None))
+
+
+def attach_tc(ifindex, program):
+    """Adds the clsact qdisc, and a filter at ingress."""
+    hook = struct.pack("N2iI0N", 24, ifindex, TC_INGRESS, 0)
+    options = ctypes.create_string_buffer(struct.pack("Ni4I0N", 32, program, 0, 0, 0, 0))
+    checked(lib.bpf_tc_hook_create(hook))
+    checked(lib.bpf_tc_attach(hook, options))
 
 
 def test_run(fd, frame, ifindex, repeat, flags=0):

@@ -9,6 +9,8 @@ import struct
 
 from . import libbpf
 
+STATE_HZ_AT, STATE_SECRET_AT = 4, 16  # in struct pchlb_state
+
 
 def tc_program(host, name):
     filters = json.loads(host.run(f"tc -j filter show dev {name} ingress").stdout)
@@ -43,10 +45,10 @@ def map_info(number):
     raw, size = ctypes.create_string_buffer(40), ctypes.c_uint32(40)
     with opened({"id": number}) as fd:
         libbpf.checked(libbpf.lib.bpf_obj_get_info_by_fd(fd, raw, ctypes.byref(size)))
-    kind, _, key, value, entries, _, name = struct.unpack("6I16s", raw)
+    kind, _, key, value, entries, flags, name = struct.unpack("6I16s", raw)
     return {"id": number, "name": name.rstrip(b"\0").decode(), "bytes_key": key,
             "type": libbpf.lib.libbpf_bpf_map_type_str(kind).decode(), "bytes_value": value,
-            "max_entries": entries}
+            "max_entries": entries, "flags": flags}
 
 
 def memory_of(info):

@@ -13,6 +13,8 @@ import struct
 import subprocess
 import time
 
+from . import kept
+
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 BUILD = ROOT / os.environ.get("BUILD", "build")
 PCHLB = str(BUILD / "pchlb")
@@ -178,6 +180,10 @@ class Host:
 
     def pchlb(self, command, **options):
         return self.run([PCHLB, *words(command)], **options)
+
+    def attach(self, arguments):
+        """Like "pchlb attach", but with programs that an earlier case has loaded, if any has."""
+        kept.attach(self, arguments)
 
     def json(self, command, **options):
         return json.loads(self.pchlb([*words(command), "--json"], **options).stdout)
