@@ -46,7 +46,7 @@ all: $(BUILD)/pchlb bpf
 bpf: $(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o
 unit: $(UNIT) $(BUILD)/tests/command/die_at_write.so $(BUILD)/tests/kernels/verify \
 	$(BUILD)/tests/command/fail_allocation.so $(BUILD)/tests/networks/server_id.so \
-	$(BUILD)/slow_path.bpf.o
+	$(BUILD)/slow_path.bpf.o $(BPF_BUILD)/tests/rig/in_step.bpf.o
 fuzzers: $(FUZZERS)
 
 sanitized: bpf $(BUILD)/slow_path.bpf.o

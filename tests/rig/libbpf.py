@@ -25,14 +25,15 @@ def u32(value):
 
 
 class Object:
-    """An object file with all its programs loaded as XDP."""
+    """An object file with all its programs loaded, as XDP unless they are to keep their types."""
 
-    def __init__(self, stack, path, flags=0):
+    def __init__(self, stack, path, flags=0, as_xdp=True):
         self.handle = ctypes.c_void_p(lib.bpf_object__open(str(path).encode()))
         assert self.handle.value, f"cannot open {path}"
         stack.callback(lib.bpf_object__close, self.handle)
         program = None
-        while program := ctypes.c_void_p(lib.bpf_object__next_program(self.handle, program)):
+        while as_xdp and (
+                program := ctypes.c_void_p(lib.bpf_object__next_program(self.handle, program))):
             lib.bpf_program__set_type(program, XDP)
             lib.bpf_program__set_flags(program, flags)
         checked(lib.bpf_object__load(self.handle))
@@ -43,6 +44,12 @@ class Object:
 
     def map(self, name):
         return checked(lib.bpf_object__find_map_fd_by_name(self.handle, name.encode()))
+
+
+def id_of(fd):
+    info, size = ctypes.create_string_buffer(8), ctypes.c_uint32(8)
+    checked(lib.bpf_obj_get_info_by_fd(fd, info, ctypes.byref(size)))
+    return struct.unpack("2I", info)[1]
 
 
 def update(fd, key, value):
