@@ -6,8 +6,8 @@
 
 static void every_stored_setting_has_a_tag_of_its_own(void **state)
 {
-	const struct setting *tables[] = { service_settings, backend_settings, check_settings,
-					   discover_settings };
+	const struct setting *tables[] = { stored_service_settings, backend_settings,
+					   check_settings, discover_settings };
 
 	for (size_t i = 0; i < ARRAY_SIZE(tables); i++) {
 		bool taken[UINT8_MAX + 1] = { true };
@@ -38,12 +38,30 @@ static void the_format_is_pinned(void **state)
 	options.seed = 0x8000000000000001;
 	options.gue_port = 0x1234;
 	assert_int_equal(prefix_parse("10.0.0.0/24", &options.source[true]), 0);
-	settings_pack(&packed, service_settings, &options, &defaults);
+	settings_pack(&packed, stored_service_settings, &options, &defaults);
 	assert_int_equal(packed.size, sizeof(stored));
 	assert_memory_equal(packed.bytes, stored, sizeof(stored));
-	settings_unpack(&at, service_settings, &read);
-	assert_false(settings_differ(service_settings, &read, &options));
+	settings_unpack(&at, stored_service_settings, &read);
+	assert_false(settings_differ(stored_service_settings, &read, &options));
 	assert_ptr_equal(at, stored + sizeof(stored));
+}
+
+static void an_owner_is_stored_but_is_no_setting(void **state)
+{
+	static const uint8_t stored[] = "\x11\x0a"
+					"kubernetes";
+	const struct service_options defaults = service_default().options;
+	struct service_options options = defaults, read = defaults;
+	struct packed packed __cleanup(packed_free) = {};
+	const uint8_t *at = stored;
+
+	strcpy(options.owner, "kubernetes");
+	settings_pack(&packed, stored_service_settings, &options, &defaults);
+	assert_int_equal(packed.size, sizeof(stored));
+	assert_memory_equal(packed.bytes, stored, sizeof(stored));
+	settings_unpack(&at, stored_service_settings, &read);
+	assert_string_equal(read.owner, "kubernetes");
+	assert_false(settings_differ(service_settings, &read, &defaults));
 }
 
 static void an_unknown_tag_is_skipped_and_a_missing_one_has_its_default(void **state)
@@ -77,6 +95,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(every_stored_setting_has_a_tag_of_its_own),
 		cmocka_unit_test(the_format_is_pinned),
+		cmocka_unit_test(an_owner_is_stored_but_is_no_setting),
 		cmocka_unit_test(an_unknown_tag_is_skipped_and_a_missing_one_has_its_default),
 		cmocka_unit_test(the_longest_text_survives),
 	};

@@ -5,7 +5,8 @@
 #include "patterns.h"
 #include "update.h"
 
-static int check_fits(const struct balancer *balancer, const struct config *config)
+static int check_fits(const struct balancer *balancer, const struct config *config,
+		      const struct plan *plan)
 {
 	struct pchlb_limits limits = limits_complete(config->limits, &default_limits);
 	struct usage usage = {};
@@ -17,7 +18,8 @@ static int check_fits(const struct balancer *balancer, const struct config *conf
 	/* What the file asks for comes first, since that may be more than it uses. */
 	if (balancer_check_attach(balancer, &(struct interfaces){}, &config->limits))
 		return -1;
-	return check_usage(&usage, &balancer->state->limits, true);
+	/* The services of other owners take room and ports too. */
+	return check_usage(&usage, &balancer->state->limits, true) ?: store_check(balancer, plan);
 }
 
 /* A dry run where nothing is attached may be a check of the file on some other machine. */
@@ -151,8 +153,8 @@ int config_apply(struct balancer *balancer, struct config *config, struct applie
 	for_each(service, config->services.items, config->services.count)
 		keep_health(service, services_find(&applied->before, &service->key),
 			    applied->keep_states);
-	applied->plan = plan_between(&applied->before, &config->services);
-	if (check_fits(balancer, config))
+	if (plan_for_owner(&applied->plan, DEFAULT_OWNER, &applied->before, &config->services) ||
+	    check_fits(balancer, config, &applied->plan))
 		return -1;
 	for_each(service, config->services.items, config->services.count)
 		warn_if_tied_to_node(&config->sync, service);

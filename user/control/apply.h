@@ -17,7 +17,10 @@ struct applied {
 	void *data;
 };
 
-/* Resolves @config. @balancer may be one that was never looked for: then there is no state. */
+/*
+ * Resolves @config, and makes its services those of the default owner. @balancer may be one that
+ * was never looked for: then there is no state.
+ */
 int config_apply(struct balancer *balancer, struct config *config, struct applied *applied);
 void applied_free(struct applied *applied);
 

@@ -32,6 +32,45 @@ static struct daemon {
 	uint32_t route_table;
 } self;
 
+static void log_interface(const char *name, const char *hook, void *data)
+{
+	log_line("attached to %s at %s", name, hook);
+}
+
+static int apply_file(struct balancer *balancer, struct config *config)
+{
+	struct applied applied __cleanup(applied_free) = { .keep_states = true,
+							   .waits_for_interfaces = true,
+							   .attached = log_interface };
+
+	if (config_apply(balancer, config, &applied))
+		return -1;
+	log_line("applied %s: %zu of %zu services changed", plain_or_quoted(self.path).s,
+		 applied.plan.count, config->services.count);
+	interfaces_want(balancer, &config->interfaces);
+	return 0;
+}
+
+/* Where services and backends come from. A source leaves out the steps that it has no use for. */
+static const struct service_source {
+	/* Firing @timer makes the daemon look at the balancer. */
+	int (*start)(struct event *timer);
+	/* At the start and on SIGHUP. A failure does not undo what earlier sources have done. */
+	int (*configure)(struct balancer *balancer, struct config *config);
+	/* Gets the services of all owners, whenever they may have changed. */
+	void (*follow)(const struct services *services);
+	/* Stores what the source has found, after pending_raise(). It logs its own failures. */
+	void (*write)(struct balancer *balancer);
+	/* In reverse order, and also if the source has not started. */
+	void (*stop)(void);
+} sources[] = {
+	{ .start = interfaces_start, .configure = apply_file, .stop = interfaces_stop },
+	{ .configure = discovery_configure,
+	  .follow = discovery_follow,
+	  .write = discovery_write,
+	  .stop = discovery_stop },
+};
+
 static void log_backends(const struct change *change)
 {
 	struct text name = service_key_text(change_key(change));
@@ -91,7 +130,9 @@ static int write_pending(struct balancer *balancer)
 {
 	if (write_report(balancer, health_report))
 		return -1;
-	discovery_write(balancer);
+	for_each(source, sources, ARRAY_SIZE(sources))
+		if (source->write)
+			source->write(balancer);
 	pending_clear();
 	return 0;
 }
@@ -134,7 +175,9 @@ static int synchronise(void)
 	services_free(&self.seen);
 	self.seen = now;
 	health_follow(&balancer, &now);
-	discovery_follow(&now);
+	for_each(source, sources, ARRAY_SIZE(sources))
+		if (source->follow)
+			source->follow(&now);
 	if (announce_vips(&balancer, log_route))
 		return -1;
 	return result;
@@ -147,38 +190,34 @@ static void on_timer(int fd, short what, void *data)
 	after_ms(self.timer, POLL_MS);
 }
 
-static void log_interface(const char *name, const char *hook, void *data)
+static int configure_sources(struct config *config)
 {
-	log_line("attached to %s at %s", name, hook);
+	BALANCER(balancer);
+
+	if (interfaces_find_balancer(&balancer, WRITE))
+		return -1;
+	for_each(source, sources, ARRAY_SIZE(sources))
+		if (source->configure && source->configure(&balancer, config))
+			return -1;
+	return 0;
 }
 
 static int load(void)
 {
-	struct applied applied __cleanup(applied_free) = { .keep_states = true,
-							   .waits_for_interfaces = true,
-							   .attached = log_interface };
 	struct config config __cleanup(config_free) = {};
 	struct endpoint old_metrics = exporter_address();
 	struct shared_key key = {};
-	BALANCER(balancer);
 
 	if (self.read(&config, self.path) ||
 	    (config.sync.peer_count && tls_read_key(config.sync.key_file, &key)))
 		return -1;
-	if (exporter_move(&config.metrics) || interfaces_find_balancer(&balancer, WRITE) ||
-	    config_apply(&balancer, &config, &applied)) {
+	if (exporter_move(&config.metrics) || configure_sources(&config)) {
 		exporter_move(&old_metrics);
 		return -1;
 	}
-	log_line("applied %s: %zu of %zu services changed", plain_or_quoted(self.path).s,
-		 applied.plan.count, config.services.count);
 	sync_configure(&config.sync, &key);
 	http_reload();
-	interfaces_want(&balancer, &config.interfaces);
-	discovery_follow(&config.services);
 	self.secret = 0;
-	/* A saved file lists containers as they were then. */
-	pending_raise();
 	return 0;
 }
 
@@ -214,8 +253,11 @@ static int raise_descriptor_limit(void)
 
 static int start(void)
 {
-	if (drop_privileges() || http_start() || interfaces_start(self.timer))
+	if (drop_privileges() || http_start())
 		return -1;
+	for_each(source, sources, ARRAY_SIZE(sources))
+		if (source->start && source->start(self.timer))
+			return -1;
 	return load();
 }
 
@@ -247,8 +289,9 @@ int daemon_run(const char *path, read_config_fn read)
 	sync_stop();
 	tls_stop();
 	health_stop();
-	discovery_stop();
-	interfaces_stop();
+	for (size_t i = ARRAY_SIZE(sources); i--;)
+		if (sources[i].stop)
+			sources[i].stop();
 	http_stop();
 	exporter_move(&(struct endpoint){});
 	services_free(&self.seen);

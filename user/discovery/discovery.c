@@ -80,6 +80,14 @@ void discovery_follow(const struct services *services)
 	watcher_count = kept;
 }
 
+int discovery_configure(struct balancer *balancer, struct config *config)
+{
+	discovery_follow(&config->services);
+	/* A saved file lists containers as they were then. */
+	pending_raise();
+	return 0;
+}
+
 /* In the NAT modes, the balancer has to see the replies. */
 static void attach_bridges(struct balancer *balancer, const struct roster *roster)
 {

@@ -3,9 +3,11 @@
 #ifndef PCHLB_DISCOVERY_DISCOVERY_H
 #define PCHLB_DISCOVERY_DISCOVERY_H
 
-#include "model/service/service.h"
+#include "config/config.h"
 #include "store/core/balancer.h"
 
+/* Starts to watch for the services of a file that has just been applied. It cannot fail. */
+int discovery_configure(struct balancer *balancer, struct config *config);
 /* Starts and stops watching to match @services. */
 void discovery_follow(const struct services *services);
 /*

@@ -66,6 +66,28 @@ struct plan plan_between(const struct services *before, struct services *after)
 	return plan;
 }
 
+int plan_for_owner(struct plan *plan, const char *owner, const struct services *before,
+		   struct services *after)
+{
+	struct plan whole __cleanup(plan_free) = {};
+
+	for_each(service, after->items, after->count) {
+		const struct service *old = services_find(before, &service->key);
+
+		if (old && strcmp(old->options.owner, owner) != 0)
+			return fail("service %s belongs to the source %s, so %s cannot have it; "
+				    "remove it there, or choose another address",
+				    service_key_text(&old->key).s, quoted(old->options.owner).s,
+				    quoted(owner).s);
+		snprintf(service->options.owner, sizeof(service->options.owner), "%s", owner);
+	}
+	whole = plan_between(before, after);
+	for_each(change, whole.changes, whole.count)
+		if (!change->before || !strcmp(change->before->options.owner, owner))
+			*append(plan->changes, plan->count) = *change;
+	return 0;
+}
+
 struct plan plan_adding(struct services *services)
 {
 	struct plan plan = {};

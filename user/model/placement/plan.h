@@ -24,6 +24,12 @@ static inline const struct service_key *change_key(const struct change *change)
 /* Lets @after inherit the marks and handles of @before, and adds the change if there is any. */
 void plan_add(struct plan *plan, const struct service *before, struct service *after);
 struct plan plan_between(const struct services *before, struct services *after);
+/*
+ * Plans to make @after all the services of @owner, and leaves those of other owners as they are.
+ * Fails if one of those has a key that is in @after.
+ */
+int plan_for_owner(struct plan *plan, const char *owner, const struct services *before,
+		   struct services *after);
 /* Adds the services exactly as they are, marks included. */
 struct plan plan_adding(struct services *services);
 void plan_free(struct plan *plan);

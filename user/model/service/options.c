@@ -34,7 +34,8 @@ static const struct synonym state_synonyms[] = {
 #define AGENT(field) FIELD(pchlb_agent_options, field)
 #define LIMIT(field) FIELD(pchlb_limits, field)
 
-const struct setting service_settings[] = {
+const struct setting stored_service_settings[] = {
+	{ "owner", OPTION_TEXT, SERVICE(owner), .tag = 17 },
 	{ "mode", OPTION_NAME, SERVICE(mode), .names = mode_names, .synonyms = mode_synonyms,
 	  .tag = 1, .help = "how packets reach a backend" },
 	{ "flows", OPTION_NAME, SERVICE(flows), .names = flows_names, .tag = 2,

@@ -6,6 +6,7 @@ const struct discover no_discover = { .socket = "/var/run/docker.sock" };
 struct service service_default(void)
 {
 	return (struct service){ .options = {
+					 .owner = DEFAULT_OWNER,
 					 .mode = MODE_UNSET,
 					 .flows = PCHLB_FLOWS_TRACK,
 					 .gue_port = PCHLB_GUE_PORT,

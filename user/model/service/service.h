@@ -23,6 +23,9 @@
 #define MAX_REMEMBER (30 * DAY)
 #define MODE_UNSET UINT8_MAX
 
+/* The owner of the services that a file or a command has made. */
+#define DEFAULT_OWNER "file"
+
 enum backend_state {
 	STATE_UP,
 	STATE_DRAIN,
@@ -61,6 +64,7 @@ struct backend_health {
 };
 
 struct service_options {
+	char owner[16]; /* the name of the source that has made the service */
 	uint64_t seed;
 	struct prefix source[2]; /* indexed by "is IPv4"; unset where bits is 0 */
 	struct prefix nat_source[2]; /* the same */

@@ -70,7 +70,7 @@ static struct packed pack_all(const struct service *service)
 	const struct backend plain = backend_default();
 	struct packed packed = {};
 
-	settings_pack(&packed, service_settings, &service->options, &plain_service.options);
+	settings_pack(&packed, stored_service_settings, &service->options, &plain_service.options);
 	settings_pack(&packed, check_settings, check_of(service), &no_check);
 	settings_pack(&packed, discover_settings, discover_of(service), &no_discover);
 	for_each(backend, service->backends, service->backend_count) {
@@ -451,7 +451,7 @@ struct service block_decode(const struct balancer *balancer, const union pchlb_l
 	service.traffic = stored->traffic;
 	service.allow = allow_copy(&allow);
 	service.serves_here = block->service.serves_here;
-	settings_unpack(&settings, service_settings, &service.options);
+	settings_unpack(&settings, stored_service_settings, &service.options);
 	service.check = unpack_optional(&settings, check_settings, &no_check, sizeof(no_check));
 	service.discover =
 		unpack_optional(&settings, discover_settings, &no_discover, sizeof(no_discover));
