@@ -6,30 +6,31 @@
  *	past: [{until: 1766000000, size: 3, runs: [{slots: 0-1, backend: 10.0.0.11, admit: 80}]}]
  */
 #include "json.h"
-#include "model/placement/history.h"
+#include "model/placement/runs.h"
 #include "past.h"
 #include "slot_range.h"
 
+#define LEAVE_IT "; leave 'past' as pchlb wrote it"
+
+static json_t *run_json(const struct slot_run *run)
+{
+	return json_pack("{so ss* so*}", "slots",
+			 slot_range_json(run->first, run->first + run->count), "backend",
+			 pchlb_addr_is_set(&run->backend.addr) ? endpoint_text(&run->backend).s :
+								 NULL,
+			 "admit", run->admit == PCHLB_ADMIT_ALL ? NULL : json_integer(run->admit));
+}
+
 static json_t *runs_json(const struct service *service, const struct past *past)
 {
-	uint32_t *slots __free = past_slots(past);
-	json_t *runs = json_array();
+	size_t count;
+	struct slot_run *runs __free = past_runs(service, past, &count);
+	json_t *json = json_array();
 
-	for (uint32_t first = 0, end; first < past->select.slots; first = end) {
-		uint32_t backend = pchlb_slot_backend(slots[first]);
-		uint32_t admit = pchlb_slot_admit(slots[first]);
-
-		end = slot_run_end(slots, past->select.slots, first);
-		if (slots[first] == GONE)
-			continue;
-		json_array_append_new(
-			runs,
-			json_pack("{so ss* so*}", "slots", slot_range_json(first, end), "backend",
-				  backend == GONE ? NULL :
-						    endpoint_text(&service->backends[backend].at).s,
-				  "admit", admit == PCHLB_ADMIT_ALL ? NULL : json_integer(admit)));
-	}
-	return runs;
+	for_each(run, runs, count)
+		if (!run_is_hole(run))
+			json_array_append_new(json, run_json(run));
+	return json;
 }
 
 static struct past like_the_service(const struct service *service)
@@ -60,18 +61,16 @@ static int read_number(const struct source *source, const struct node *mapping, 
 {
 	if (!parse_number(node && node->type == NODE_SCALAR ? node->text : "", 0, high, number))
 		return 0;
-	return fail_at(source, mapping->line, "%s: %s; leave 'past' as pchlb wrote it", key,
-		       failure());
+	return fail_at(source, mapping->line, "%s: %s" LEAVE_IT, key, failure());
 }
 
 static int read_run(const struct source *source, const struct node *node,
-		    const struct service *service, uint32_t *slots, uint32_t size)
+		    const struct service *service, struct past *past)
 {
 	const struct node *which, *address, *admit;
 	uint64_t percent = PCHLB_ADMIT_ALL;
-	const struct backend *backend;
 	struct slot_range range;
-	struct endpoint at = {};
+	struct slot_run run;
 	struct fields fields;
 
 	if (fields_open(&fields, source, node, "a run of slots"))
@@ -83,23 +82,18 @@ static int read_run(const struct source *source, const struct node *node,
 	    (admit && read_number(source, node, "admit", admit, PCHLB_ADMIT_ALL, &percent)) ||
 	    (address && expect(source, address, NODE_SCALAR, "a backend's address")))
 		return -1;
-	if (address && endpoint_parse(address->text, &at))
+	run = (struct slot_run){ range.first, range.last - range.first + 1, percent };
+	if (address && endpoint_parse(address->text, &run.backend))
 		return fail_on(source, address);
-	if (range.last >= size)
-		return fail_at(
-			source, node->line,
-			"the run ends past the table's size; leave 'past' as pchlb wrote it");
-	backend = service_backend(service, &at);
-	for (uint32_t slot = range.first; slot <= range.last; slot++)
-		slots[slot] = pchlb_slot(backend ? backend - service->backends : GONE, percent);
+	if (past_put_run(past, service, &run))
+		return fail_at(source, node->line, "%s" LEAVE_IT, failure());
 	return 0;
 }
 
 static int read_past(const struct source *source, const struct node *node, struct service *service)
 {
 	const struct node *until, *size, *runs;
-	struct past past = like_the_service(service);
-	uint32_t *slots __free = NULL;
+	struct past past __cleanup(past_free) = like_the_service(service);
 	uint64_t seconds, count;
 	struct fields fields;
 
@@ -113,20 +107,13 @@ static int read_past(const struct source *source, const struct node *node, struc
 	    read_number(source, node, "size", size, MAX_SLOTS, &count))
 		return -1;
 	if (!runs || runs->type != NODE_LIST)
-		return fail_at(source, node->line,
-			       "there is no list of runs; leave 'past' as pchlb wrote it");
-	slots = allocate(count, sizeof(*slots));
-	for_each(slot, slots, count)
-		*slot = GONE;
-	for_each(run, runs->items, runs->count)
-		if (read_run(source, *run, service, slots, count))
-			return -1;
+		return fail_at(source, node->line, "there is no list of runs" LEAVE_IT);
 	past.until.ms = seconds * SECOND;
-	past.select = past_table_of(slots, count);
-	if (past.select.slots)
-		service->history.pasts[service->history.count++] = past;
-	else
-		free((void *)past.select.words);
+	past.select = blank_table(count);
+	for_each(run, runs->items, runs->count)
+		if (read_run(source, *run, service, &past))
+			return -1;
+	history_add(&service->history, &past);
 	return 0;
 }
 
@@ -135,10 +122,8 @@ int read_pasts(const struct source *source, const struct node *node, struct serv
 	if (expect(source, node, NODE_LIST, "a list of past tables"))
 		return -1;
 	if (node->count > PCHLB_MAX_PASTS)
-		return fail_at(
-			source, node->line,
-			"a service has at most %d past tables; leave 'past' as pchlb wrote it",
-			PCHLB_MAX_PASTS);
+		return fail_at(source, node->line, "a service has at most %d past tables" LEAVE_IT,
+			       PCHLB_MAX_PASTS);
 	for_each(item, node->items, node->count)
 		if (read_past(source, *item, service))
 			return -1;

@@ -14,15 +14,6 @@ int read_slot_range(const struct source *source, const struct node *node, struct
 	return 0;
 }
 
-uint32_t slot_run_end(const uint32_t *words, uint32_t count, uint32_t first)
-{
-	uint32_t end = first;
-
-	while (end < count && words[end] == words[first])
-		end++;
-	return end;
-}
-
 json_t *slot_range_json(uint32_t first, uint32_t end)
 {
 	return end - first == 1 ? json_integer(first) : json_sprintf("%u-%u", first, end - 1);

@@ -12,8 +12,6 @@ struct slot_range {
 };
 
 int read_slot_range(const struct source *source, const struct node *node, struct slot_range *range);
-/* The first slot after @first that has another word, or @count. */
-uint32_t slot_run_end(const uint32_t *words, uint32_t count, uint32_t first);
 json_t *slot_range_json(uint32_t first, uint32_t end);
 
 #endif

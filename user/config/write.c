@@ -4,6 +4,7 @@
 #include "emit.h"
 #include "json.h"
 #include "model/placement/marks.h"
+#include "model/placement/runs.h"
 #include "past.h"
 #include "slot_range.h"
 #include "sync.h"

@@ -2,6 +2,7 @@
 #include <time.h>
 
 #include "history.h"
+#include "runs.h"
 #include "slots.h"
 
 /* Time for a command to publish its change, while flows still start by the old table. */
@@ -46,18 +47,12 @@ static struct pchlb_table renumbered(struct pchlb_table table, const uint32_t *p
 	return table;
 }
 
-/* The table of @service as a past one. */
-static struct past as_past(const struct service *service, const uint32_t *positions)
+struct past table_as_past(const struct service *service, const uint32_t *positions)
 {
 	struct table table __cleanup(table_free) = table_build(service);
 
 	return (struct past){ renumbered(table.select, positions), service->options.seed,
 			      table.hash };
-}
-
-static void past_free(struct past *past)
-{
-	free((void *)past->select.words);
 }
 
 /* A slot past the table's end admits no flow, like a hole. */
@@ -97,11 +92,11 @@ struct step {
 
 static struct step step_between(const struct service *before, const struct service *after)
 {
-	struct step step = { .new = as_past(after, NULL) };
+	struct step step = { .new = table_as_past(after, NULL) };
 
 	if (before) {
 		step.positions = match_backends(before, after);
-		step.old = as_past(before, step.positions);
+		step.old = table_as_past(before, step.positions);
 		step.changes = !tables_equal(&step.old, &step.new);
 	}
 	return step;
@@ -275,33 +270,6 @@ double history_watched_share(const struct service *before, const struct service 
 	return list.count ? (double)list.count / changed.history.span : 0;
 }
 
-struct pchlb_table past_table_of(const uint32_t *slots, uint32_t count)
-{
-	uint32_t *words = allocate(count, 2 * sizeof(*words));
-	uint32_t available = 0, whole = 0;
-
-	for (uint32_t slot = 0; slot < count; slot++) {
-		words[slot] = slots[slot];
-		if (slots[slot] != GONE)
-			words[count + available++] = slot;
-		whole += pchlb_slot_admit(slots[slot]) == PCHLB_ADMIT_ALL;
-	}
-	return (struct pchlb_table){ words, available ? count : 0, whole == count ? 0 : available,
-				     pch_smear(count - 1) };
-}
-
-uint32_t *past_slots(const struct past *past)
-{
-	const struct pchlb_table *table = &past->select;
-	uint32_t *slots = duplicate(table->words, table->slots, sizeof(*slots));
-
-	for_each(word, slots, table->fallbacks ? table->slots : 0)
-		*word = GONE;
-	for_each(slot, table->words + table->slots, table->fallbacks)
-		slots[*slot] = table->words[*slot];
-	return slots;
-}
-
 const struct backend *history_base_backend(const struct service *service,
 					   const struct endpoint *client,
 					   const struct endpoint *vip, uint64_t now)
@@ -328,10 +296,11 @@ uint64_t history_names_until(const struct service *service, const struct backend
 	uint64_t until = 0;
 
 	for_each(past, service->history.pasts, service->history.count) {
-		uint32_t *slots __free = past_slots(past);
+		size_t count;
+		struct slot_run *runs __free = past_runs(service, past, &count);
 
-		for_each(word, slots, past->select.slots)
-			if (pchlb_slot_backend(*word) == backend - service->backends)
+		for_each(run, runs, count)
+			if (!by_endpoint(&run->backend, &backend->at))
 				until = past->until.ms;
 	}
 	return until;

@@ -10,6 +10,9 @@
 
 uint64_t wall_ms(void);
 
+/* The present table. Unless @positions is NULL, it gives the backends their new numbers. */
+struct past table_as_past(const struct service *service, const uint32_t *positions);
+
 /*
  * Gives @after the history of @before, with the change between them added. If @before is NULL,
  * @after keeps what is still in force of its own.
@@ -32,11 +35,6 @@ void watch_list_free(struct watch_list *list);
 double tracked_share(const struct service *service);
 /* The share of flows that read the flow table because of this change. */
 double history_watched_share(const struct service *before, const struct service *after);
-
-/* Makes a past table whole from its slots, in which GONE with no percentage stands for a hole. */
-struct pchlb_table past_table_of(const uint32_t *slots, uint32_t count);
-/* The inverse. The caller frees the array. */
-uint32_t *past_slots(const struct past *past);
 
 /*
  * Where an open flow with no entry goes: by the oldest past table whose backend is alive, or NULL.

@@ -22,37 +22,43 @@ static const struct candidate {
 	{ PCHLB_POOL_ANY, true, is_not_draining },
 };
 
+struct pchlb_table table_finish(uint32_t *words, uint32_t slots, uint32_t available)
+{
+	uint32_t *fallbacks = words + slots;
+	uint32_t admitting = 0, whole = 0;
+
+	/* A backend that sheds everything takes flows only when all the others do so too. */
+	for_each(slot, fallbacks, available) {
+		uint32_t admit = pchlb_slot_admit(words[*slot]);
+
+		whole += admit == PCHLB_ADMIT_ALL;
+		if (admit)
+			fallbacks[admitting++] = *slot;
+	}
+	return (struct pchlb_table){
+		.words = words,
+		.slots = available ? slots : 0,
+		.fallbacks = whole == slots ? 0 : (admitting ?: available),
+		.mask = pch_smear(slots - 1),
+	};
+}
+
 static struct pchlb_table build(const struct service *service, const struct candidate *candidate)
 {
 	const struct slots *slots = &service->slots[candidate->backup];
 	uint32_t *words = allocate(slots->count, 2 * sizeof(*words));
-	uint32_t *fallbacks = words + slots->count;
-	uint32_t available = 0, admitting = 0, whole = 0, fallback_count;
+	uint32_t available = 0;
 
 	for (uint32_t slot = 0; slot < slots->count; slot++) {
-		uint32_t owner = slots->owners[slot], admit;
+		uint32_t owner = slots->owners[slot];
 
 		if (owner == HOLE || !candidate->takes_flows(&service->backends[owner]))
 			continue;
-		admit = PCHLB_ADMIT_ALL - backend_shed(&service->backends[owner]);
-		words[slot] = pchlb_slot(owner, admit);
-		fallbacks[available++] = slot;
-		whole += admit == PCHLB_ADMIT_ALL;
+		words[slot] = pchlb_slot(owner,
+					 PCHLB_ADMIT_ALL - backend_shed(&service->backends[owner]));
+		words[slots->count + available++] = slot;
 	}
-	/* A backend that sheds everything takes flows only when all the others do so too. */
-	for (uint32_t i = 0; i < available; i++)
-		if (pchlb_slot_admit(words[fallbacks[i]]))
-			fallbacks[admitting++] = fallbacks[i];
-	if (whole == slots->count)
-		fallback_count = 0;
-	else
-		fallback_count = admitting ?: available;
-	return (struct pchlb_table){
-		.words = words,
-		.slots = available ? slots->count : 0,
-		.fallbacks = fallback_count,
-		.mask = pch_smear(slots->count - 1),
-	};
+	return table_finish(words, slots->count, available);
 }
 
 struct table table_build(const struct service *service)

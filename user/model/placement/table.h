@@ -16,6 +16,8 @@ struct table {
 
 struct table table_build(const struct service *service);
 void table_free(struct table *table);
+/* @words has the @slots, and then the numbers of those that are @available. The table keeps it. */
+struct pchlb_table table_finish(uint32_t *words, uint32_t slots, uint32_t available);
 enum pchlb_pool service_pool(const struct service *service);
 /* backend_keeps_flows(), for a caller that does not know the pool. */
 bool service_keeps_flows_on(const struct service *service, const struct backend *backend);

@@ -2,105 +2,8 @@
 #include "allowed.h"
 #include "block.h"
 #include "model/placement/marks.h"
-#include "model/service/options.h"
-#include "model/settings/pack.h"
 #include "server_ids.h"
-
-/*
- * The user's part of a block starts with this. Then come the backends' ids, the owners of both
- * kinds of slot, and the marks that are in force. Last are lists of settings as pack.h describes
- * them: the service's, its check's, its discovery's, and each backend's options and health.
- */
-struct stored_service {
-	struct traffic traffic;
-	uint32_t backends;
-	uint32_t slots[2];
-	uint32_t marks;
-};
-
-struct stored_mark {
-	uint32_t slot;
-	struct mark mark;
-};
-
-#define HEALTH(field) offsetof(struct backend_health, field), sizeof(uint8_t)
-
-static const struct setting health_settings[] = {
-	{ "failing", OPTION_BOOL, HEALTH(failing), .tag = 1 },
-	{ "ramp", OPTION_NUMBER, HEALTH(ramp), .tag = 2 },
-	{ "by-command", OPTION_BOOL, HEALTH(by_command), .tag = 3 },
-	{ "unproven", OPTION_BOOL, HEALTH(unproven), .tag = 4 },
-	{ "cut-off", OPTION_BOOL, HEALTH(cut_off), .tag = 5 },
-	{ "wish", OPTION_NUMBER, HEALTH(wish), .tag = 6 },
-	{ "withheld", OPTION_NUMBER, HEALTH(withheld), .tag = 7 },
-	{},
-};
-
-static struct stored_service *stored_service(const union pchlb_line *block)
-{
-	return (struct stored_service *)&block[block[1].extra.user];
-}
-
-static uint32_t *stored_ids(const union pchlb_line *block)
-{
-	return (uint32_t *)(stored_service(block) + 1);
-}
-
-static uint32_t *stored_owners(const union pchlb_line *block, bool backup)
-{
-	const struct stored_service *stored = stored_service(block);
-
-	return stored_ids(block) + stored->backends + (backup ? stored->slots[false] : 0);
-}
-
-static struct stored_mark *stored_marks(const union pchlb_line *block)
-{
-	return (struct stored_mark *)(stored_owners(block, true) +
-				      stored_service(block)->slots[true]);
-}
-
-static uint8_t *stored_settings(const union pchlb_line *block)
-{
-	return (uint8_t *)(stored_marks(block) + stored_service(block)->marks);
-}
-
-static struct packed pack_all(const struct service *service)
-{
-	const struct service plain_service = service_default();
-	const struct backend plain = backend_default();
-	struct packed packed = {};
-
-	settings_pack(&packed, stored_service_settings, &service->options, &plain_service.options);
-	settings_pack(&packed, check_settings, check_of(service), &no_check);
-	settings_pack(&packed, discover_settings, discover_of(service), &no_discover);
-	for_each(backend, service->backends, service->backend_count) {
-		settings_pack(&packed, backend_settings, &backend->options, &plain.options);
-		settings_pack(&packed, health_settings, &backend->health, &plain.health);
-	}
-	return packed;
-}
-
-/* Returns new options of @size bytes, or NULL if they are all at their defaults. */
-static void *unpack_optional(const uint8_t **at, const struct setting *table, const void *defaults,
-			     size_t size)
-{
-	void *options = duplicate(defaults, 1, size);
-
-	settings_unpack(at, table, options);
-	if (memcmp(options, defaults, size) != 0)
-		return options;
-	free(options);
-	return NULL;
-}
-
-static uint32_t count_marks(const struct service *service)
-{
-	uint32_t marks = 0;
-
-	for_each(mark, service->marks, service->mark_count)
-		marks += mark->until != 0;
-	return marks;
-}
+#include "user_part.h"
 
 static uint32_t member_span(const struct service *service)
 {
@@ -168,7 +71,6 @@ static void encode_marks(union pchlb_line *block, const struct service *service,
 			 const struct clock *clock)
 {
 	uint32_t *words = (uint32_t *)&block[block[2].affinity.marks];
-	struct stored_mark *stored = stored_marks(block);
 
 	for (uint32_t slot = 0; slot < service->mark_count; slot++) {
 		const struct mark *mark = &service->marks[slot];
@@ -177,7 +79,6 @@ static void encode_marks(union pchlb_line *block, const struct service *service,
 
 		if (!mark->until)
 			continue;
-		*stored++ = (struct stored_mark){ slot, *mark };
 		mark_encode(words + slot * PCHLB_MARK_WORDS, service, mark, until, id_of);
 		block->service.settled_at = max(block->service.settled_at, until);
 	}
@@ -269,25 +170,6 @@ static void encode_table(uint32_t *words, const struct service *service,
 		words[i] = table->words[i];
 }
 
-static void encode_user(union pchlb_line *block, const struct service *service,
-			const struct packed *settings)
-{
-	*stored_service(block) = (struct stored_service){
-		.traffic = service->traffic,
-		.backends = service->backend_count,
-		.slots = { service->slots[false].count, service->slots[true].count },
-		.marks = count_marks(service),
-	};
-	memcpy(stored_settings(block), settings->bytes, settings->size);
-	block[2].affinity.ids = stored_ids(block) - block->words;
-	block[2].affinity.id_count = service->backend_count;
-	for (uint32_t i = 0; i < service->backend_count; i++)
-		stored_ids(block)[i] = id_of(service, i);
-	for (int backup = false; backup <= true; backup++)
-		for (uint32_t i = 0; i < service->slots[backup].count; i++)
-			stored_owners(block, backup)[i] = service->slots[backup].owners[i];
-}
-
 static uint32_t table_lines(const struct pchlb_table *table)
 {
 	return PCHLB_LINES(sizeof(uint32_t) * (table->slots + table->fallbacks));
@@ -320,7 +202,7 @@ static void encode_pasts(union pchlb_line *block, const struct service *service,
 
 /* An empty block, but for the sizes and offsets of its parts. */
 static union pchlb_line *lay_out(const struct service *service, const struct table *table,
-				 size_t settings_size)
+				 size_t user_bytes)
 {
 	const union pchlb_addr all_ones = { .halves = { ~0ULL, ~0ULL } };
 	const struct history *history = &service->history;
@@ -341,10 +223,6 @@ static union pchlb_line *lay_out(const struct service *service, const struct tab
 		.past_count = history->count,
 		.span = history->span,
 	};
-	size_t user_bytes =
-		sizeof(struct stored_service) +
-		sizeof(uint32_t) * (service->backend_count + service_slot_count(service)) +
-		sizeof(struct stored_mark) * count_marks(service) + settings_size;
 	union pchlb_line *block;
 
 	affinity.pasts = affinity.marks +
@@ -369,14 +247,14 @@ static union pchlb_line *lay_out(const struct service *service, const struct tab
 struct block block_encode(const struct service *service, const struct clock *clock)
 {
 	struct table table __cleanup(table_free) = table_build(service);
-	struct packed settings __cleanup(packed_free) = pack_all(service);
-	union pchlb_line *block = lay_out(service, &table, settings.size);
+	struct packed settings __cleanup(packed_free) = user_part_settings(service);
+	union pchlb_line *block = lay_out(service, &table, user_part_bytes(service, &settings));
 
 	encode_header(block, service, &table);
 	encode_times(block, service, clock);
 	encode_nat_source(block, service_nat_source(service));
 	encode_table((uint32_t *)&block[PCHLB_HEADER_LINES], service, &table.select);
-	encode_user(block, service, &settings);
+	user_part_encode(block, service, &settings);
 	encode_members(block, service);
 	encode_server_ids(block, service);
 	encode_marks(block, service, clock);
@@ -425,48 +303,14 @@ static void decode_history(const struct balancer *balancer, const union pchlb_li
 			decode_past(balancer, block, &line->past, positions);
 }
 
-static struct backend decode_backend(const struct balancer *balancer, uint32_t id,
-				     const uint8_t **settings)
-{
-	const struct pchlb_backend *record = &balancer->backends[id];
-	struct backend backend = backend_default();
-
-	backend.at =
-		(struct endpoint){ balancer_addresses(balancer)[id], __be16_to_cpu(record->port) };
-	backend.handle = (struct handle){ id, record->member };
-	backend.source = record->source;
-	settings_unpack(settings, backend_settings, &backend.options);
-	settings_unpack(settings, health_settings, &backend.health);
-	return backend;
-}
-
 struct service block_decode(const struct balancer *balancer, const union pchlb_line *block)
 {
-	const struct stored_service *stored = stored_service(block);
-	const uint8_t *settings = stored_settings(block);
 	const struct allow allow = allowed_in(block);
-	struct service service = service_default();
+	struct service service = user_part_decode(balancer, block);
 
 	service.key = block_key(block);
-	service.traffic = stored->traffic;
 	service.allow = allow_copy(&allow);
 	service.serves_here = block->service.serves_here;
-	settings_unpack(&settings, stored_service_settings, &service.options);
-	service.check = unpack_optional(&settings, check_settings, &no_check, sizeof(no_check));
-	service.discover =
-		unpack_optional(&settings, discover_settings, &no_discover, sizeof(no_discover));
-	for_each(id, stored_ids(block), stored->backends)
-		*append(service.backends, service.backend_count) =
-			decode_backend(balancer, *id, &settings);
-	service_settle_health(&service, &service);
-	for (int backup = false; backup <= true; backup++)
-		service.slots[backup] = (struct slots){
-			duplicate(stored_owners(block, backup), stored->slots[backup],
-				  sizeof(uint32_t)),
-			stored->slots[backup],
-		};
-	for_each(mark, stored_marks(block), stored->marks)
-		*mark_at(&service, mark->slot) = mark->mark;
 	decode_history(balancer, block, &service);
 	return service;
 }

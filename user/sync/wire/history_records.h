@@ -14,7 +14,7 @@ void history_put_runs(const struct service *service, struct record_sink *sink);
 struct draft {
 	const struct service *service; /* NULL while runs are to be skipped */
 	struct history_record summary; /* a table with no time left is not wanted */
-	uint32_t *slots[MAX_TABLES];
+	struct past tables[MAX_TABLES];
 	uint32_t filled[MAX_TABLES];
 };
 

@@ -120,12 +120,12 @@ static bool move_history(struct cursor *cursor, struct history_record *history)
 static bool move_run(struct cursor *cursor, struct run_record *run)
 {
 	NUMBER(run->table);
-	NUMBER(run->admit);
-	NUMBER(run->first);
-	NUMBER(run->count);
-	move_endpoint(cursor, &run->backend);
-	return run->table < MAX_TABLES && run->admit <= PCHLB_ADMIT_ALL &&
-	       (uint64_t)run->first + run->count <= MAX_SLOTS;
+	NUMBER(run->slots.admit);
+	NUMBER(run->slots.first);
+	NUMBER(run->slots.count);
+	move_endpoint(cursor, &run->slots.backend);
+	return run->table < MAX_TABLES && run->slots.admit <= PCHLB_ADMIT_ALL &&
+	       (uint64_t)run->slots.first + run->slots.count <= MAX_SLOTS;
 }
 
 static bool move_body(struct cursor *cursor, struct record *record)

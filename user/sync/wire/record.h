@@ -15,7 +15,7 @@
 #define PCHLB_SYNC_WIRE_RECORD_H
 
 #include "abi/nat.h"
-#include "model/service/service.h"
+#include "model/placement/runs.h"
 
 #define SYNC_VERSION 1
 #define MAX_RECORD 1024 /* bytes, with the header */
@@ -98,9 +98,8 @@ struct history_record {
 };
 
 struct run_record {
-	uint8_t table, admit;
-	uint32_t first, count;
-	struct endpoint backend; /* all zeros if it has been removed */
+	uint8_t table;
+	struct slot_run slots;
 };
 
 struct record {
