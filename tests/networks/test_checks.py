@@ -2,14 +2,17 @@
 """DNS and binary checks, sets of statuses, and what a verdict does to flows, on real servers."""
 import base64
 import json
+import os
+import select
 import socket
 import ssl
+import struct
 
 import pytest
 import yaml
 from scapy.layers.dns import DNS
 
-from rig.checks import checked, config, web
+from rig.checks import Handler, checked, config, web
 from rig.daemon import Daemon
 from rig.engine import get
 from rig.family import V4
@@ -182,6 +185,76 @@ def test_ca_files_are_read_once_and_again_on_reload(lab, tmp_path):
     for server in servers:
         checked(server, 5)
     assert "cannot run" not in daemon.log()
+    daemon.stop()
+
+
+@pytest.fixture
+def tls(lab, tmp_path):
+    lab.lb.run("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 "
+               f"-subj /CN=web.test -keyout {tmp_path}/key -out {tmp_path}/certificate")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(tmp_path / "certificate", tmp_path / "key")
+    return context
+
+
+def answer_with(lab, n, family, reply, end, tls=None, port=8080):
+    """Sends the bytes to each request, and calls end() with the socket."""
+    def respond(handler):
+        handler.server.requests.append(handler.path)
+        handler.wfile.write(reply)
+        end(handler.connection)
+
+    server = web(lab, n, family, tls=tls, port=port)
+    server.RequestHandlerClass = type("Raw", (Handler,), {"do_GET": respond})
+    return server
+
+
+def reset(sock):
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    os.close(sock.detach())
+
+
+@pytest.mark.parametrize("kind", ["http", "https"])
+def test_a_whole_header_decides_however_the_body_ends(lab, family, kind, tls, tmp_path):
+    def wait(sock):
+        select.select([sock], [], [], 30)
+
+    header = b"HTTP/1.1 200 OK\r\n"
+    good = [(header + b"\r\n", reset),
+            (header + b"\r\n", lambda sock: None),  # Python sends no close_notify
+            (header + b"Transfer-Encoding: chunked\r\n\r\n", wait),
+            (b"HTTP/1.1 103 Early Hints\r\n\r\n" + header + b"Content-Length: 9\n\n", wait)]
+    bad = [(header, reset), (b"HTTP/1.1 503 Busy\r\n\r\n", reset)]
+    servers = []
+    for reply, end in good + bad:
+        server = answer_with(lab, 11, family, reply, end, tls if kind == "https" else None,
+                             port=8080 + len(servers))
+        servers.append(server)
+    file = config(family, {"type": kind} | ({"verify": False} if kind == "https" else {}),
+                  mode="fullnat")
+    file["services"][0]["backends"] = [family.join(family.lan(11), server.server_address[1])
+                                       for server in servers]
+    daemon = Daemon(lab.lb, tmp_path, file)
+    for server in servers:
+        checked(server, 5)
+    eventually(lambda: [backend["failing"] for backend in lab.lb.json("status")["services"][0][
+        "backends"]] == [False] * len(good) + [True] * len(bad))
+    assert daemon.log().count("is failing") == len(bad)
+    daemon.stop()
+
+
+def test_a_finished_check_keeps_no_descriptor(lab, tls, tmp_path):
+    """The server never answers the close_notify, for which libcurl 8.14 would wait."""
+    def keep(sock):
+        kept.append(lab.stack.enter_context(socket.socket(fileno=sock.detach())))
+
+    kept = []
+    server = answer_with(lab, 11, V4, b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nno", keep, tls)
+    daemon = Daemon(lab.lb, tmp_path, config(
+        V4, {"type": "https", "port": 8080, "verify": False, "expect": "yes"}, [11]))
+    checked(server, 10)
+    sockets = lab.lb.run("ss -Htnp dport = :8080").stdout
+    assert sockets.count("pchlb") <= 1 and "the body lacks" in daemon.log(), sockets
     daemon.stop()
 
 

@@ -34,7 +34,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
         pass
 
 
-def web(lab, n, family, answer=(200, b"all is well"), tls=None):
+def web(lab, n, family, answer=(200, b"all is well"), tls=None, port=8080):
     class Server(http.server.ThreadingHTTPServer):
         address_family = family.af
 
@@ -42,7 +42,7 @@ def web(lab, n, family, answer=(200, b"all is well"), tls=None):
             self.socket.bind(self.server_address)
 
     with lab.backends[n].entered():
-        server = lab.stack.enter_context(Server((family.lan(n), 8080), Handler))
+        server = lab.stack.enter_context(Server((family.lan(n), port), Handler))
     if tls:
         server.socket = tls.wrap_socket(server.socket, server_side=True)
     server.answer, server.script, server.requests = answer, collections.deque(), []

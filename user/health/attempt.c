@@ -192,13 +192,21 @@ static void start_socket(struct attempt *attempt)
 		after_ms(attempt->event, attempt->timeout);
 }
 
+/* With no text to expect, the final header decides, however the body goes on or ends. */
+static size_t on_header_line(char *line, size_t one, size_t size, void *data)
+{
+	const struct attempt *attempt = data;
+	bool is_last =
+		(*line == '\r' || *line == '\n') && transfer_status(&attempt->transfer) >= 200;
+
+	return is_last && !attempt->check->expect.size ? 0 : size;
+}
+
 /* Reads no more than it takes to decide, so an endless reply costs nothing. */
 static bool on_body(struct transfer *transfer, const char *data, size_t size)
 {
 	struct attempt *attempt = container_of(transfer, struct attempt, transfer);
 
-	if (!attempt->check->expect.size)
-		return false;
 	size = min(size, MAX_BODY - attempt->body_size);
 	attempt->body = must_have(realloc(attempt->body, attempt->body_size + size + 1));
 	memcpy(attempt->body + attempt->body_size, data, size);
@@ -269,6 +277,8 @@ static void start_http(struct attempt *attempt)
 	curl.easy_setopt(handle, CURLOPT_ERRORBUFFER, attempt->curl_error);
 	curl.easy_setopt(handle, CURLOPT_CONNECT_TO, attempt->connect_to);
 	curl.easy_setopt(handle, CURLOPT_DNS_CACHE_TIMEOUT, 0L);
+	curl.easy_setopt(handle, CURLOPT_HEADERFUNCTION, on_header_line);
+	curl.easy_setopt(handle, CURLOPT_HEADERDATA, attempt);
 	curl.easy_setopt(handle, CURLOPT_OPENSOCKETFUNCTION, on_open_socket);
 	curl.easy_setopt(handle, CURLOPT_OPENSOCKETDATA, attempt);
 	curl.easy_setopt(handle, CURLOPT_SSL_VERIFYPEER, check->verify ? 1L : 0L);

@@ -19,6 +19,37 @@ struct client {
 static struct client **clients;
 static size_t client_count;
 
+static uint64_t cookie_of(int fd)
+{
+	uint64_t cookie = 0;
+
+	getsockopt(fd, SOL_SOCKET, SO_COOKIE, &cookie, &(socklen_t){ sizeof(cookie) });
+	return cookie;
+}
+
+static int on_new_socket(void *data, curl_socket_t fd, curlsocktype purpose)
+{
+	struct transfer *transfer = data;
+
+	transfer->fd = fd;
+	transfer->cookie = cookie_of(fd);
+	return CURL_SOCKOPT_OK;
+}
+
+/*
+ * Newer releases of libcurl keep the socket of a finished transfer until the server has closed TLS
+ * too. Nobody counts that descriptor, so this shows libcurl the end of the stream at once.
+ */
+static void release_socket(const struct transfer *transfer)
+{
+	int left;
+
+	if (!transfer->cookie || cookie_of(transfer->fd) != transfer->cookie)
+		return;
+	shutdown(transfer->fd, SHUT_RD);
+	curl.multi_socket_action(transfer->client->multi, transfer->fd, CURL_CSELECT_IN, &left);
+}
+
 static void act(CURLM *multi, curl_socket_t fd, int events)
 {
 	struct transfer *transfer;
@@ -28,6 +59,7 @@ static void act(CURLM *multi, curl_socket_t fd, int events)
 	curl.multi_socket_action(multi, fd, events, &left);
 	while ((message = curl.multi_info_read(multi, &left))) {
 		curl.easy_getinfo(message->easy_handle, CURLINFO_PRIVATE, &transfer);
+		release_socket(transfer);
 		transfer->on_end(transfer, message->data.result);
 	}
 }
@@ -154,6 +186,8 @@ void transfer_prepare(struct transfer *transfer, const char *url, uint32_t timeo
 	curl.easy_setopt(handle, CURLOPT_TIMEOUT_MS, (long)timeout_ms);
 	curl.easy_setopt(handle, CURLOPT_WRITEFUNCTION, on_write);
 	curl.easy_setopt(handle, CURLOPT_WRITEDATA, transfer);
+	curl.easy_setopt(handle, CURLOPT_SOCKOPTFUNCTION, on_new_socket);
+	curl.easy_setopt(handle, CURLOPT_SOCKOPTDATA, transfer);
 	curl.easy_setopt(handle, CURLOPT_PRIVATE, transfer);
 }
 

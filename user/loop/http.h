@@ -24,6 +24,8 @@ extern struct libcurl {
 struct transfer {
 	CURL *handle; /* NULL when it is not running */
 	struct client *client;
+	int fd;
+	uint64_t cookie; /* of its socket, since libcurl may have closed fd */
 	/* Returns false to end the transfer, which then ends with CURLE_WRITE_ERROR. */
 	bool (*on_data)(struct transfer *transfer, const char *data, size_t size);
 	/* May read the handle, and must call transfer_stop(). */
