@@ -3,8 +3,8 @@
  * From a key to a backend. This is a stored format, pinned by test vectors.
  *
  * User space boils weights, states, backups and "when-empty any" down to one table (see
- * user/model/placement/table.c), so the rule here is short: probe until a slot admits the flow, and when
- * the probes run out, hash over the available slots alone.
+ * user/model/placement/table.c), so the rule here is short: probe until a slot admits the flow, and
+ * when the probes run out, hash over the available slots alone.
  */
 #ifndef PCHLB_SELECT_H
 #define PCHLB_SELECT_H

@@ -156,7 +156,7 @@ enum pchlb_flow_end {
 };
 
 /* Where such an array is in its holder. */
-#define PCHLB_ADDRESSES_INDEX(end, table) ((end)*PCHLB_FLOW_TABLES + (table))
+#define PCHLB_ADDRESSES_INDEX(end, table) ((end) * PCHLB_FLOW_TABLES + (table))
 
 #define PCHLB_FLOW_ENTRIES(flows) (PCHLB_FLOW_LINES(flows) * PCHLB_LINE_FLOWS)
 

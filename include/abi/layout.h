@@ -39,11 +39,9 @@ struct pchlb_limits {
 #define PCHLB_DEFAULT_SERVICES 4096
 #define PCHLB_DEFAULT_BACKENDS 65536
 #define PCHLB_DEFAULT_SLOTS 131072
-#define PCHLB_DEFAULT_LIMITS                                                         \
-	{                                                                            \
-		PCHLB_DEFAULT_SERVICES, PCHLB_DEFAULT_BACKENDS, PCHLB_DEFAULT_SLOTS, \
-			PCHLB_DEFAULT_FLOWS, PCHLB_DEFAULT_NAT_FLOWS                 \
-	}
+#define PCHLB_DEFAULT_LIMITS                                                   \
+	{ PCHLB_DEFAULT_SERVICES, PCHLB_DEFAULT_BACKENDS, PCHLB_DEFAULT_SLOTS, \
+	  PCHLB_DEFAULT_FLOWS, PCHLB_DEFAULT_NAT_FLOWS }
 
 #define PCHLB_MAX_BACKENDS (1U << 20)
 
@@ -87,7 +85,7 @@ struct pchlb_limits {
 
 #define PCHLB_HALF_LINES(services, backends, slots)                 \
 	(PCHLB_SPARE_LINES + PCHLB_LINES_PER_SERVICE * (services) + \
-	 (backends)*PCHLB_BYTES_PER_BACKEND / 64 + (slots)*PCHLB_BYTES_PER_SLOT / 64)
+	 (backends) * PCHLB_BYTES_PER_BACKEND / 64 + (slots) * PCHLB_BYTES_PER_SLOT / 64)
 #define PCHLB_ARENA_LINES(services, backends, slots) \
 	(PCHLB_HALVES_LINE(backends) + 2 * PCHLB_HALF_LINES(services, backends, slots))
 
@@ -102,11 +100,9 @@ struct pchlb_bounds {
 };
 
 #define PCHLB_BOUNDS_MAP ".rodata.pchlb"
-#define PCHLB_BOUNDS(lines, backends)                                    \
-	{                                                                \
-		0, PCHLB_IDS(backends), lines, (lines)*PCHLB_LINE_WORDS, \
-			PCHLB_ADDRESSES_LINE(backends)                   \
-	}
+#define PCHLB_BOUNDS(lines, backends)                                \
+	{ 0, PCHLB_IDS(backends), lines, (lines) * PCHLB_LINE_WORDS, \
+	  PCHLB_ADDRESSES_LINE(backends) }
 
 /* A socket whose firewall mark is this plus a backend's id reaches that backend through the VIP. */
 #define PCHLB_CHECK_FWMARK 0x9c000000

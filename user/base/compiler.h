@@ -13,7 +13,7 @@
 #define __printf(format_at, args_at) __attribute__((format(printf, format_at, args_at)))
 #define __cleanup(function) __attribute__((cleanup(function)))
 
-#define container_of(pointer, type, member) ((type *)((char *)(pointer)-offsetof(type, member)))
+#define container_of(pointer, type, member) ((type *)((char *)(pointer) - offsetof(type, member)))
 
 #define for_each(item, array, count) \
 	for (__typeof__((array)[0]) *item = (array); item && item < (array) + (count); item++)

@@ -49,5 +49,5 @@ void sort(void *array, size_t count, size_t size, int (*compare)(const void *, c
 void *search(const void *key, const void *array, size_t count, size_t size,
 	     int (*compare)(const void *, const void *))
 {
-	return count ? bsearch(key, array, count, size, compare) : NULL;
+	return count ? (void *)bsearch(key, array, count, size, compare) : NULL;
 }

@@ -10,7 +10,7 @@ struct arrivals {
 	struct arrival {
 		struct pchlb_arrival key;
 		uint32_t ifindex;
-	} * items;
+	} *items;
 	size_t count;
 };
 

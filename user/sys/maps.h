@@ -23,7 +23,7 @@ struct maps {
 	struct loaded {
 		const char *name;
 		int fd;
-	} * programs;
+	} *programs;
 	size_t program_count;
 };
 

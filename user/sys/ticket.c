@@ -23,7 +23,7 @@ static int make_name(char name[BPF_OBJ_NAME_LEN], char kind)
 
 	if (stat("/proc/self/ns/net", &namespace))
 		return fail_system("cannot open /proc/self/ns/net");
-	snprintf(name, BPF_OBJ_NAME_LEN, PREFIX "%c%08x", kind, (uint32_t) namespace.st_ino);
+	snprintf(name, BPF_OBJ_NAME_LEN, PREFIX "%c%08x", kind, (uint32_t)namespace.st_ino);
 	return 0;
 }
 

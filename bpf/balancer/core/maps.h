@@ -94,10 +94,14 @@ static __always_inline void *nested_array_at(void *holder, __u32 key, __u32 inde
 
 /*
  * bpf_map_lookup_elem(), declared as a function whose result depends on its arguments alone. The
- * compiler may then make one call for all of a function's uses of the arena.
+ * compiler may then make one call for all of a function's uses of the arena. clang 23 ignores the
+ * attribute on a pointer, and makes each call. An inline function would lose it when it is inlined.
  */
+#pragma clang diagnostic push
+#pragma clang diagnostic ignored "-Wignored-attributes"
 static void *(*const constant_lookup)(const void *map, const void *key)
 	__attribute__((const)) = (void *)BPF_FUNC_map_lookup_elem;
+#pragma clang diagnostic pop
 
 /* Never NULL, but the verifier wants that tested. One test early in a function does for all. */
 static __always_inline void *whole_arena(void)
