@@ -10,7 +10,17 @@ BUILD_PACKAGES=(make gcc libc6-dev pkgconf clang bpftool libbpf-dev libmnl-dev l
 DEB_PACKAGES=(debhelper build-essential)
 
 # shellcheck disable=SC2034
-CONTAINER_PACKAGES=(podman runc containernetworking-plugins iptables)
+CONTAINER_PACKAGES=(podman runc netavark iptables nftables)
+
+# What differs between Debian 12 and later releases, whose Podman has no CNI.
+# shellcheck disable=SC2034
+if grep -qsx VERSION_CODENAME=bookworm /etc/os-release; then
+	ENGINE_PACKAGES=("${CONTAINER_PACKAGES[@]}" containernetworking-plugins docker.io)
+	OLDEST_CLANG=clang-14
+else
+	ENGINE_PACKAGES=("${CONTAINER_PACKAGES[@]}" docker.io docker-cli)
+	OLDEST_CLANG=clang-17
+fi
 
 POLICY=/usr/sbin/policy-rc.d
 POLICY_MARK="# written by pchlb's scripts, for the length of one installation"
@@ -64,7 +74,7 @@ need_packages() {
 	echo "Installing ${missing[*]} (no service will be started)"
 	apt-get update -qq
 	DEBIAN_FRONTEND=noninteractive without_services \
-		apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
+		apt-get install -qq -y --no-install-recommends --no-remove "${missing[@]}" >/dev/null
 }
 
 # Runs a command as the owner of the checkout, so that sudo leaves no files of root's in it.

@@ -2,7 +2,7 @@
 # shellcheck shell=bash
 # Podman on a host of its own, with unmodified web servers in containers:
 #
-#   client --- router === host (cni-podman0) === old1, old2, ...
+#   client --- router === host (podman0) === old1, old2, ...
 
 # shellcheck disable=SC2034
 PACKAGES=("${CONTAINER_PACKAGES[@]}" wrk)
@@ -11,17 +11,10 @@ PACKAGES=("${CONTAINER_PACKAGES[@]}" wrk)
 add_engine() {
 	mkdir -p "$STATE"/{networks,rootfs/bin}
 	cp /bin/busybox "$STATE/rootfs/bin"
-	cat >"$STATE/networks/podman.conflist" <<-END
-		{"cniVersion": "0.4.0", "name": "podman", "plugins": [
-		 {"type": "bridge", "bridge": "cni-podman0", "isGateway": true, "ipMasq": true,
-		  "ipam": {"type": "host-local", "dataDir": "$STATE/leases",
-		           "routes": [{"dst": "0.0.0.0/0"}], "ranges": [[{"subnet": "10.88.0.0/16"}]]}},
-		 {"type": "firewall"}]}
-	END
 	cat >"$STATE/podman" <<-END
 		#!/bin/sh
 		exec nsenter --net=/run/netns/$LAB-host podman --runtime runc --cgroup-manager cgroupfs \\
-			--events-backend none --storage-driver vfs --network-backend cni \\
+			--events-backend none --storage-driver vfs --network-backend netavark \\
 			--network-config-dir $STATE/networks --root $STATE/storage --runroot $STATE/run \\
 			--tmpdir $STATE/tmp "\$@"
 	END

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from rig.docs import example
-from rig.engine import Docker, Engine, Netavark, get
+from rig.engine import Docker, Engine, Netavark, get, has_cni
 from rig.family import V4, V6
 from rig.netns import eventually
 from rig.rolling import GRACEFUL, IMAGE, NGINX, Publisher, remove_all, replace_under_load, start
@@ -28,6 +28,8 @@ def started():
 @pytest.fixture
 def engine(started, request):
     stack, engines = started
+    if request.param == "cni" and not has_cni():
+        pytest.skip("this release of Podman has no CNI")
     if request.param not in engines:
         engines[request.param] = ENGINES[request.param](stack)
         engines[request.param].import_image(IMAGE)
@@ -124,13 +126,14 @@ def test_the_compose_example(engine, publish, tmp_path):
     eventually(lambda: seen.add(get(engine.outside, V4.lan(2)).split()[0]) or len(seen) == 3)
 
     # A second network changes no address, though its name comes first.
-    engine.cli("network", "connect", "other", "shop_web_1")
-    engine.cli("network", "disconnect", "shop_default", "shop_web_2")
+    first, second, _ = engine.cli("ps", "-q").split()
+    engine.cli("network", "connect", "other", first)
+    engine.cli("network", "disconnect", "shop_default", second)
     has_backends(2)
     assert set(publisher.backends()) < before
     publisher.stop()
     publisher.words += ["--network", "default"]
     publisher.start()
-    engine.cli("network", "connect", "shop_default", "shop_web_2")
+    engine.cli("network", "connect", "shop_default", second)
     has_backends(3)
     assert "has left" not in publisher.log()

@@ -1,9 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""Container engines, each on a host of the test's own. Engine is Podman with CNI bridges.
+"""Container engines, each on a host of the test's own. Engine is Podman with CNI bridges,
+or with the same bridges from netavark where Podman has no CNI, as on Debian 13.
 
     outside ---- (eth0) host (cni-podman0) ==== containers
                              (cni-podman1) ==== containers
 """
+import functools
 import json
 import os
 import pathlib
@@ -35,8 +37,15 @@ LIMITS = "--ulimit nofile=1024:1024 --ulimit nproc=1024:1024"
 MOUNTS = "-v /usr:/usr:ro --tmpfs /tmp"
 
 
-def podman_in(folder, backend="cni"):
+@functools.cache
+def has_cni():
+    """Podman 5 is built without it."""
+    return int(subprocess.check_output(["podman", "--version"]).split()[2].split(b".")[0]) < 5
+
+
+def podman_in(folder, backend=None):
     """The start of a command that keeps all of Podman's state in folder."""
+    backend = backend or ("cni" if has_cni() else "netavark")
     return ["podman", "--runtime", "runc", "--cgroup-manager", "cgroupfs",
             "--events-backend", "file", "--storage-driver", "vfs",
             "--network-backend", backend, "--network-config-dir", f"{folder}/networks",
@@ -95,6 +104,12 @@ class Engine:
     def write_networks(self):
         (self.folder / "networks").mkdir()
         for n, (name, (v4, v6)) in enumerate(NETWORKS.items()):
+            # Each of the two backends reads only its own kind of file.
+            (self.folder / f"networks/{name}.json").write_text(json.dumps({
+                "name": name, "id": f"{n + 1:064x}", "driver": "bridge", "ipv6_enabled": True,
+                "network_interface": f"cni-podman{n}", "ipam_options": {"driver": "host-local"},
+                "subnets": [{"subnet": f"{v4}.0/24", "gateway": f"{v4}.1"},
+                            {"subnet": f"{v6}:/64", "gateway": f"{v6}:1"}]}))
             (self.folder / f"networks/{name}.conflist").write_text(json.dumps({
                 "cniVersion": "0.4.0", "name": name, "plugins": [
                     {"type": "bridge", "bridge": f"cni-podman{n}", "isGateway": True,
