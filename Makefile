@@ -5,8 +5,12 @@ BUILD ?= build
 # Where the eBPF is compiled, which is slow. Builds that have the same CLANG may share this folder.
 BPF_BUILD ?= $(BUILD)
 CLANG ?= clang
+# Releases of clang-format disagree, and both Debian 12 and 13 have this one.
+CLANG_FORMAT ?= clang-format-19
 BPFTOOL ?= $(firstword $(shell command -v bpftool) /usr/sbin/bpftool)
-PKG_CONFIG ?= pkg-config
+# The system that CC compiles for, such as aarch64-linux-gnu.
+TARGET := $(shell $(CC) -dumpmachine)
+PKG_CONFIG ?= $(firstword $(shell command -v $(TARGET)-pkg-config) pkg-config)
 CFLAGS ?= -O2 -g
 
 # CI sets WERROR=1. Elsewhere, a new compiler's new warning must not stop the build.
@@ -17,9 +21,11 @@ PACKAGES := libbpf libmnl jansson yaml-0.1 libevent_core libevent_extra
 USER_FLAGS := -std=gnu11 -D_GNU_SOURCE -DVERSION='"$(VERSION)"' -fno-strict-aliasing \
 	-Iinclude -Iuser -isystem $(BUILD) $(shell $(PKG_CONFIG) --cflags $(PACKAGES) libcurl)
 USER_LIBS := $(shell $(PKG_CONFIG) --libs $(PACKAGES)) -lm -lresolv
+# With "-target bpf", clang does not look in the folders where Debian keeps the target's <asm/*.h>.
+ASM_HEADERS := $(wildcard /usr/include/$(TARGET) /usr/$(TARGET)/include \
+	/usr/include/$(shell uname -m)-linux-*)
 BPF_FLAGS := -std=gnu11 -target bpf -mcpu=v3 -O2 -g -fno-strict-aliasing -ffreestanding \
-	-ffile-prefix-map=$(CURDIR)=. -Iinclude -Ibpf \
-	$(addprefix -idirafter ,$(wildcard /usr/include/$(shell uname -m)-linux-*))
+	-ffile-prefix-map=$(CURDIR)=. -Iinclude -Ibpf $(addprefix -idirafter ,$(ASM_HEADERS))
 
 # The files under the folders $(1) whose names end in $(2), and the objects of their C files.
 files = $(sort $(shell find $(wildcard $(1)) -name '*$(2)'))
@@ -105,7 +111,7 @@ C_FILES := $(call files,include bpf user tests,.[ch])
 TIDY := $(patsubst %.c,$(BUILD)/%.tidy,$(filter %.c,$(C_FILES)))
 
 lint: $(TIDY)
-	clang-format --dry-run --Werror $(C_FILES)
+	$(CLANG_FORMAT) --dry-run --Werror $(C_FILES)
 	shellcheck -x .ci/run $$(grep -rlE --exclude='*.py' '^#!.*sh$$|^# shellcheck shell' dist docs scripts tests)
 	/usr/bin/python3 -m flake8 tests
 
@@ -126,7 +132,7 @@ bench:
 	scripts/bench
 
 format:
-	clang-format -i $(C_FILES)
+	$(CLANG_FORMAT) -i $(C_FILES)
 
 clean:
 	rm -rf $(BUILD)

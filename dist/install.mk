@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-# The targets install, uninstall and deb.
+# The targets install, uninstall, deb and man.
 
 PREFIX ?= /usr/local
 BINDIR ?= $(PREFIX)/bin
@@ -10,7 +10,7 @@ DATADIR ?= $(PREFIX)/share
 DOCDIR ?= $(DATADIR)/doc/pchlb
 MANDIR ?= $(DATADIR)/man
 
-.PHONY: install uninstall deb
+.PHONY: install uninstall deb man
 
 # Each is SOURCE:DESTINATION. A source that ends in .in gets its @NAMES@ filled in.
 INSTALLED := $(BUILD)/pchlb:$(BINDIR)/pchlb \
@@ -23,17 +23,19 @@ INSTALLED := $(BUILD)/pchlb:$(BINDIR)/pchlb \
 	docs/man/pch.3.in:$(MANDIR)/man3/pch.3 \
 	docs/man/pchlb.yaml.5.in:$(MANDIR)/man5/pchlb.yaml.5 \
 	docs/man/pchlb.8.in:$(MANDIR)/man8/pchlb.8 \
+	CHANGELOG.md:$(DOCDIR)/CHANGELOG.md \
 	$(foreach file,$(wildcard docs/*.md docs/examples/* docs/plots/*),$(file):$(file:docs/%=$(DOCDIR)/%))
 
 FILL_IN := sed $(foreach name,VERSION BINDIR BPFDIR INCLUDEDIR DOCDIR,-e 's|@$(name)@|$($(name))|') \
-	-e '/^@COMMANDS@$$/r $(BUILD)/commands.roff' \
+	-e '/^@COMMANDS@$$/r docs/man/commands.roff' \
 	-e '/^@EXAMPLE@$$/r docs/examples/pchlb.yaml' -e '/^@[A-Z]*@$$/d'
+# Once installed, the changelog is in the same folder as the manual.
+RELINK := sed -e 's|](docs/|](|g' -e 's|](\.\./CHANGELOG|](CHANGELOG|g'
 
-all: $(BUILD)/commands.roff
-
-$(BUILD)/commands.roff: $(BUILD)/pchlb scripts/man-commands
-	$(call say,MAN)
-	scripts/man-commands $< > $@
+# Run this after a change to the help. The result is kept in the repository, because a build for
+# another architecture cannot run the command.
+man: $(BUILD)/pchlb
+	scripts/man-commands $< > docs/man/commands.roff
 
 install: all
 	set -e; for pair in $(INSTALLED); do \
@@ -41,6 +43,7 @@ install: all
 		echo "  INSTALL $$to"; \
 		case $$from in \
 		*.in) $(FILL_IN) "$$from" | install -D -m 644 /dev/stdin "$$to" ;; \
+		*.md) $(RELINK) "$$from" | install -D -m 644 /dev/stdin "$$to" ;; \
 		$(BUILD)/pchlb) install -D -m 755 "$$from" "$$to" ;; \
 		*) install -D -m 644 "$$from" "$$to" ;; \
 		esac; \
@@ -53,6 +56,7 @@ uninstall:
 deb:
 	rm -rf $(BUILD)/deb $(BUILD)/pchlb_*.deb
 	mkdir -p $(BUILD)/deb/pchlb
-	cp -R Makefile bpf debian dist docs include scripts user $(BUILD)/deb/pchlb
-	cd $(BUILD)/deb/pchlb && env -i PATH="$$PATH" dpkg-buildpackage --build=binary --no-sign
+	cp -R CHANGELOG.md Makefile bpf debian dist docs include scripts user $(BUILD)/deb/pchlb
+	cd $(BUILD)/deb/pchlb && env -i PATH="$$PATH" dpkg-buildpackage --build=binary --no-sign \
+		$(addprefix --host-arch ,$(DEB_HOST_ARCH))
 	cp $(BUILD)/deb/pchlb_*.deb $(BUILD)

@@ -33,8 +33,8 @@ def test_links_lead_somewhere():
             assert not anchor or anchor in (
                 re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-"))
                 for heading in re.findall(r"^#+ (.*)", text, re.M)), (path, anchor)
-    assert not [page for page in PAGES
-                if page != "README.md" and f"docs/{page}" not in PAGES["README.md"].read_text()]
+    assert not [page for page, path in PAGES.items() if page != "README.md"
+                and f"({path.relative_to(ROOT)}" not in PAGES["README.md"].read_text()]
 
 
 def test_the_two_commands_are_what_ci_runs():
@@ -203,3 +203,8 @@ def test_the_examples_in_the_help(visited, tmp_path):
             lb.pchlb("apply -", input=json.dumps(setup))
             lb.pchlb(fresh.get(command, "status"))
             run_with_traffic(visited, line + " --count 1" * (command == "top"), tmp_path)
+
+
+def test_the_man_page_has_the_present_help():
+    made = subprocess.check_output([ROOT / "scripts/man-commands", BUILD / "pchlb"], text=True)
+    assert made == (ROOT / "docs/man/commands.roff").read_text(), "run 'make man'"

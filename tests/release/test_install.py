@@ -53,7 +53,9 @@ def built():
 
 @pytest.fixture(scope="module")
 def base(built):
-    sh("unshare --mount debootstrap --variant=minbase bookworm base", built)
+    """A minimal system of the release that the package was built on."""
+    sh(""". /etc/os-release
+          unshare --mount debootstrap --variant=minbase $VERSION_CODENAME base""", built)
     return built / "base"
 
 
@@ -73,6 +75,9 @@ def test_make_install(built, lab):
         assert (prefix / name).exists()
     assert "ExecStart=/opt/lb/bin/pchlb " in (
         prefix / "lib/systemd/system/pchlb.service").read_text()
+    for page in (prefix / "share/doc/pchlb").glob("*.md"):
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
     assert not [path for path in (built / "undone").rglob("*") if path.is_file()]
     assert shell(lab.lb, "pchlb --version", prefix / "bin") == f"pchlb {VERSION}\n"
     shell(lab.lb, f"""ip link set dev eth0 xdpgeneric obj {prefix}/lib/pchlb/pchlb.bpf.o sec xdp
@@ -107,6 +112,7 @@ def test_the_man_pages(built):
 
 def test_lintian_accepts_the_package(built):
     assert sh("dpkg-deb -f build/*.deb Version", built) == f"{VERSION}\n"
+    assert "./usr/share/doc/pchlb/CHANGELOG.md\n" in sh("dpkg-deb -c build/*.deb", built)
     sh("lintian --allow-root --fail-on error,warning build/*.deb", built)
 
 
@@ -135,6 +141,7 @@ def test_the_unit(built, base, tmp_path):
         : > root/etc/machine-id""", built)
     shutil.copy(ROOT / "tests/release/under-systemd", tmp_path / "init")
     shutil.copy(built / "root/usr/share/doc/pchlb/examples/pchlb-agent.yaml", tmp_path)
+    shutil.copy(built / "root/tmp/pchlb.deb", tmp_path)
     lines = (example("install.md", "systemctl enable")
              + example("modes.md", "systemctl enable")).splitlines()
     for name, line in zip(("start", "reload", "agent-start", "agent-reload"), lines, strict=True):

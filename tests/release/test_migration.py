@@ -222,7 +222,7 @@ def test_the_way_back(bare_wire, family, tmp_path):
     site.host.pchlb("upgrade")
     refused = site.old.pchlb("status", check=False)
     assert refused.returncode == 1 and "layout 2" in refused.stderr
-    with_new, with_old = example("install.md", "pchlb save > last").split("# Install 0.1")
+    with_new, with_old = example("CHANGELOG.md", "pchlb save > last").split("# Install 0.1")
     shell(site.host, with_new, tmp_path)
     shell(site.host, f"PATH={site.old.build}:$PATH\n#{with_old}", tmp_path)
     assert layouts_in_use(site.host) == {1}

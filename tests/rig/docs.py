@@ -6,7 +6,8 @@ import subprocess
 
 from .netns import BUILD, PCHLB, ROOT
 
-PAGES = {path.name: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+PAGES = {path.name: path for path in (ROOT / "README.md", ROOT / "CHANGELOG.md",
+                                      *ROOT.glob("docs/*.md"))}
 
 
 def blocks(page):
