@@ -50,9 +50,22 @@ union pchlb_lease {
 	__u64 both;
 };
 
+PCHLB_INLINE union pchlb_lease pchlb_make_lease(__u32 owner, enum pchlb_flow_state phase,
+						__u32 expires)
+{
+	return (union pchlb_lease){ .owner = (owner & PCHLB_OWNER_MASK) |
+					     (__u32)phase << PCHLB_STATE_SHIFT,
+				    .expires = expires };
+}
+
+PCHLB_INLINE enum pchlb_flow_state pchlb_state_of(__u32 owner)
+{
+	return owner >> PCHLB_STATE_SHIFT;
+}
+
 PCHLB_INLINE bool pchlb_is_closed(union pchlb_lease lease)
 {
-	return lease.owner >> PCHLB_STATE_SHIFT >= PCHLB_FLOW_CLOSING;
+	return pchlb_state_of(lease.owner) >= PCHLB_FLOW_CLOSING;
 }
 
 PCHLB_INLINE __u32 pchlb_ticks_in(__u32 seconds, __u32 hz)
@@ -60,39 +73,32 @@ PCHLB_INLINE __u32 pchlb_ticks_in(__u32 seconds, __u32 hz)
 	return seconds * hz >> PCHLB_TICK_SHIFT;
 }
 
-/* The ticks since the last packet of a flow that is closed. */
-PCHLB_INLINE __u32 pchlb_closed_for(union pchlb_lease lease, __u32 now, __u32 hz)
+/* The ticks since a closed flow's last packet. In user space, @now may be a tick before that. */
+PCHLB_INLINE __s32 pchlb_closed_for(union pchlb_lease lease, __u32 now, __u32 hz)
 {
-	return now + pchlb_ticks_in(PCHLB_CLOSING_SECONDS, hz) - lease.expires;
+	return (__s32)(now + pchlb_ticks_in(PCHLB_CLOSING_SECONDS, hz) - lease.expires);
 }
 
-/* In user space, @now may be a tick earlier than the flow's last packet. */
 PCHLB_INLINE bool pchlb_has_gone_quiet(union pchlb_lease lease, __u32 now, __u32 hz)
 {
-	return (__s32)pchlb_closed_for(lease, now, hz) >=
-	       (__s32)pchlb_ticks_in(PCHLB_QUIET_SECONDS, hz);
+	return pchlb_closed_for(lease, now, hz) >= (__s32)pchlb_ticks_in(PCHLB_QUIET_SECONDS, hz);
 }
 
-#define PCHLB_NEVER_EVICTED (~0U)
-
 /*
- * A new flow takes the cheapest entry of its bucket, and a free one costs 0.
- *
- * With on-change, losing an entry breaks its connection for certain. So of the entries in use, only
- * one that is closed and quiet gives way. Half of its connection may be open even after it has
- * expired, so it never counts as free.
+ * The balancer cannot tell whether the backend took a FIN or a RST, and half of a connection may
+ * stay open. So an entry that is closed goes on routing for the @idle time, even after it has
+ * expired, unless another flow takes its place.
  */
-PCHLB_INLINE __u32 pchlb_eviction_cost(union pchlb_lease lease, enum pchlb_flow_table table,
-				       __u32 now, __u32 hz)
+PCHLB_INLINE bool pchlb_still_routes(union pchlb_lease lease, __u32 idle, __u32 now, __u32 hz)
 {
-	if (table == PCHLB_ON_CHANGE_TABLE && pchlb_is_closed(lease))
-		return pchlb_has_gone_quiet(lease, now, hz) ? lease.expires : PCHLB_NEVER_EVICTED;
-	if (lease.expires <= now)
-		return 0;
-	if (table == PCHLB_ON_CHANGE_TABLE ||
-	    lease.owner >> PCHLB_STATE_SHIFT == PCHLB_FLOW_ESTABLISHED)
-		return PCHLB_NEVER_EVICTED;
-	return lease.expires;
+	return unlikely(pchlb_is_closed(lease)) ? pchlb_closed_for(lease, now, hz) < (__s32)idle :
+						  lease.expires > now;
+}
+
+/* The same, for one who does not know the idle time. */
+PCHLB_INLINE bool pchlb_may_route(union pchlb_lease lease, __u32 now)
+{
+	return lease.expires > now || pchlb_is_closed(lease);
 }
 
 struct pchlb_flow {
@@ -100,11 +106,7 @@ struct pchlb_flow {
 	union pchlb_lease lease;
 };
 
-/*
- * Each flow hashes to a bucket of 16 entries, in four cache lines. One of those lines is its home,
- * which is tried first, so most lookups read one line. Free entries are taken in order, and a tag
- * is never cleared. So a search can stop at a line whose last tag is 0.
- */
+/* Each flow hashes to a bucket of 16 entries, in four cache lines. bucket.h has the rules. */
 #define PCHLB_LINE_FLOWS 4
 #define PCHLB_BUCKET_FLOWS 16
 

@@ -1,13 +1,9 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/*
- * Finding, renewing and inserting the entries of the flow tables, which abi/flow.h describes.
- *
- * CPUs share them without locks. An entry is claimed by exchanging its lease, and then gets its
- * tag. All other writes are plain.
- */
+/* Finding, renewing and inserting the entries of the flow tables, by the rules of abi/bucket.h. */
 #ifndef PCHLB_BPF_LOOKUP_FLOW_TABLE_H
 #define PCHLB_BPF_LOOKUP_FLOW_TABLE_H
 
+#include "abi/bucket.h"
 #include "members.h"
 
 HOLDER(PCHLB_FLOW_TABLES,
@@ -21,8 +17,6 @@ pchlb_flow_ends SEC(".maps") __weak;
 /* An entry's number has its table above this bit. The number -1 names no table, and so no entry. */
 #define TABLE_SHIFT 28
 #define ENTRY_MASK ((1U << TABLE_SHIFT) - 1)
-
-#define BUCKET_LINES (PCHLB_BUCKET_FLOWS / PCHLB_LINE_FLOWS)
 
 struct flow_id {
 	__u64 tag;
@@ -66,40 +60,30 @@ static __always_inline struct pchlb_flow *flow_at(__u32 number)
 	return &line->flows[below(number, PCHLB_LINE_FLOWS)];
 }
 
-static __always_inline bool ends_search(const struct pchlb_flow_line *line)
+PCHLB_INLINE struct pchlb_flow_line *pchlb_bucket_line(pchlb_bucket bucket, __u32 place)
 {
-	return !line->flows[PCHLB_LINE_FLOWS - 1].tag;
+	return flow_line_at(bucket ^ place);
 }
 
-static __always_inline enum pchlb_flow_state flow_state(__u32 owner)
+PCHLB_INLINE struct pchlb_flow *pchlb_bucket_entry(pchlb_bucket bucket, __u32 place)
 {
-	return owner >> PCHLB_STATE_SHIFT;
+	return flow_at(bucket ^ place);
 }
 
-/* Use this to pass a lease to a function, because clang 14 would copy the field byte by byte. */
-static __always_inline union pchlb_lease lease_of(const struct pchlb_flow *entry)
+PCHLB_INLINE __u32 pchlb_bucket_cost(pchlb_bucket bucket, union pchlb_lease lease)
 {
-	return (union pchlb_lease){ .both = entry->lease.both };
+	return pchlb_eviction_cost(lease, bucket >> TABLE_SHIFT, ticks(), state.hz);
 }
 
 static __always_inline union pchlb_lease make_lease(__u32 owner, enum pchlb_flow_state phase,
 						    __u32 life)
 {
-	return (union pchlb_lease){ .owner = (owner & PCHLB_OWNER_MASK) |
-					     (__u32)phase << PCHLB_STATE_SHIFT,
-				    .expires = ticks() + life };
+	return pchlb_make_lease(owner, phase, ticks() + life);
 }
 
-/*
- * The balancer cannot tell whether the backend took a FIN or a RST, and half of a connection may
- * stay open. So an entry that is closed goes on routing for the @idle time, even after it has
- * expired, unless another flow takes its place.
- */
 static __always_inline bool still_routes(union pchlb_lease lease, __u32 idle)
 {
-	return unlikely(pchlb_is_closed(lease)) ?
-		       pchlb_closed_for(lease, ticks(), state.hz) < idle :
-		       lease.expires > ticks();
+	return pchlb_still_routes(lease, idle, ticks(), state.hz);
 }
 
 /* The lease of a flow that is in @phase, unless this packet closes it. */
@@ -124,7 +108,7 @@ static __always_inline union pchlb_lease lease_for(const struct packet *pkt,
 static __always_inline void renew(struct pchlb_flow *entry, union pchlb_lease old,
 				  const struct packet *pkt, const struct pchlb_service *service)
 {
-	bool stays_closing = unlikely(flow_state(old.owner) == PCHLB_FLOW_CLOSING) &&
+	bool stays_closing = unlikely(pchlb_state_of(old.owner) == PCHLB_FLOW_CLOSING) &&
 			     !(transport_room(pkt) > pkt->l4_len &&
 			       pchlb_has_gone_quiet(old, ticks(), state.hz));
 	union pchlb_lease new =
@@ -165,80 +149,22 @@ static __always_inline bool continues_handshake(const struct packet *pkt, __u32 
 /* The number of the entry with @tag that still routes, or -1. */
 PCHLB_GLOBAL int find_entry(__u64 tag, __u32 home, __u32 idle)
 {
-	for (__u32 step = 0; step < BUCKET_LINES; step++) {
-		__u32 first = home ^ step * PCHLB_LINE_FLOWS;
-		const struct pchlb_flow_line *line = flow_line_at(first);
+	const struct pchlb_flow_line *line;
 
-		if (!line)
-			break;
+	pchlb_for_each_line(line, first, home)
 		for (__u32 i = 0; i < PCHLB_LINE_FLOWS; i++)
 			if (line->flows[i].tag == tag &&
-			    still_routes(lease_of(&line->flows[i]), idle))
-				return (int)(first + i);
-		if (ends_search(line))
-			break;
-	}
+			    still_routes(pchlb_lease_of(&line->flows[i]), idle))
+				return (int)((home ^ first) + i);
 	return -1;
-}
-
-static __always_inline __u32 eviction_cost(union pchlb_lease lease, __u32 number)
-{
-	return pchlb_eviction_cost(lease, number >> TABLE_SHIFT, ticks(), state.hz);
-}
-
-PCHLB_GLOBAL __u32 cost_of_entry(__u32 number)
-{
-	const struct pchlb_flow *entry = flow_at(number);
-
-	return entry ? eviction_cost(lease_of(entry), number) : PCHLB_NEVER_EVICTED;
-}
-
-#define LOST_RACE (-2)
-
-/* Gives the entry its @lease and returns its number, unless another CPU has just taken it. */
-PCHLB_GLOBAL int exchange_lease(__u32 number, __u64 lease)
-{
-	struct pchlb_flow *entry = flow_at(number);
-	union pchlb_lease old = { .both = entry ? READ_ONCE(entry->lease.both) : 0 };
-
-	if (!entry || eviction_cost(old, number) == PCHLB_NEVER_EVICTED ||
-	    __sync_val_compare_and_swap(&entry->lease.both, old.both, lease) != old.both)
-		return LOST_RACE;
-	return (int)number;
-}
-
-/* Takes the cheapest entry of the bucket, and of those the nearest to @home. -1 if it is full. */
-PCHLB_GLOBAL int take_victim(__u32 home, __u64 lease)
-{
-	__u32 victim = home, lowest = PCHLB_NEVER_EVICTED;
-
-	for (__u32 i = 0; i < PCHLB_BUCKET_FLOWS && lowest; i++) {
-		__u32 cost = cost_of_entry(home ^ i);
-
-		if (cost < lowest) {
-			lowest = cost;
-			victim = home ^ i;
-		}
-	}
-	return lowest == PCHLB_NEVER_EVICTED ? -1 : exchange_lease(victim, lease);
 }
 
 /* For a @tag that has no entry. Returns the number of its new one, or -1. */
 static __always_inline int claim_entry(__u64 tag, __u32 home, union pchlb_lease lease)
 {
-	int number = take_victim(home, lease.both);
-	struct pchlb_flow *entry;
+	int place = pchlb_claim(home, tag, lease);
 
-	/* Losing a race must not pass for a full bucket, which postpones a change. */
-	if (number == LOST_RACE)
-		number = take_victim(home, lease.both);
-	if (number == LOST_RACE)
-		number = take_victim(home, lease.both);
-	entry = flow_at(number);
-	if (!entry)
-		return -1;
-	entry->tag = tag;
-	return number;
+	return place < 0 ? -1 : (int)(home ^ place);
 }
 
 /* Gives @tag's entry a new @lease, or else claims one. Returns its number, or -1. */

@@ -140,7 +140,7 @@ static __always_inline bool id_is_due(union pchlb_lease lease, const struct flow
 {
 	__u32 period = pchlb_id_renewal_period(idle), turn = (__u16)flow->hash;
 
-	return flow_state(lease.owner) != PCHLB_FLOW_ESTABLISHED ||
+	return pchlb_state_of(lease.owner) != PCHLB_FLOW_ESTABLISHED ||
 	       (lease.expires + turn) / period != (ticks() + idle + turn) / period;
 }
 
@@ -159,7 +159,7 @@ PCHLB_GLOBAL __u32 peek_at_flow(const struct packet *pkt, const struct pchlb_ser
 	if (!entry || !owner_flags(service, entry->lease.owner))
 		return 0;
 	return (entry->lease.owner & PCHLB_ID_MASK) |
-	       (id_is_due(lease_of(entry), &flow, service->idle) ? ID_IS_DUE : 0);
+	       (id_is_due(pchlb_lease_of(entry), &flow, service->idle) ? ID_IS_DUE : 0);
 }
 
 /*

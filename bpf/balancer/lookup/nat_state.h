@@ -47,9 +47,9 @@ static __always_inline enum nat_worth nat_worth(const struct pchlb_nat *nat,
 
 	if (lease.expires <= now)
 		return NAT_EXPIRED;
-	if (flow_state(lease.owner) == PCHLB_FLOW_ESTABLISHED)
+	if (pchlb_state_of(lease.owner) == PCHLB_FLOW_ESTABLISHED)
 		return NAT_LIVE;
-	if (flow_state(lease.owner) == PCHLB_FLOW_NEW)
+	if (pchlb_state_of(lease.owner) == PCHLB_FLOW_NEW)
 		return NAT_UNCONFIRMED;
 	if (nat_has_ended(nat))
 		return NAT_ENDED;
@@ -124,7 +124,7 @@ static __always_inline bool backend_starts_anew(const struct pchlb_nat *nat, __u
 static __always_inline bool is_of_direct_connection(struct pchlb_nat *nat, __u8 flags, __u32 end)
 {
 	if (!(nat->seen[PCHLB_FROM_CLIENT] & PCHLB_SEEN_SYN)) {
-		if (flow_state(nat->lease.owner) != PCHLB_FLOW_CLOSING ||
+		if (pchlb_state_of(nat->lease.owner) != PCHLB_FLOW_CLOSING ||
 		    !backend_starts_anew(nat, flags, end))
 			return false;
 		nat->lease.expires = 0;
@@ -143,7 +143,7 @@ static __always_inline bool follow_tcp(struct pchlb_nat *nat, bool reply, __u8 f
 {
 	union pchlb_lease lease = { .both = READ_ONCE(nat->lease.both) };
 	__u8 client = nat->seen[PCHLB_FROM_CLIENT], backend = nat->seen[PCHLB_FROM_BACKEND];
-	enum pchlb_flow_state phase = flow_state(lease.owner);
+	enum pchlb_flow_state phase = pchlb_state_of(lease.owner);
 	__u32 seconds;
 
 	if (reply) {
@@ -185,7 +185,7 @@ static __always_inline bool nat_observe(struct pchlb_nat *nat, const struct pack
 	__u8 *seen = reply ? &nat->seen[PCHLB_FROM_BACKEND] : &nat->seen[PCHLB_FROM_CLIENT];
 	__u8 other = reply ? nat->seen[PCHLB_FROM_CLIENT] : nat->seen[PCHLB_FROM_BACKEND];
 	union pchlb_lease lease = { .both = READ_ONCE(nat->lease.both) };
-	enum pchlb_flow_state phase = flow_state(lease.owner);
+	enum pchlb_flow_state phase = pchlb_state_of(lease.owner);
 
 	if (pchlb_has_handshake(pkt->proto)) {
 		__u32 *next = reply ? &nat->next_seq[PCHLB_FROM_BACKEND] :

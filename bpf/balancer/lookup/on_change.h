@@ -26,25 +26,19 @@ static __always_inline union flow_entries search_bucket(const struct packet *pkt
 {
 	__u32 home = flow_home(flow, PCHLB_ON_CHANGE_TABLE);
 	union flow_entries found = { .flow = -1, .handshake = -1 };
+	const struct pchlb_flow_line *line;
 
-	for (__u32 step = 0; step < BUCKET_LINES; step++) {
-		__u32 first = home ^ step * PCHLB_LINE_FLOWS;
-		const struct pchlb_flow_line *line = flow_line_at(first);
-
-		if (!line)
-			break;
+	pchlb_for_each_line(line, first, home) {
 		for (__u32 i = 0; i < PCHLB_LINE_FLOWS; i++) {
 			__u64 tag = READ_ONCE(line->flows[i].tag);
 
-			if (tag == flow->tag && still_routes(lease_of(&line->flows[i]), idle))
-				found.flow = (int)(first + i);
+			if (tag == flow->tag && still_routes(pchlb_lease_of(&line->flows[i]), idle))
+				found.flow = (int)((home ^ first) + i);
 			else if (unlikely(tag == pchlb_handshake_tag(flow->hash, tag)) &&
 				 line->flows[i].lease.expires > ticks() &&
 				 continues_handshake(pkt, tag))
-				found.handshake = (int)(first + i);
+				found.handshake = (int)((home ^ first) + i);
 		}
-		if (ends_search(line))
-			break;
 	}
 	return found;
 }
@@ -66,7 +60,7 @@ PCHLB_GLOBAL bool handshake_prevails(const struct packet *pkt, __u64 entries)
 	union flow_entries found = { .both = entries };
 	const struct pchlb_flow *entry = flow_at(found.flow);
 
-	if (!pkt || !entry || pchlb_is_closed(lease_of(entry)))
+	if (!pkt || !entry || pchlb_is_closed(pchlb_lease_of(entry)))
 		return true;
 	entry = flow_at(found.handshake);
 	return entry && is_next_in_handshake(pkt, entry->tag);
@@ -171,7 +165,7 @@ PCHLB_GLOBAL __u32 tracked_backend(const struct packet *pkt, const struct pchlb_
 	owner = syn ? syn->lease.owner : entry->lease.owner;
 	/* On-change may find no room for it. */
 	if (!syn && !only_follows(pkt))
-		renew(entry, lease_of(entry), pkt, service);
+		renew(entry, pchlb_lease_of(entry), pkt, service);
 	return owner_is_alive(service, owner) ? owner & PCHLB_ID_MASK : 0;
 }
 

@@ -76,7 +76,7 @@ prevailing_syn(const struct packet *pkt, const struct flow_id *flow, const struc
 {
 	struct pchlb_syn *syn = find_syn(pkt, flow);
 
-	if (syn && entry && !pchlb_is_closed(lease_of(entry)) &&
+	if (syn && entry && !pchlb_is_closed(pchlb_lease_of(entry)) &&
 	    !is_next_in_handshake(pkt, syn->seq))
 		return NULL;
 	return syn;
@@ -105,7 +105,7 @@ static __always_inline struct pchlb_flow *find_flow(const struct pchlb_service *
 						    const struct flow_id *flow,
 						    struct pchlb_flow *at_home)
 {
-	if (likely(at_home) && likely(still_routes(lease_of(at_home), service->idle)))
+	if (likely(at_home) && likely(still_routes(pchlb_lease_of(at_home), service->idle)))
 		return at_home;
 	if (!flow->home)
 		return NULL;

@@ -40,7 +40,7 @@ static bool describe(const struct reading *reading, union pchlb_lease lease,
 		return false;
 	owner = &reading->by_id[tables_owner_id(&reading->tables, lease)];
 	*flow = (struct known_flow){ owner->service, owner->backend,
-				     .state = lease.owner >> PCHLB_STATE_SHIFT,
+				     .state = pchlb_state_of(lease.owner),
 				     .left = ticks_to_ms(clock->hz, lease.expires - clock->ticks) };
 	return owner->backend;
 }
@@ -179,15 +179,13 @@ static const struct backend *backend_by_tag(const struct tables *tables,
 					    enum pchlb_flow_table table, uint64_t tag)
 {
 	const struct pchlb_flow *entry = tables_find(tables, table, tag);
-	uint32_t hz = tables->clock.hz, until, id;
+	const struct clock *clock = &tables->clock;
+	uint32_t idle = ms_to_ticks(clock->hz, service_idle(service)) + 1, id;
 
-	if (!entry || !service_has_entries_in(service, table))
+	if (!entry || !service_has_entries_in(service, table) ||
+	    !pchlb_still_routes(entry->lease, idle, clock->ticks, clock->hz))
 		return NULL;
-	until = entry->lease.expires;
-	if (pchlb_is_closed(entry->lease))
-		until += ms_to_ticks(hz, service_idle(service)) -
-			 ms_to_ticks(hz, PCHLB_CLOSING_SECONDS * SECOND);
-	id = until > tables->clock.ticks ? tables_owner_id(tables, entry->lease) : 0;
+	id = tables_owner_id(tables, entry->lease);
 	for_each(backend, service->backends, id ? service->backend_count : 0)
 		if (backend->handle.id == id && service_keeps_flows_on(service, backend))
 			return backend;

@@ -46,7 +46,7 @@ uint32_t tables_owner_id(const struct tables *tables, union pchlb_lease lease)
 
 bool is_handshake_entry(enum pchlb_flow_table table, union pchlb_lease lease)
 {
-	return table == PCHLB_ON_CHANGE_TABLE && lease.owner >> PCHLB_STATE_SHIFT == PCHLB_FLOW_NEW;
+	return table == PCHLB_ON_CHANGE_TABLE && pchlb_state_of(lease.owner) == PCHLB_FLOW_NEW;
 }
 
 static uint32_t salt_of(enum pchlb_flow_table table, const struct service_key *key,
@@ -88,31 +88,41 @@ bool tables_name(const struct tables *tables, enum pchlb_flow_table table, size_
 	return false;
 }
 
-static uint32_t home_of(const struct tables *tables, uint64_t tag, bool handshake)
+static struct pchlb_bucket_view bucket_of(const struct tables *tables, enum pchlb_flow_table table,
+					  uint64_t tag, bool handshake)
 {
 	const struct pchlb_state *state = tables->balancer->state;
+	uint64_t hash = handshake ? tag : pchlb_flow_hash(state->secret, tag);
 
-	return pchlb_flow_home(handshake ? tag : pchlb_flow_hash(state->secret, tag),
-			       state->limits.flows);
+	return (struct pchlb_bucket_view){
+		.flows = tables->of[table].flows,
+		.table = table,
+		.home = pchlb_flow_home(hash, state->limits.flows),
+		.now = tables->clock.ticks,
+		.hz = tables->clock.hz,
+	};
 }
 
-static struct pchlb_flow *find_from(const struct flow_table *table, uint32_t home, uint64_t tag)
+/* Unlike a packet, this also finds an entry that no longer routes. */
+static struct pchlb_flow *find_latest(pchlb_bucket bucket, uint64_t tag)
 {
 	struct pchlb_flow *latest = NULL;
+	struct pchlb_flow_line *line;
 
-	for (uint32_t i = 0; table->flows && i < PCHLB_BUCKET_FLOWS; i++) {
-		struct pchlb_flow *entry = &table->flows[home ^ i];
-
-		if (entry->tag == tag && (!latest || entry->lease.expires > latest->lease.expires))
-			latest = entry;
-	}
+	pchlb_for_each_line(line, first, bucket)
+		for_each(entry, line->flows, PCHLB_LINE_FLOWS)
+			if (entry->tag == tag &&
+			    (!latest || entry->lease.expires > latest->lease.expires))
+				latest = entry;
 	return latest;
 }
 
 struct pchlb_flow *tables_find(const struct tables *tables, enum pchlb_flow_table table,
 			       uint64_t tag)
 {
-	return find_from(&tables->of[table], home_of(tables, tag, false), tag);
+	struct pchlb_bucket_view bucket = bucket_of(tables, table, tag, false);
+
+	return find_latest(&bucket, tag);
 }
 
 /* Of two leases of one flow. A flow that has closed stays so, though that lease is the shorter. */
@@ -122,46 +132,28 @@ static bool is_later(union pchlb_lease a, union pchlb_lease b)
 							  pchlb_is_closed(a);
 }
 
-/* A closed entry goes on routing after it has expired. */
-static bool may_route(const struct tables *tables, union pchlb_lease lease)
-{
-	return lease.expires > tables->clock.ticks || pchlb_is_closed(lease);
-}
-
 struct pchlb_flow *tables_claim(struct tables *tables, enum pchlb_flow_table table, uint64_t tag,
 				union pchlb_lease lease, uint32_t most, union pchlb_lease *evicted)
 {
-	uint32_t home = home_of(tables, tag, is_handshake_entry(table, lease)), lowest = most + 1;
-	struct pchlb_flow *flows = tables->of[table].flows, *victim = NULL;
+	struct pchlb_bucket_view bucket =
+		bucket_of(tables, table, tag, is_handshake_entry(table, lease));
+	int place;
 
-	*evicted = (union pchlb_lease){};
-	for (uint32_t i = 0; flows && i < PCHLB_BUCKET_FLOWS && lowest; i++) {
-		union pchlb_lease held = { .both = READ_ONCE(flows[home ^ i].lease.both) };
-		uint32_t cost =
-			pchlb_eviction_cost(held, table, tables->clock.ticks, tables->clock.hz);
-
-		/*
-		 * Of two flows that are closed and have expired, neither makes room for the other.
-		 */
-		if (cost < lowest &&
-		    !(lease.expires <= tables->clock.ticks && may_route(tables, held))) {
-			lowest = cost;
-			victim = &flows[home ^ i];
-			*evicted = held;
-		}
-	}
-	if (!victim ||
-	    !__sync_bool_compare_and_swap(&victim->lease.both, evicted->both, lease.both))
-		return NULL;
-	WRITE_ONCE(victim->tag, tag);
-	return victim;
+	/* Of two flows that are closed and have expired, neither makes room for the other. */
+	bucket.spares_routing = lease.expires <= bucket.now;
+	bucket.highest_cost = most;
+	place = pchlb_victim(&bucket);
+	*evicted = place < 0 ? (union pchlb_lease){} : pchlb_bucket_entry(&bucket, place)->lease;
+	place = pchlb_claim(&bucket, tag, lease);
+	return place < 0 ? NULL : pchlb_bucket_entry(&bucket, place);
 }
 
 struct pchlb_flow *tables_insert(struct tables *tables, enum pchlb_flow_table table, uint64_t tag,
 				 union pchlb_lease lease)
 {
-	uint32_t home = home_of(tables, tag, is_handshake_entry(table, lease));
-	struct pchlb_flow *entry = find_from(&tables->of[table], home, tag);
+	struct pchlb_bucket_view bucket =
+		bucket_of(tables, table, tag, is_handshake_entry(table, lease));
+	struct pchlb_flow *entry = find_latest(&bucket, tag);
 	union pchlb_lease evicted;
 
 	if (entry && entry->lease.expires > tables->clock.ticks) {
@@ -172,9 +164,8 @@ struct pchlb_flow *tables_insert(struct tables *tables, enum pchlb_flow_table ta
 	/* It may be closed and still route, and would then hide the new one. */
 	if (entry)
 		WRITE_ONCE(entry->tag, ~tag);
-	/* An entry that has not expired costs more than this. The datapath may win one race. */
-	return tables_claim(tables, table, tag, lease, tables->clock.ticks, &evicted) ?:
-		       tables_claim(tables, table, tag, lease, tables->clock.ticks, &evicted);
+	/* An entry that has not expired costs more than this. */
+	return tables_claim(tables, table, tag, lease, tables->clock.ticks, &evicted);
 }
 
 int tables_count(const struct balancer *balancer, uint64_t entries[PCHLB_FLOW_TABLES],
@@ -201,7 +192,8 @@ static void expire_unless_live(const struct tables *tables, union pchlb_lease *l
 {
 	union pchlb_lease old = { .both = READ_ONCE(lease->both) };
 
-	if (may_route(tables, old) && !bitmap_has(live, tables_owner_id(tables, old)))
+	if (pchlb_may_route(old, tables->clock.ticks) &&
+	    !bitmap_has(live, tables_owner_id(tables, old)))
 		__sync_bool_compare_and_swap(&lease->both, old.both, 0);
 }
 
@@ -241,9 +233,11 @@ int tables_forget_tracked(const struct balancer *balancer, const struct service 
 /* Gives the lease its new owner. False if it has none, or no longer routes. */
 static bool translate(const struct tables *old, const uint32_t *owners, union pchlb_lease *lease)
 {
-	uint32_t owner = may_route(old, *lease) ? owners[tables_owner_id(old, *lease)] : 0;
+	uint32_t owner = pchlb_may_route(*lease, old->clock.ticks) ?
+				 owners[tables_owner_id(old, *lease)] :
+				 0;
 
-	lease->owner = (lease->owner & ~PCHLB_OWNER_MASK) | owner;
+	*lease = pchlb_make_lease(owner, pchlb_state_of(lease->owner), lease->expires);
 	return owner;
 }
 

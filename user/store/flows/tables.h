@@ -3,6 +3,7 @@
 #ifndef PCHLB_STORE_FLOWS_TABLES_H
 #define PCHLB_STORE_FLOWS_TABLES_H
 
+#include "abi/bucket.h"
 #include "abi/nat.h"
 #include "store/core/clock.h"
 #include "store/core/held.h"
@@ -54,7 +55,7 @@ struct pchlb_flow *tables_find(const struct tables *tables, enum pchlb_flow_tabl
 			       uint64_t tag);
 /*
  * Gives @tag the cheapest entry of its bucket, whose lease goes to *evicted. NULL if each costs
- * more than @most by pchlb_eviction_cost(), or if the datapath has just taken the cheapest.
+ * more than @most by pchlb_eviction_cost(), or if the datapath keeps taking the cheapest.
  */
 struct pchlb_flow *tables_claim(struct tables *tables, enum pchlb_flow_table table, uint64_t tag,
 				union pchlb_lease lease, uint32_t most, union pchlb_lease *evicted);

@@ -32,7 +32,7 @@ void lease_export(const struct local_node *node, const struct node_owner *owner,
 	shared->service = owner->of->key;
 	shared->backend = owner->backend->at;
 	shared->left = ticks * (int64_t)(SECOND << PCHLB_TICK_SHIFT) / clock->hz;
-	shared->state = lease_state(lease);
+	shared->state = pchlb_state_of(lease.owner);
 	shared->is_news = is_news;
 }
 
@@ -45,18 +45,15 @@ union pchlb_lease lease_import(const struct local_node *node, const struct share
 	int64_t ticks = shared->left * clock->hz / (int64_t)(SECOND << PCHLB_TICK_SHIFT);
 
 	ticks = min(ticks, (int64_t)life + lease_advance(life, shared->state)) + margin;
-	return (union pchlb_lease){
-		.owner = pchlb_owner(backend->handle.id, backend->handle.member) |
-			 (uint32_t)shared->state << PCHLB_STATE_SHIFT,
-		.expires = max(clock->ticks + ticks, (int64_t)1),
-	};
+	return pchlb_make_lease(pchlb_owner(backend->handle.id, backend->handle.member),
+				shared->state, max(clock->ticks + ticks, (int64_t)1));
 }
 
 bool lease_is_fresher(union pchlb_lease theirs, uint32_t their_life, union pchlb_lease ours,
 		      uint32_t our_life)
 {
 	/* The margin of lease_import() may have been added on the way there and on the way back. */
-	int64_t doubt = lease_advance(their_life, lease_state(theirs)) + 6;
+	int64_t doubt = lease_advance(their_life, pchlb_state_of(theirs.owner)) + 6;
 
 	return (int64_t)theirs.expires - their_life - doubt > (int64_t)ours.expires - our_life;
 }

@@ -11,11 +11,6 @@
 
 #include "node.h"
 
-static inline enum pchlb_flow_state lease_state(union pchlb_lease lease)
-{
-	return lease.owner >> PCHLB_STATE_SHIFT;
-}
-
 /* The ticks that a packet gives an entry of @table in @state. @seen is a translation's, or NULL. */
 uint32_t lease_life(const struct local_node *node, const struct service *service, int table,
 		    enum pchlb_flow_state state, const uint8_t *seen);

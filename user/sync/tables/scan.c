@@ -163,9 +163,9 @@ static bool send_entry(const struct scan *scan, const struct local_node *node,
 		return false;
 	if (!scan->is_snapshot)
 		advance = lease_advance(lease_life(node, owner->of->service, seen->place.table,
-						   lease_state(lease),
+						   pchlb_state_of(lease.owner),
 						   is_nat ? record.translation.seen : NULL),
-					lease_state(lease));
+					pchlb_state_of(lease.owner));
 	lease.expires += advance;
 	lease_export(node, owner, lease, !scan->is_snapshot,
 		     is_nat ? &record.translation.lease : &record.flow.lease);

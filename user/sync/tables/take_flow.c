@@ -37,8 +37,7 @@ void watch_entries(struct local_node *node)
 		const struct node_owner *owner;
 		struct flow_name name;
 
-		if ((flow.lease.expires <= node->tables.clock.ticks &&
-		     !pchlb_is_closed(flow.lease)) ||
+		if (!pchlb_may_route(flow.lease, node->tables.clock.ticks) ||
 		    is_handshake_entry(PCHLB_ON_CHANGE_TABLE, flow.lease))
 			continue;
 		owner = node_owner(node, flow.lease);
@@ -61,8 +60,8 @@ static bool replaces(const struct local_node *node, const struct service *servic
 	    (old.expires <= node->tables.clock.ticks && new.expires > old.expires))
 		return true;
 	return lease_is_fresher(
-		new, lease_life(node, service, record->table, lease_state(new), NULL), old,
-		lease_life(node, service, record->table, lease_state(old), NULL));
+		new, lease_life(node, service, record->table, pchlb_state_of(new.owner), NULL), old,
+		lease_life(node, service, record->table, pchlb_state_of(old.owner), NULL));
 }
 
 /* After a switch between track and on-change, the table that was left overrules the other. */

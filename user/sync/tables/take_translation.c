@@ -50,7 +50,7 @@ static struct pchlb_nat *holder_of(const struct local_node *node, const struct p
 static uint32_t life_of(const struct local_node *node, const struct service *service,
 			const struct pchlb_nat *nat)
 {
-	return lease_life(node, service, NAT_TABLE, lease_state(nat->lease), nat->seen);
+	return lease_life(node, service, NAT_TABLE, pchlb_state_of(nat->lease.owner), nat->seen);
 }
 
 static bool is_same(const struct pchlb_nat *a, const struct pchlb_nat *b)
@@ -79,9 +79,9 @@ static bool may_take(const struct local_node *node, const struct pchlb_nat *nat,
 {
 	if (lease.expires <= node->tables.clock.ticks)
 		return true;
-	if (lease_state(lease) == PCHLB_FLOW_NEW)
+	if (pchlb_state_of(lease.owner) == PCHLB_FLOW_NEW)
 		return attempt >= TRIES / 4;
-	return attempt >= TRIES / 32 && lease_state(lease) == PCHLB_FLOW_CLOSING &&
+	return attempt >= TRIES / 32 && pchlb_state_of(lease.owner) == PCHLB_FLOW_CLOSING &&
 	       pchlb_nat_has_ended(nat->seen[0], nat->seen[1]);
 }
 
@@ -101,10 +101,9 @@ static void unlink_tuples(const struct local_node *node, uint32_t number)
 static struct pchlb_nat *claim(struct local_node *node)
 {
 	const struct clock *clock = &node->tables.clock;
-	union pchlb_lease held = {
-		.owner = (uint32_t)PCHLB_FLOW_ESTABLISHED << PCHLB_STATE_SHIFT,
-		.expires = clock->ticks + ms_to_ticks(clock->hz, PCHLB_RESET_SECONDS * SECOND),
-	};
+	union pchlb_lease held = pchlb_make_lease(
+		0, PCHLB_FLOW_ESTABLISHED,
+		clock->ticks + ms_to_ticks(clock->hz, PCHLB_RESET_SECONDS * SECOND));
 
 	for (int attempt = 0; attempt < TRIES; attempt++) {
 		/* In turn, but flows that opened together may be in the way together. */

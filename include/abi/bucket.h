@@ -1,0 +1,149 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
+/*
+ * Searching a bucket of a flow table, and claiming an entry there. The CPUs and user space share
+ * the tables without locks, so all of them keep to these rules.
+ *
+ * A flow numbers the places of its bucket from its home line, so most lookups read one line. Free
+ * places are taken in that order, and a tag is never cleared. So a search can stop at a line whose
+ * last tag is 0.
+ */
+#ifndef PCHLB_ABI_BUCKET_H
+#define PCHLB_ABI_BUCKET_H
+
+#include "flow.h"
+
+#define PCHLB_NEVER_EVICTED (~0U)
+
+/*
+ * A new flow takes the cheapest entry of its bucket, and a free one costs 0.
+ *
+ * With on-change, losing an entry breaks its connection for certain. So of the entries in use, only
+ * one that is closed and quiet gives way. Half of its connection may be open even after it has
+ * expired, so it never counts as free.
+ */
+PCHLB_INLINE __u32 pchlb_eviction_cost(union pchlb_lease lease, enum pchlb_flow_table table,
+				       __u32 now, __u32 hz)
+{
+	if (table == PCHLB_ON_CHANGE_TABLE && pchlb_is_closed(lease))
+		return pchlb_has_gone_quiet(lease, now, hz) ? lease.expires : PCHLB_NEVER_EVICTED;
+	if (lease.expires <= now)
+		return 0;
+	if (table == PCHLB_ON_CHANGE_TABLE || pchlb_state_of(lease.owner) == PCHLB_FLOW_ESTABLISHED)
+		return PCHLB_NEVER_EVICTED;
+	return lease.expires;
+}
+
+/* A flow's bucket: the number of its home in the kernel, a pointer in user space. */
+#ifdef __bpf__
+typedef __u32 pchlb_bucket;
+PCHLB_INLINE struct pchlb_flow_line *pchlb_bucket_line(pchlb_bucket bucket, __u32 place);
+PCHLB_INLINE struct pchlb_flow *pchlb_bucket_entry(pchlb_bucket bucket, __u32 place);
+PCHLB_INLINE __u32 pchlb_bucket_cost(pchlb_bucket bucket, union pchlb_lease lease);
+#else
+typedef const struct pchlb_bucket_view {
+	struct pchlb_flow *flows; /* the whole table, or NULL */
+	enum pchlb_flow_table table;
+	__u32 home, now, hz;
+	/* User space can be more careful than a packet about what it evicts. */
+	__u32 highest_cost;
+	bool spares_routing; /* no entry that may still route */
+} * pchlb_bucket;
+
+PCHLB_INLINE struct pchlb_flow *pchlb_bucket_entry(pchlb_bucket bucket, __u32 place)
+{
+	return bucket->flows ? &bucket->flows[bucket->home ^ place] : NULL;
+}
+
+PCHLB_INLINE struct pchlb_flow_line *pchlb_bucket_line(pchlb_bucket bucket, __u32 place)
+{
+	return (struct pchlb_flow_line *)pchlb_bucket_entry(bucket, place);
+}
+
+PCHLB_INLINE __u32 pchlb_bucket_cost(pchlb_bucket bucket, union pchlb_lease lease)
+{
+	__u32 cost = pchlb_eviction_cost(lease, bucket->table, bucket->now, bucket->hz);
+
+	if (cost > bucket->highest_cost ||
+	    (bucket->spares_routing && pchlb_may_route(lease, bucket->now)))
+		return PCHLB_NEVER_EVICTED;
+	return cost;
+}
+#endif
+
+/* Sets @line to each line that a search must read, and @first to the place where that starts. */
+#define pchlb_for_each_line(line, first, bucket)                                        \
+	for (__u32 first = 0;                                                           \
+	     first < PCHLB_BUCKET_FLOWS && ((line) = pchlb_bucket_line(bucket, first)); \
+	     first +=                                                                   \
+	     (line)->flows[PCHLB_LINE_FLOWS - 1].tag ? PCHLB_LINE_FLOWS : PCHLB_BUCKET_FLOWS)
+
+/* Use this to pass a lease to a function, because clang 14 would copy the field byte by byte. */
+PCHLB_INLINE union pchlb_lease pchlb_lease_of(const struct pchlb_flow *entry)
+{
+	return (union pchlb_lease){ .both = entry->lease.both };
+}
+
+#define PCHLB_BUCKET_FULL (-1)
+#define PCHLB_LOST_RACE (-2)
+
+PCHLB_GLOBAL __u32 pchlb_cost_at(pchlb_bucket bucket, __u32 place)
+{
+	const struct pchlb_flow *entry = pchlb_bucket_entry(bucket, place);
+
+	return entry ? pchlb_bucket_cost(bucket, pchlb_lease_of(entry)) : PCHLB_NEVER_EVICTED;
+}
+
+/* The first of the cheapest places, or PCHLB_BUCKET_FULL. */
+PCHLB_INLINE int pchlb_victim(pchlb_bucket bucket)
+{
+	__u32 victim = 0, lowest = PCHLB_NEVER_EVICTED;
+
+	for (__u32 place = 0; place < PCHLB_BUCKET_FLOWS && lowest; place++) {
+		__u32 cost = pchlb_cost_at(bucket, place);
+
+		if (cost < lowest) {
+			lowest = cost;
+			victim = place;
+		}
+	}
+	return lowest == PCHLB_NEVER_EVICTED ? PCHLB_BUCKET_FULL : (int)victim;
+}
+
+/* Gives @place the @lease and returns it, unless someone else has just taken it. */
+PCHLB_GLOBAL int pchlb_exchange_lease(pchlb_bucket bucket, __u32 place, __u64 lease)
+{
+	struct pchlb_flow *entry = pchlb_bucket_entry(bucket, place);
+	union pchlb_lease old = { .both = entry ? READ_ONCE(entry->lease.both) : 0 };
+
+	if (!entry || pchlb_bucket_cost(bucket, old) == PCHLB_NEVER_EVICTED ||
+	    __sync_val_compare_and_swap(&entry->lease.both, old.both, lease) != old.both)
+		return PCHLB_LOST_RACE;
+	return (int)place;
+}
+
+PCHLB_GLOBAL int pchlb_take_victim(pchlb_bucket bucket, __u64 lease)
+{
+	int place = pchlb_victim(bucket);
+
+	return place < 0 ? place : pchlb_exchange_lease(bucket, place, lease);
+}
+
+/* For a @tag that has no entry. Returns the place of its new one, or a negative number. */
+PCHLB_INLINE int pchlb_claim(pchlb_bucket bucket, __u64 tag, union pchlb_lease lease)
+{
+	int place = pchlb_take_victim(bucket, lease.both);
+	struct pchlb_flow *entry;
+
+	/* Losing a race must not pass for a full bucket, which postpones a change. */
+	if (place == PCHLB_LOST_RACE)
+		place = pchlb_take_victim(bucket, lease.both);
+	if (place == PCHLB_LOST_RACE)
+		place = pchlb_take_victim(bucket, lease.both);
+	entry = place < 0 ? NULL : pchlb_bucket_entry(bucket, place);
+	if (!entry)
+		return PCHLB_BUCKET_FULL;
+	WRITE_ONCE(entry->tag, tag);
+	return place;
+}
+
+#endif
