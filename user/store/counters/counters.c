@@ -14,21 +14,7 @@ void traffic_reader_free(struct traffic_reader *reader)
 {
 	for_each(chunk, reader->chunks, ARRAY_SIZE(reader->chunks))
 		free(*chunk);
-}
-
-struct pchlb_chunk *counters_read_chunk(const struct balancer *balancer, uint32_t number,
-					size_t *cpus)
-{
-	int fd __cleanup(close_fd) = -1;
-	uint32_t id;
-
-	if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, MAP_COUNTERS), &number, &id))
-		fd = bpf_map_get_fd_by_id(id);
-	if (fd < 0) {
-		set_system_failure("cannot open the counters");
-		return NULL;
-	}
-	return map_read_per_cpu(fd, 0, sizeof(struct pchlb_chunk), cpus);
+	free(reader->runs);
 }
 
 static void add_counts(struct traffic *sums, enum pchlb_direction direction,
@@ -42,16 +28,26 @@ static void add_counts(struct traffic *sums, enum pchlb_direction direction,
 	}
 }
 
-static int read_chunk(const struct balancer *balancer, uint32_t chunk, struct traffic *sums)
+static int read_chunk(struct traffic_reader *reader, uint32_t chunk, struct traffic *sums)
 {
+	struct pchlb_chunk *shares __free = NULL;
+	int fd __cleanup(close_fd) = -1;
 	size_t cpus;
-	struct pchlb_chunk *shares __free = counters_read_chunk(balancer, chunk, &cpus);
+	uint32_t id;
 
+	if (!bpf_map_lookup_elem(maps_fd(&reader->balancer->maps, MAP_COUNTERS), &chunk, &id))
+		fd = bpf_map_get_fd_by_id(id);
+	if (fd < 0)
+		return fail_system("cannot open the counters");
+	shares = map_read_per_cpu(fd, 0, sizeof(*shares), &cpus);
 	if (!shares)
 		return -1;
 	for_each(share, shares, cpus)
 		for (int direction = 0; direction < PCHLB_DIRECTIONS; direction++)
 			add_counts(sums, direction, &share->counts[direction]);
+	for (uint32_t i = 0; reader->runs && i < PCHLB_CHUNK_IDS; i++)
+		reader->runs[chunk * PCHLB_CHUNK_IDS + i] =
+			syn_runs_join(shares, cpus, i, &reader->clock);
 	return 0;
 }
 
@@ -64,7 +60,8 @@ static const struct traffic *totals_of(struct traffic_reader *reader, uint32_t i
 	if (!reader->chunks[chunk]) {
 		struct traffic *sums = allocate(PCHLB_CHUNK_IDS, sizeof(*sums));
 
-		if ((balancer->old.read_chunk ?: read_chunk)(balancer, chunk, sums)) {
+		if (balancer->old.read_chunk ? balancer->old.read_chunk(balancer, chunk, sums) :
+					       read_chunk(reader, chunk, sums)) {
 			free(sums);
 			return NULL;
 		}
@@ -104,6 +101,44 @@ void traffic_add(struct traffic *sum, const struct traffic *traffic)
 		sum->of[i].packets += traffic->of[i].packets;
 		sum->of[i].bytes += traffic->of[i].bytes;
 	}
+}
+
+static int judge_service(struct traffic_reader *reader, struct service *service)
+{
+	struct syn_history *histories __free = allocate(service->backend_count, sizeof(*histories));
+
+	for_each(backend, service->backends, service->backend_count) {
+		uint32_t id = backend->handle.id;
+
+		if (traffic_read(reader, id, &backend->traffic))
+			return -1;
+		traffic_add(&service->traffic, &backend->traffic);
+		if (reader->runs)
+			histories[backend - service->backends] =
+				syn_runs_history(&reader->runs[id], &reader->clock,
+						 reader->balancer->backends[id].added,
+						 backend->traffic.of[PCHLB_FROM_CLIENT].packets);
+	}
+	if (reader->runs)
+		silence_judge(service, histories);
+	return 0;
+}
+
+int traffic_judge(const struct balancer *balancer, struct services *services)
+{
+	TRAFFIC_READER(reader, balancer);
+
+	/* Release 0.1 keeps no runs. */
+	if (!balancer->old.state) {
+		if (clock_read(balancer, &reader.clock))
+			return -1;
+		reader.runs = allocate(DIV_ROUND_UP(balancer_ids(balancer), PCHLB_CHUNK_IDS),
+				       PCHLB_CHUNK_IDS * sizeof(*reader.runs));
+	}
+	for_each(service, services->items, services->count)
+		if (judge_service(&reader, service))
+			return -1;
+	return 0;
 }
 
 uint32_t counters_room(const struct balancer *balancer)

@@ -3,15 +3,14 @@
 #ifndef PCHLB_STORE_COUNTERS_COUNTERS_H
 #define PCHLB_STORE_COUNTERS_COUNTERS_H
 
-#include "model/service/service.h"
-#include "store/core/balancer.h"
-#include "store/core/clock.h"
+#include "syn_runs.h"
 
 /* Reads each chunk of counters once, when an id in it is first asked for. */
 struct traffic_reader {
 	const struct balancer *balancer;
 	struct clock clock; /* read when it is first needed */
 	struct traffic *chunks[PCHLB_MAX_CHUNKS];
+	struct joined_runs *runs; /* by id, or NULL if the runs of SYNs are not wanted */
 };
 
 #define TRAFFIC_READER(name, balancer) \
@@ -22,11 +21,10 @@ void traffic_reader_free(struct traffic_reader *reader);
 int traffic_read(struct traffic_reader *reader, uint32_t id, struct traffic *traffic);
 /* Makes what the id's counters and runs of SYNs show now count as nothing. */
 int traffic_restart(struct traffic_reader *reader, uint32_t id);
+/* Sets "traffic" and "silent" in the services and their backends. */
+int traffic_judge(const struct balancer *balancer, struct services *services);
 void traffic_add(struct traffic *sum, const struct traffic *traffic);
 
-/* Returns each CPU's share of chunk @number, which the caller frees; or NULL. */
-struct pchlb_chunk *counters_read_chunk(const struct balancer *balancer, uint32_t number,
-					size_t *cpus);
 /* How many ids have counters. */
 uint32_t counters_room(const struct balancer *balancer);
 /* Adds chunks until that is at least @ids, or all that the balancer has. */
