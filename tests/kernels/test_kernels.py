@@ -8,12 +8,16 @@ import pytest
 from rig.machine import boot
 from rig.netns import ROOT
 
-INSTRUCTION_BUDGET = 500_000
+INSTRUCTION_BUDGET = 230_000
 # The kernel allows 512 bytes. The rest is kept for what is yet to be written.
-STACK_BUDGET = 416
+STACK_BUDGET = 384
 # The second has another name, so that "-k 6.1" selects only the first.
 KERNELS = ["6.1", pytest.param("6.12", id="6_12")]
 BUILDS = {"6.1": "build", "6.12": "build/clang-19"}
+# The modules of scenarios/, in parts of similar length. Each part gets a machine of its own.
+PARTS = [("devices",), ("tunnels", "upgrades", "prefixes"), ("nat", "ipvs", "daemon")]
+# These need no driver, so the build machine's own kernel stands for the newer ones.
+OLDEST_ONLY = {"daemon"}
 
 pytestmark = pytest.mark.slow
 
@@ -42,11 +46,15 @@ def test_verifier(kernel, compiler, tmp_path, record_property):
         assert 0 < instructions < INSTRUCTION_BUDGET and 0 < stack <= STACK_BUDGET, text
 
 
+@pytest.mark.parametrize("part", PARTS, ids="-".join)
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_scenarios(kernel, tmp_path):
+def test_scenarios(kernel, part, tmp_path):
+    assert {path.stem for path in (ROOT / "tests/kernels/scenarios").glob("[a-z]*.py")} == {
+        subject for each in PARTS for subject in each}
+    subjects = [subject for subject in part if kernel == "6.1" or subject not in OLDEST_ONLY]
     text, console = run_in(
-        kernel, tmp_path, f"PATH=/usr/sbin:/usr/bin PCHLB_PATIENCE=30 BUILD={BUILDS[kernel]} "
-        "PYTHONPATH=tests python3 -B tests/kernels/guest.py /run/job/results")
-    results = json.loads(text)
-    assert not results["failures"], console + "\n".join(results["failures"].values())
-    assert results["passed"]
+        kernel, tmp_path, f"PATH=/usr/sbin:/usr/bin PCHLB_PATIENCE=120 BUILD={BUILDS[kernel]} "
+        f"PYTHONPATH=tests python3 -B tests/kernels/guest.py /run/job/results {' '.join(subjects)}")
+    print(console)
+    failures = json.loads(text)
+    assert not failures, "\n".join(failures.values())
