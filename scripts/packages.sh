@@ -12,14 +12,15 @@ DEB_PACKAGES=(debhelper build-essential)
 # shellcheck disable=SC2034
 CONTAINER_PACKAGES=(podman runc netavark iptables nftables)
 
-# What differs between Debian 12 and later releases, whose Podman has no CNI.
+# What differs between Debian 12 and later releases, whose Podman has no CNI. The tests also compile
+# the eBPF with OTHER_CLANG, which is as far from the system's default as it offers.
 # shellcheck disable=SC2034
 if grep -qsx VERSION_CODENAME=bookworm /etc/os-release; then
 	ENGINE_PACKAGES=("${CONTAINER_PACKAGES[@]}" containernetworking-plugins docker.io)
-	OLDEST_CLANG=clang-14
+	OTHER_CLANG=clang-19
 else
 	ENGINE_PACKAGES=("${CONTAINER_PACKAGES[@]}" docker.io docker-cli)
-	OLDEST_CLANG=clang-17
+	OTHER_CLANG=clang-17
 fi
 
 POLICY=/usr/sbin/policy-rc.d

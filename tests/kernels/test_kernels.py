@@ -13,7 +13,7 @@ INSTRUCTION_BUDGET = 230_000
 STACK_BUDGET = 384
 # The second has another name, so that "-k 6.1" selects only the first.
 KERNELS = ["6.1", pytest.param("6.12", id="6_12")]
-BUILDS = {"6.1": "build", "6.12": "build/clang-19"}
+BUILDS = {"6.1": "build", "6.12": "build/other-clang"}
 # The modules of scenarios/, in parts of similar length. Each part gets a machine of its own.
 PARTS = [("devices",), ("tunnels", "upgrades", "prefixes"), ("nat", "ipvs", "daemon")]
 # These need no driver, so the build machine's own kernel stands for the newer ones.
@@ -32,15 +32,14 @@ def run_in(kernel, job, command):
     return (job / "results").read_text(), console
 
 
-@pytest.mark.parametrize("compiler", ["clang-14", "clang-19"])
+@pytest.mark.parametrize("build", BUILDS.values())
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_verifier(kernel, compiler, tmp_path, record_property):
-    text, _ = run_in(kernel, tmp_path, f"build/tests/kernels/verify build/{compiler}/pchlb.bpf.o "
-                                       f"build/{compiler}/agent.bpf.o >/run/job/results")
+def test_verifier(kernel, build, tmp_path, record_property):
+    text, _ = run_in(kernel, tmp_path, f"build/tests/kernels/verify {build}/pchlb.bpf.o "
+                                       f"{build}/agent.bpf.o >/run/job/results")
     programs = {name: (int(instructions), int(stack))
                 for name, instructions, stack, _ in map(str.split, text.splitlines())}
-    record_property(f"instructions verified, and bytes of stack, on {kernel} with {compiler}",
-                    programs)
+    record_property(f"instructions verified, and bytes of stack, on {kernel} for {build}", programs)
     assert len(programs) >= 6
     for instructions, stack in programs.values():
         assert 0 < instructions < INSTRUCTION_BUDGET and 0 < stack <= STACK_BUDGET, text
