@@ -46,7 +46,7 @@ restore_policy() {
 
 # Runs a command during which packages neither start their services nor enable them for boot.
 without_services() (
-	local preset=/run/systemd/system-preset/00-pchlb.preset
+	preset=/run/systemd/system-preset/00-pchlb.preset
 
 	trap 'rm -f "$preset"; restore_policy' EXIT
 	restore_policy
