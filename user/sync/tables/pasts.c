@@ -65,7 +65,8 @@ static struct history_record summarise(const struct local_node *node, struct nod
 	if (!of->summary.service.proto)
 		of->summary = history_summary(of->service);
 	summary = of->summary;
-	summary.quiet = of->has_forwarded ? min(now_ms() - of->last_packet, NEVER - 1ULL) : NEVER;
+	summary.quiet =
+		of->has_forwarded ? min(now_ms() - of->last_packet, WIRE_NEVER - 1ULL) : WIRE_NEVER;
 	summary.hold = time_left(clock, hold.until);
 	summary.switched = time_left(clock, pchlb_held_until(hold, history->switched.tick));
 	for (uint32_t i = 0; i < history->count; i++)
@@ -102,7 +103,7 @@ static const struct table_summary *present_of(const struct history_record *summa
 {
 	const struct table_summary *last = &summary->tables[max(summary->count, 1) - 1];
 
-	return summary->count && last->left == NEVER ? last : NULL;
+	return summary->count && last->left == WIRE_NEVER ? last : NULL;
 }
 
 /* As a flow's lease, a table that is renewed gets an advance, so that renewals are rare. */
@@ -122,7 +123,8 @@ static struct history_record needed_for(const struct service *service,
 	uint32_t in_force = 0;
 
 	for_each(table, needed.tables, needed.count) {
-		table->left = table->left == NEVER ? 0 : min(table->left, longest_time(service));
+		table->left =
+			table->left == WIRE_NEVER ? 0 : min(table->left, longest_time(service));
 		in_force += table->left > 0;
 	}
 	/* With no room for it, the last past table lasts longer, as after a further change. */
@@ -140,7 +142,8 @@ static struct history_record pasts_in_force(const struct clock *clock,
 	uint8_t kept = 0;
 
 	for (uint32_t i = 0; i < summary.count; i++)
-		if (summary.tables[i].left != NEVER && !is_near(clock, summary.tables[i].left, 0))
+		if (summary.tables[i].left != WIRE_NEVER &&
+		    !is_near(clock, summary.tables[i].left, 0))
 			summary.tables[kept++] = summary.tables[i];
 	summary.count = kept;
 	return summary;
@@ -168,7 +171,7 @@ static bool follows(const struct local_node *node, const struct node_service *of
 	bool is_new = of->is_new && now_ms() - node->started_at < NEW_FOR;
 
 	/* A daemon that has restarted does not know when its node last forwarded. */
-	if (theirs->quiet == NEVER)
+	if (theirs->quiet == WIRE_NEVER)
 		return is_new && !of->packets &&
 		       (theirs->switched || pasts_in_force(&node->tables.clock, *theirs).count);
 	return is_new || (of->is_counted &&

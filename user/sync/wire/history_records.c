@@ -25,7 +25,7 @@ struct history_record history_summary(const struct service *service)
 	for_each(past, service->history.pasts, service->history.count)
 		summary.tables[summary.count++] = summary_of(service, past, 0);
 	if (present.select.slots)
-		summary.tables[summary.count++] = summary_of(service, &present, NEVER);
+		summary.tables[summary.count++] = summary_of(service, &present, WIRE_NEVER);
 	return summary;
 }
 

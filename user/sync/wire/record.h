@@ -19,7 +19,7 @@
 
 #define SYNC_VERSION 1
 #define MAX_RECORD 1024 /* bytes, with the header */
-#define NEVER UINT32_MAX
+#define WIRE_NEVER UINT32_MAX
 
 /* These numbers are on the wire. */
 enum record_kind {
@@ -84,13 +84,13 @@ struct translation_record {
 struct table_summary {
 	uint64_t digest, seed;
 	uint32_t slots;
-	uint32_t left; /* until it lapses; NEVER for the present table */
+	uint32_t left; /* until it lapses; WIRE_NEVER for the present table */
 	uint8_t hash;
 };
 
 struct history_record {
 	struct service_key service;
-	uint32_t quiet; /* since the sender last forwarded a packet of the service, or NEVER */
+	uint32_t quiet; /* since the sender last forwarded a packet of the service, or WIRE_NEVER */
 	uint32_t hold, switched; /* how long they last yet */
 	uint8_t has_runs;
 	uint8_t count;
