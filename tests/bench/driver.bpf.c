@@ -15,6 +15,7 @@
 
 #define FRAME_WORDS 10 /* of 64 bits; the longest frame has 74 bytes */
 #define BURST 4096
+#define BURSTS_KEPT 32
 #define VLAN_TAG 4
 #define SERVER_ID_END 46 /* the last of its three bytes */
 
@@ -56,6 +57,14 @@ struct {
 	__type(value, __u32);
 } programs SEC(".maps");
 
+/* The nanoseconds of each program's latest bursts. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, PROGRAMS);
+	__type(key, __u32);
+	__type(value, __u64[BURSTS_KEPT]);
+} bursts SEC(".maps");
+
 /* The source address's low bits name the flow, and the destination's its service. */
 static __always_inline void vary_ipv4(__u8 *frame, const __u8 *template, __u32 flow, __u32 service)
 {
@@ -76,7 +85,10 @@ static __always_inline __u32 take_turns(struct load *load)
 
 	if (call % BURST == 0) {
 		__u64 now = bpf_ktime_get_ns(), ended = load->turn;
+		__u64 *kept = bpf_map_lookup_elem(&bursts, &(__u32){ ended });
 
+		if (kept && load->turns == PROGRAMS)
+			kept[call / BURST / PROGRAMS % BURSTS_KEPT] = now - load->burst_began;
 		if (call > load->untimed && ended < PROGRAMS)
 			load->nanoseconds[ended] += now - load->burst_began;
 		load->burst_began = now;

@@ -18,8 +18,8 @@ from rig.libbpf import CPUS, u32
 from rig.netns import BUILD, PCHLB, Host
 
 XDP_PASS, XDP_TX = 2, 3
-BURST = 4096  # as in driver.bpf.c
-TIMED_PACKETS = 32 * BURST
+BURST, BURSTS_KEPT = 4096, 32  # as in driver.bpf.c
+TIMED_PACKETS = BURSTS_KEPT * BURST
 SUBJECT, NOTHING, RIVAL = range(3)  # the driver's programs
 LOAD = struct.Struct("80s3I2H4I2H4Q")  # the driver's struct load
 VIPS = {V4: ipaddress.ip_address("198.18.0.0"), V6: ipaddress.ip_address("2001:db8::")}
@@ -112,14 +112,19 @@ class Subject:
         return self.run(TIMED_PACKETS, self.packets_to_warm(), cpus)
 
     def measure_beside(self, rival):
-        """The nanoseconds a packet of both. The rival must be set up in the same way."""
+        """The nanoseconds a packet of both. The rival must be set up in the same way.
+
+        Each is that of the median burst, so that pauses of a virtual machine do not count.
+        """
         untimed = self.packets_to_warm()
         self.drive_into(rival.program, RIVAL)
         self.set_load(3 * untimed, turns=3, sent_to_rival=rival.sent)
-        took = self.drive(3 * (untimed + TIMED_PACKETS))
+        self.drive(3 * (untimed + TIMED_PACKETS))
+        took = [statistics.median(memoryview(libbpf.lookup(
+            self.driver.map("bursts"), u32(turn), 8 * BURSTS_KEPT)).cast("Q")) for turn in range(3)]
         self.sent += 2 * untimed + TIMED_PACKETS
         rival.sent += untimed + TIMED_PACKETS
-        return [(took[turn] - took[NOTHING]) / TIMED_PACKETS for turn in (SUBJECT, RIVAL)]
+        return [(took[turn] - took[NOTHING]) / BURST for turn in (SUBJECT, RIVAL)]
 
     def warm(self):
         self.run(BURST, 2 * self.flows)
