@@ -224,7 +224,8 @@ static __always_inline int fast_serve(hook_ctx *ctx, const void *ip, const bool 
 		return HOOKED(fast_nat)(ctx, v4, service->line);
 	if ((!pkt.plain && may_be_host_flow(&pkt, service)) || is_traced(&pkt, service, NULL))
 		return VERDICT_SLOW_PATH;
-	forget_protocol(&pkt);
+	if (copy >= PLAIN_TRACKED) /* the others are too short for it to be worth its cost */
+		forget_protocol(&pkt);
 	return fast_forward(ctx, &pkt, service, copy);
 }
 

@@ -319,6 +319,8 @@ static __always_inline bool read_rest(hook_ctx *ctx, struct packet *pkt, const v
 	const void *transport = ip + ip_header_len(pkt->v4);
 
 	__builtin_assume(transport);
+	/* It means nothing for UDP. But a 0 would make the verifier check all later steps twice. */
+	pkt->seq = ((const struct tcphdr *)transport)->seq;
 	return likely(!read_transport(ctx, pkt, transport));
 }
 
@@ -326,11 +328,10 @@ static __always_inline bool read_rest(hook_ctx *ctx, struct packet *pkt, const v
 static __always_inline void forget_protocol(struct packet *pkt)
 {
 	forget(pkt->tcp_flags);
-	forget(pkt->len);
-	forget(pkt->l4_len);
-	forget(pkt->seq);
-	if (HOOK_IS_TC)
+	if (HOOK_IS_TC) {
+		forget(pkt->len);
 		forget(pkt->segments);
+	}
 }
 
 /* False unless the packet is plain, and its transport header is sound. */

@@ -50,7 +50,7 @@ struct summing {
 	__u64 sum;
 };
 
-#define SUM_CHUNK 64
+#define SUM_CHUNK 32
 
 static long sum_chunk(__u32 index, struct summing *summing)
 {

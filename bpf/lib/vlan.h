@@ -7,34 +7,24 @@
 
 #define MAC_WORDS 3 /* the two MAC addresses */
 
-/*
- * The word after the MAC addresses, which is a tag if the frame has one. With a constant for "no
- * tag", the verifier would check all that follows twice: with that constant, and with a real tag.
- */
-static __always_inline __u32 tag_of(const __u32 *words)
+/* @words is the start of a frame that has a tag and the Ethernet type after it. Returns the tag. */
+static __always_inline __u32 remove_tag(hook_ctx *ctx, __u32 *words)
 {
 	__u32 tag = words[MAC_WORDS];
 
-	opaque(tag);
-	return tag;
-}
-
-/* @words is the start of a frame that has a tag and the Ethernet type after it. */
-static __always_inline void remove_tag(hook_ctx *ctx, __u32 *words)
-{
 	for (int i = MAC_WORDS; i > 0; i--)
 		words[i] = words[i - 1];
 	/* This cannot fail, since a whole Ethernet header remains. */
 	bpf_xdp_adjust_head((struct xdp_md *)ctx, sizeof(struct vlan_hdr));
+	return tag;
 }
 
-/* Does nothing unless tag_of() found a tag. There is always room, since the tag was there before.
- */
+/* Does nothing if @tag is 0. There is always room, since the tag was there before. */
 static __always_inline bool restore_tag(hook_ctx *ctx, __u32 tag)
 {
 	__u32 *words;
 
-	if (HOOK_IS_TC || likely(!is_vlan(bpf_htons(bpf_ntohl(tag) >> 16))))
+	if (HOOK_IS_TC || likely(!tag))
 		return true;
 	if (bpf_xdp_adjust_head((struct xdp_md *)ctx, -(int)sizeof(tag)))
 		return false;

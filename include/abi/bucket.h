@@ -47,7 +47,7 @@ typedef const struct pchlb_bucket_view {
 	/* User space can be more careful than a packet about what it evicts. */
 	__u32 highest_cost;
 	bool spares_routing; /* no entry that may still route */
-} * pchlb_bucket;
+} *pchlb_bucket;
 
 PCHLB_INLINE struct pchlb_flow *pchlb_bucket_entry(pchlb_bucket bucket, __u32 place)
 {
@@ -84,66 +84,57 @@ PCHLB_INLINE union pchlb_lease pchlb_lease_of(const struct pchlb_flow *entry)
 }
 
 #define PCHLB_BUCKET_FULL (-1)
-#define PCHLB_LOST_RACE (-2)
+#define PCHLB_CLAIM_TRIES 3
 
-PCHLB_GLOBAL __u32 pchlb_cost_at(pchlb_bucket bucket, __u32 place)
+/* The cost of evicting the entry at @place, and below it the place, which decides between equals.
+ */
+PCHLB_GLOBAL __u64 pchlb_rank_at(pchlb_bucket bucket, __u32 place)
 {
 	const struct pchlb_flow *entry = pchlb_bucket_entry(bucket, place);
+	__u64 cost = entry ? pchlb_bucket_cost(bucket, pchlb_lease_of(entry)) : PCHLB_NEVER_EVICTED;
 
-	return entry ? pchlb_bucket_cost(bucket, pchlb_lease_of(entry)) : PCHLB_NEVER_EVICTED;
+	return cost << 32 | place;
 }
 
 /* The first of the cheapest places, or PCHLB_BUCKET_FULL. */
-PCHLB_INLINE int pchlb_victim(pchlb_bucket bucket)
+PCHLB_GLOBAL int pchlb_victim(pchlb_bucket bucket)
 {
-	__u32 victim = 0, lowest = PCHLB_NEVER_EVICTED;
+	__u64 lowest = pchlb_rank_at(bucket, 0);
 
-	for (__u32 place = 0; place < PCHLB_BUCKET_FLOWS && lowest; place++) {
-		__u32 cost = pchlb_cost_at(bucket, place);
+	for (__u32 place = 1; place < PCHLB_BUCKET_FLOWS && lowest >> 32; place++) {
+		__u64 rank = pchlb_rank_at(bucket, place);
 
-		if (cost < lowest) {
-			lowest = cost;
-			victim = place;
-		}
+		lowest = min(lowest, rank);
 	}
-	return lowest == PCHLB_NEVER_EVICTED ? PCHLB_BUCKET_FULL : (int)victim;
+	return lowest >> 32 == PCHLB_NEVER_EVICTED ? PCHLB_BUCKET_FULL : (int)lowest;
 }
 
-/* Gives @place the @lease and returns it, unless someone else has just taken it. */
-PCHLB_GLOBAL int pchlb_exchange_lease(pchlb_bucket bucket, __u32 place, __u64 lease)
+/* Returns false if someone else has just taken the place. */
+PCHLB_GLOBAL bool pchlb_take_place(pchlb_bucket bucket, __u32 place, __u64 tag, __u64 lease)
 {
 	struct pchlb_flow *entry = pchlb_bucket_entry(bucket, place);
 	union pchlb_lease old = { .both = entry ? READ_ONCE(entry->lease.both) : 0 };
 
 	if (!entry || pchlb_bucket_cost(bucket, old) == PCHLB_NEVER_EVICTED ||
 	    __sync_val_compare_and_swap(&entry->lease.both, old.both, lease) != old.both)
-		return PCHLB_LOST_RACE;
-	return (int)place;
+		return false;
+	WRITE_ONCE(entry->tag, tag);
+	return true;
 }
 
-PCHLB_GLOBAL int pchlb_take_victim(pchlb_bucket bucket, __u64 lease)
-{
-	int place = pchlb_victim(bucket);
-
-	return place < 0 ? place : pchlb_exchange_lease(bucket, place, lease);
-}
-
-/* For a @tag that has no entry. Returns the place of its new one, or a negative number. */
+/*
+ * For a @tag that has no entry. Returns the place of its new one, or PCHLB_BUCKET_FULL. It tries
+ * again after a lost race, which must not pass for a full bucket: that postpones a change.
+ */
 PCHLB_INLINE int pchlb_claim(pchlb_bucket bucket, __u64 tag, union pchlb_lease lease)
 {
-	int place = pchlb_take_victim(bucket, lease.both);
-	struct pchlb_flow *entry;
+	for (int tries = 0; tries < PCHLB_CLAIM_TRIES; tries++) {
+		int place = pchlb_victim(bucket);
 
-	/* Losing a race must not pass for a full bucket, which postpones a change. */
-	if (place == PCHLB_LOST_RACE)
-		place = pchlb_take_victim(bucket, lease.both);
-	if (place == PCHLB_LOST_RACE)
-		place = pchlb_take_victim(bucket, lease.both);
-	entry = place < 0 ? NULL : pchlb_bucket_entry(bucket, place);
-	if (!entry)
-		return PCHLB_BUCKET_FULL;
-	WRITE_ONCE(entry->tag, tag);
-	return place;
+		if (place < 0 || pchlb_take_place(bucket, place, tag, lease.both))
+			return place;
+	}
+	return PCHLB_BUCKET_FULL;
 }
 
 #endif

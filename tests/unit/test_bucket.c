@@ -112,7 +112,7 @@ static void an_entry_that_was_taken_meanwhile_is_left_alone(void **state)
 	int victim = pchlb_victim(&bucket);
 
 	assert_int_equal(pchlb_claim(&bucket, 7, winner), victim);
-	assert_int_equal(pchlb_exchange_lease(&bucket, victim, winner.both + 1), PCHLB_LOST_RACE);
+	assert_false(pchlb_take_place(&bucket, victim, 2, winner.both + 1));
 	assert_int_equal(flows[victim].lease.both, winner.both);
 }
 
