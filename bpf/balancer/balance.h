@@ -35,11 +35,10 @@ static __always_inline int try_fast_path(hook_ctx *ctx, __u32 *tag)
 
 static __always_inline int balance(hook_ctx *ctx)
 {
-	__u32 tag = 0;
-	int verdict;
+	/* With a plain 0, the verifier would check the whole path once more for a real tag. */
+	__u32 tag = state.zero;
+	int verdict = try_fast_path(ctx, &tag);
 
-	forget(tag);
-	verdict = try_fast_path(ctx, &tag);
 	if (unlikely(verdict == VERDICT_SLOW_PATH))
 		return restore_tag(ctx, tag) ? slow_path_at_ingress(ctx) : HOOK_DROP;
 	return verdict != HOOK_PASS || restore_tag(ctx, tag) ? verdict : HOOK_DROP;

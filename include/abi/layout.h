@@ -163,7 +163,8 @@ struct pchlb_state {
 	 * CLOCK_MONOTONIC seconds when a peer's flow was last lost, indexed by "for lack of room".
 	 */
 	__u32 sync_lost_at[2];
-	__u32 spare[65]; /* all zeros */
+	__u32 zero; /* always 0, which the verifier does not know */
+	__u32 spare[64]; /* all zeros */
 	struct pchlb_sync sync;
 
 	__u64 own_macs[1 << PCHLB_OWN_MAC_BITS]; /* see bpf/balancer/core/arrival.h */
