@@ -152,10 +152,8 @@ static __always_inline bool renew_if_usual(struct pchlb_flow *entry, const struc
 	    unlikely(pkt->flags & PACKET_ICMP_ERROR) || unlikely(service->settled_at > now) ||
 	    unlikely(difference) || unlikely(lease.expires <= now))
 		return false;
-	if (lease.expires != now + service->idle) {
-		lease.expires = now + service->idle;
-		entry->lease.both = lease.both;
-	}
+	if (lease.expires != now + service->idle)
+		WRITE_ONCE(entry->lease.expires, now + service->idle);
 	return true;
 }
 
