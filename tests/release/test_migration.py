@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""This build's command on a balancer that release 0.1 has set up."""
+"""This build's command on a balancer that an earlier release has set up."""
 import concurrent.futures
 import json
 import subprocess
@@ -127,10 +127,11 @@ def test_each_kind_of_change_migrates(bare_wire, change):
     assert site.wire.send(frame(ip(V4) / transport("tcp", PORTS[0], flags="A"))).one.dst == mac(11)
 
 
+@pytest.mark.parametrize("release", ["0.1", pytest.param("0.2", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("how", [*HOOKS, "ip link"])
-def test_no_connection_breaks_and_no_packet_is_lost(stack, how, family):
+def test_no_connection_breaks_and_no_packet_is_lost(stack, release, how, family):
     lab = Lab(stack)
-    old = Release(lab.lb, "0.1")
+    old = Release(lab.lb, release)
     lab.router.run("ethtool -K p2 gro on tx off")
     if how == "ip link":
         lab.lb.run(f"ip link set dev eth0 xdp obj {old.build}/pchlb.bpf.o sec xdp")

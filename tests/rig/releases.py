@@ -1,10 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""Releases: earlier ones as scripts/build-releases has built them, and this one as it is."""
+"""Earlier releases, as scripts/build-releases has built them."""
 import json
 
 import pytest
 
-from .netns import BUILD, PCHLB, ROOT, words
+from .netns import ROOT, words
 
 
 class Release:
@@ -12,8 +12,6 @@ class Release:
 
     def __init__(self, host, version):
         self.host, self.build = host, ROOT / "build/releases" / version / "build"
-        if host.run([PCHLB, "--version"]).stdout.split()[1].startswith(f"{version}."):
-            self.build = BUILD
         self.command = self.build / "pchlb"
         if not self.command.exists():
             pytest.skip(f"release {version} is built from git history, which this copy lacks")
