@@ -193,6 +193,7 @@ static void start_socket(struct attempt *attempt)
 }
 
 /* With no text to expect, the final header decides, however the body goes on or ends. */
+/* NOLINTNEXTLINE(readability-non-const-parameter): the type is libcurl's */
 static size_t on_header_line(char *line, size_t one, size_t size, void *data)
 {
 	const struct attempt *attempt = data;
