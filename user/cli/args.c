@@ -3,70 +3,52 @@
 #include "base/names.h"
 #include "command.h"
 
-static struct text names_metavar(const char *const *names)
+struct text flag_metavar(const struct flag *flag)
 {
-	struct text result = text("%s", *names++);
+	struct text result = text("%s", flag->metavar ?: "");
 
-	for (; *names; names++)
-		result = text("%s|%s", result.s, *names);
+	for (const char *const *name = flag->names; name && *name; name++)
+		result = text("%s%s%s", result.s, name == flag->names ? "" : "|", *name);
 	return result;
 }
 
-void for_each_flag(const struct command *command, void (*visit)(const struct flag *, void *),
-		   void *data)
+struct flag *command_flags(const struct command *command, size_t *count)
 {
 	static const struct flag dry_run = { "dry-run", NULL, "print the change, and make none" };
 	static const struct flag json = { "json", NULL, "print JSON" };
 	static const struct flag help = { "help", NULL, "print this help" };
+	struct flag *flags = NULL;
 
+	*count = 0;
 	for (const struct flag *flag = command->flags; flag && flag->name; flag++)
-		visit(flag, data);
-	for (const struct setting *setting = command->settings; setting && setting->name;
-	     setting++) {
-		struct text names = setting->names ? names_metavar(setting->names) : text("%s", "");
-
-		visit(&(struct flag){ setting->name, setting->names ? names.s : setting->metavar,
-				      setting->help },
-		      data);
-	}
+		*append(flags, *count) = *flag;
+	for (const struct setting *row = command->settings; row && row->name; row++)
+		*append(flags, *count) =
+			(struct flag){ row->name, row->metavar, row->help, .names = row->names };
 	if (command->changes)
-		visit(&dry_run, data);
+		*append(flags, *count) = dry_run;
 	if (!command->no_json)
-		visit(&json, data);
-	visit(&help, data);
+		*append(flags, *count) = json;
+	*append(flags, *count) = help;
+	return flags;
 }
 
-struct lookup {
-	const char *word;
-	size_t len;
-	const char *name; /* NULL until found */
-	struct text metavar;
-	bool list;
-};
-
-static void match_flag(const struct flag *flag, void *data)
-{
-	struct lookup *lookup = data;
-
-	if (strlen(flag->name) == lookup->len && !strncmp(flag->name, lookup->word, lookup->len)) {
-		lookup->name = flag->name;
-		lookup->metavar = text("%s", flag->metavar ?: "");
-		lookup->list = flag->list;
-	}
-}
-
-static void consider_flag(const struct flag *flag, void *guess)
-{
-	guess_consider(guess, flag->name);
-}
-
-static int unknown_flag(const struct command *command, const char *word)
+/* Fails if the command has no such flag. @word may go on with "=VALUE". */
+static int find_flag(const struct command *command, const char *word, struct flag *found)
 {
 	const char *start = word + strspn(word, "-");
 	struct text name = text("%.*s", (int)strcspn(start, "="), start);
 	struct guess guess = { name.s };
+	size_t count;
+	struct flag *flags __free = command_flags(command, &count);
 
-	for_each_flag(command, consider_flag, &guess);
+	for_each(flag, flags, count) {
+		if (start == word + 2 && !strcmp(flag->name, name.s)) {
+			*found = *flag;
+			return 0;
+		}
+		guess_consider(&guess, flag->name);
+	}
 	return fail("%s is not an option of 'pchlb %s'%s", quoted(word).s, command->name,
 		    guess_text(guess, "--").s);
 }
@@ -81,22 +63,20 @@ static int parse_flag(struct args *args, int argc, char **argv)
 {
 	const char *word = strcmp(argv[0], "-h") ? argv[0] : "--help";
 	const char *equals = strchrnul(word, '=');
-	struct lookup flag = { word + 2, equals - word - 2 };
+	struct flag flag;
 	int taken = 1;
 
-	if (word[1] == '-')
-		for_each_flag(args->command, match_flag, &flag);
-	if (!flag.name)
-		return unknown_flag(args->command, word);
+	if (find_flag(args->command, word, &flag))
+		return -1;
 	if (!flag.list && args_flag(args, flag.name))
 		return fail("--%s is given twice; give it once", flag.name);
-	if (*equals || !flag.metavar.s[0]) {
+	if (*equals || !flag_metavar(&flag).s[0]) {
 		*append(args->flags, args->flag_count) =
 			(struct given){ flag.name, *equals ? equals + 1 : "true" };
 		return taken;
 	}
 	if (argc < 2 || !strncmp(argv[1], "--", 2))
-		return fail("--%s needs a value: %s", flag.name, flag.metavar.s);
+		return fail("--%s needs a value: %s", flag.name, flag_metavar(&flag).s);
 	do {
 		*append(args->flags, args->flag_count) = (struct given){ flag.name, argv[taken++] };
 	} while (flag.list && taken < argc && !is_flag(argv[taken]));

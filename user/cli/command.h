@@ -12,6 +12,7 @@ struct flag {
 	const char *metavar; /* NULL if it takes no value */
 	const char *help;
 	bool list; /* takes every word up to the next flag, and may be repeated */
+	const char *const *names; /* the values that it takes, in place of @metavar */
 };
 
 struct given {
@@ -57,9 +58,10 @@ int args_switch(const struct args *args, const char *name, bool *on);
 /* Applies the flags that are in the command's table of settings. */
 int args_settings(const struct args *args, void *options);
 
-/* Calls @visit for each flag that @command takes. */
-void for_each_flag(const struct command *command, void (*visit)(const struct flag *, void *),
-		   void *data);
+/* All the flags that @command takes. The caller frees the array. */
+struct flag *command_flags(const struct command *command, size_t *count);
+/* Empty if it takes no value. */
+struct text flag_metavar(const struct flag *flag);
 
 /* Lists those of @commands, which ends with NULL, whose names start with @group. */
 void help_overview(FILE *out, const struct command *const *commands, const char *group);

@@ -25,10 +25,11 @@ void help_overview(FILE *out, const struct command *const *commands, const char 
 		      out);
 }
 
-static void print_flag(const struct flag *flag, void *data)
+static void print_flag(const struct flag *flag)
 {
-	int width = printf("  --%s%s%s%s", flag->name, flag->metavar ? " " : "",
-			   flag->metavar ?: "", flag->list ? "..." : "");
+	struct text metavar = flag_metavar(flag);
+	int width = printf("  --%s%s%s%s", flag->name, metavar.s[0] ? " " : "", metavar.s,
+			   flag->list ? "..." : "");
 
 	if (width >= FLAG_COLUMN - 1) {
 		putchar('\n');
@@ -39,12 +40,16 @@ static void print_flag(const struct flag *flag, void *data)
 
 void help_command(const struct command *command)
 {
+	size_t count;
+	struct flag *flags __free = command_flags(command, &count);
+
 	printf("Usage: pchlb %s%s%s [OPTIONS]\n\n%s.\n", command->name,
 	       command->synopsis ? " " : "", command->synopsis ?: "", command->summary);
 	if (command->details)
 		printf("%s\n", command->details);
 	puts("\nOptions:");
-	for_each_flag(command, print_flag, NULL);
+	for_each(flag, flags, count)
+		print_flag(flag);
 	puts("\nExamples:");
 	for (const char *line = command->examples; *line;) {
 		size_t len = strcspn(line, "\n");
