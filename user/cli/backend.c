@@ -2,18 +2,7 @@
 #include "drain.h"
 #include "edit.h"
 
-/* The backends that the command line names. */
-struct named {
-	struct endpoint *items;
-	size_t count;
-};
-
-static void named_free(struct named *named)
-{
-	free(named->items);
-}
-
-static int begin(struct edit *edit, const struct args *args, struct named *named)
+static int begin(struct edit *edit, const struct args *args)
 {
 	struct backend_options trial = {};
 	int result;
@@ -21,22 +10,22 @@ static int begin(struct edit *edit, const struct args *args, struct named *named
 	if (args->command->settings && args_settings(args, &trial))
 		return EXIT_USAGE;
 	for_each(word, args->words + 1, args->count - 1)
-		if (endpoint_parse(*word, append(named->items, named->count)))
+		if (endpoint_parse(*word, append(edit->named, edit->named_count)))
 			return misuse("bad backend: %s", failure());
 	result = edit_begin(edit, args, false);
-	for_each(at, named->items, result ? 0 : named->count)
+	for_each(at, edit->named, result ? 0 : edit->named_count)
 		*at = service_endpoint(&edit->before, *at);
 	return result;
 }
 
 /* Begins a command on backends that must exist. */
-static int begin_existing(struct edit *edit, const struct args *args, struct named *named)
+static int begin_existing(struct edit *edit, const struct args *args)
 {
-	int result = begin(edit, args, named);
+	int result = begin(edit, args);
 
 	if (result)
 		return result;
-	for_each(at, named->items, named->count)
+	for_each(at, edit->named, edit->named_count)
 		if (!service_backend(&edit->before, at))
 			return fail("service %s has no backend %s; 'pchlb status' lists them",
 				    service_key_text(&edit->key).s, endpoint_text(at).s);
@@ -50,17 +39,16 @@ static void note_state(struct backend *backend)
 
 static int add(const struct args *args)
 {
-	struct named named __cleanup(named_free) = {};
 	struct backend backend = backend_default();
 	int result;
 	EDIT(edit);
 
-	result = begin(&edit, args, &named);
+	result = begin(&edit, args);
 	if (result)
 		return result;
 	args_settings(args, &backend.options);
 	note_state(&backend);
-	for_each(at, named.items, named.count) {
+	for_each(at, edit.named, edit.named_count) {
 		if (service_backend(&edit.before, at))
 			return fail("service %s has backend %s already; "
 				    "change it with 'pchlb backend set'",
@@ -76,7 +64,6 @@ static int add(const struct args *args)
 
 static int set(const struct args *args)
 {
-	struct named named __cleanup(named_free) = {};
 	bool any = false;
 	int result;
 	EDIT(edit);
@@ -85,10 +72,10 @@ static int set(const struct args *args)
 		any |= args_flag(args, setting->name) != NULL;
 	if (!any)
 		return misuse("nothing to set; give an option such as --weight or --shed");
-	result = begin_existing(&edit, args, &named);
+	result = begin_existing(&edit, args);
 	if (result)
 		return result;
-	for_each(at, named.items, named.count) {
+	for_each(at, edit.named, edit.named_count) {
 		struct backend *backend = service_backend(&edit.after, at);
 
 		args_settings(args, &backend->options);
@@ -100,9 +87,9 @@ static int set(const struct args *args)
 	return edit_commit(&edit, args);
 }
 
-static void put_in_state(struct edit *edit, const struct named *named, enum backend_state state)
+static void put_in_state(struct edit *edit, enum backend_state state)
 {
-	for_each(at, named->items, named->count) {
+	for_each(at, edit->named, edit->named_count) {
 		struct backend *backend = service_backend(&edit->after, at);
 
 		backend->options.state = state;
@@ -120,14 +107,13 @@ static void put_in_state(struct edit *edit, const struct named *named, enum back
 
 static int set_state(const struct args *args, enum backend_state state)
 {
-	struct named named __cleanup(named_free) = {};
 	int result;
 	EDIT(edit);
 
-	result = begin_existing(&edit, args, &named);
+	result = begin_existing(&edit, args);
 	if (result)
 		return result;
-	put_in_state(&edit, &named, state);
+	put_in_state(&edit, state);
 	return edit_commit(&edit, args);
 }
 
@@ -156,7 +142,6 @@ static int read_wait_limit(const struct args *args, const char *name, bool wait,
 static int drain(const struct args *args)
 {
 	struct drain drain = { .timeout = UINT64_MAX, .quiet = UINT64_MAX };
-	struct named named __cleanup(named_free) = {};
 	bool wait;
 	int result;
 	EDIT(edit);
@@ -165,33 +150,32 @@ static int drain(const struct args *args)
 	    read_wait_limit(args, "timeout", wait, &drain.timeout) ||
 	    read_wait_limit(args, "quiet", wait, &drain.quiet))
 		return EXIT_USAGE;
-	result = begin_existing(&edit, args, &named);
+	result = begin_existing(&edit, args);
 	if (result)
 		return result;
-	put_in_state(&edit, &named, STATE_DRAIN);
+	put_in_state(&edit, STATE_DRAIN);
 	if (edit_commit(&edit, args))
 		return -1;
 	if (!wait || args->dry_run)
 		return 0;
 	drain.key = edit.key;
-	drain.backends = named.items;
-	drain.count = named.count;
+	drain.backends = edit.named;
+	drain.count = edit.named_count;
 	drain.out = args->json ? stderr : stdout;
 	return drain_wait(&drain);
 }
 
 static int del(const struct args *args)
 {
-	struct named named __cleanup(named_free) = {};
 	bool *removed __free = NULL;
 	int result;
 	EDIT(edit);
 
-	result = begin_existing(&edit, args, &named);
+	result = begin_existing(&edit, args);
 	if (result)
 		return result;
 	removed = allocate(edit.before.backend_count, sizeof(*removed));
-	for_each(at, named.items, named.count)
+	for_each(at, edit.named, edit.named_count)
 		removed[service_backend(&edit.before, at) - edit.before.backends] = true;
 	edit.after.backend_count = 0;
 	for (uint32_t i = 0; i < edit.before.backend_count; i++)

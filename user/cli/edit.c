@@ -54,4 +54,5 @@ void edit_free(struct edit *edit)
 	balancer_close(&edit->balancer);
 	service_free(&edit->before);
 	service_free(&edit->after);
+	free(edit->named);
 }

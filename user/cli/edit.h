@@ -10,6 +10,8 @@ struct edit {
 	struct balancer balancer;
 	struct service_key key;
 	struct service before, after;
+	struct endpoint *named; /* the backends that the command line names */
+	size_t named_count;
 	bool existed;
 	bool remove;
 	bool renew_sources;
