@@ -16,24 +16,14 @@ static bool is_safe(const char *value)
 	return strchr(value, '.') != strrchr(value, '.') || strstr(value, "-tuple");
 }
 
-static bool emit_scalar(yaml_emitter_t *emitter, const char *value, bool plain)
+/* @tag may be NULL. */
+static bool emit_scalar(yaml_emitter_t *emitter, const char *tag, const char *value, bool plain)
 {
 	yaml_event_t event;
 
 	return yaml_scalar_event_initialize(
-		       &event, NULL, NULL, (const yaml_char_t *)value, -1, true, true,
-		       plain ? YAML_ANY_SCALAR_STYLE : YAML_DOUBLE_QUOTED_SCALAR_STYLE) &&
-	       yaml_emitter_emit(emitter, &event);
-}
-
-static bool emit_binary(yaml_emitter_t *emitter, const char *base64)
-{
-	yaml_event_t event;
-
-	return yaml_scalar_event_initialize(&event, NULL,
-					    (const yaml_char_t *)"tag:yaml.org,2002:binary",
-					    (const yaml_char_t *)base64, -1, false, false,
-					    YAML_DOUBLE_QUOTED_SCALAR_STYLE) &&
+		       &event, NULL, (const yaml_char_t *)tag, (const yaml_char_t *)value, -1, !tag,
+		       !tag, plain ? YAML_ANY_SCALAR_STYLE : YAML_DOUBLE_QUOTED_SCALAR_STYLE) &&
 	       yaml_emitter_emit(emitter, &event);
 }
 
@@ -54,7 +44,7 @@ static bool emit_mapping(yaml_emitter_t *emitter, json_t *mapping, bool top)
 	if (!yaml_emitter_emit(emitter, &event))
 		return false;
 	json_object_foreach(mapping, key, value)
-		if (!emit_scalar(emitter, key, true) || !emit(emitter, value, false))
+		if (!emit_scalar(emitter, NULL, key, true) || !emit(emitter, value, false))
 			return false;
 	return yaml_mapping_end_event_initialize(&event) && yaml_emitter_emit(emitter, &event);
 }
@@ -79,18 +69,19 @@ static bool emit(yaml_emitter_t *emitter, json_t *value, bool top)
 	switch (json_typeof(value)) {
 	case JSON_OBJECT:
 		if (json_object_get(value, "base64"))
-			return emit_binary(emitter,
-					   json_string_value(json_object_get(value, "base64")));
+			return emit_scalar(emitter, "tag:yaml.org,2002:binary",
+					   json_string_value(json_object_get(value, "base64")),
+					   false);
 		return emit_mapping(emitter, value, top);
 	case JSON_ARRAY:
 		return emit_list(emitter, value);
 	case JSON_STRING:
-		return emit_scalar(emitter, json_string_value(value),
+		return emit_scalar(emitter, NULL, json_string_value(value),
 				   is_safe(json_string_value(value)));
 	case JSON_INTEGER:
-		return emit_scalar(emitter, text("%lld", json_integer_value(value)).s, true);
+		return emit_scalar(emitter, NULL, text("%lld", json_integer_value(value)).s, true);
 	default:
-		return emit_scalar(emitter, json_is_true(value) ? "true" : "false", true);
+		return emit_scalar(emitter, NULL, json_is_true(value) ? "true" : "false", true);
 	}
 }
 
