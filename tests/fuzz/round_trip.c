@@ -14,7 +14,7 @@ static char *printed(struct config *config, bool as_json)
 	FILE *out = must_have(open_memstream(&text, &size));
 
 	config_resolve(config, &(struct services){}, &first);
-	assert(!config_print(config, true, as_json, out));
+	assert(!config_print(config, as_json, out));
 	fclose(out);
 	return text;
 }

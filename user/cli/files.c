@@ -79,7 +79,7 @@ static int run_save(const struct args *args)
 	if (watches_read(&balancer, config.services.items, config.services.count))
 		return -1;
 	balancer_close(&balancer);
-	return config_print(&config, true, args->json, stdout);
+	return config_print(&config, args->json, stdout);
 }
 
 static int run_resolve(const struct args *args)
@@ -100,7 +100,7 @@ static int run_resolve(const struct args *args)
 		marks_update(service, before, time(NULL));
 		history_update(service, before, wall_ms());
 	}
-	return config_print(&config, true, args->json, stdout);
+	return config_print(&config, args->json, stdout);
 }
 
 static int run_import(const struct args *args)
@@ -111,7 +111,7 @@ static int run_import(const struct args *args)
 	if (source_read(&source, args->words[0]) ||
 	    config_import(&config, &source, strcmp(args->words[0], "-") ? args->words[0] : NULL))
 		return -1;
-	return config_print(&config, false, args->json, stdout);
+	return config_print(&config, args->json, stdout);
 }
 
 #define ON_ONE_FILE .synopsis = "FILE", .min_words = 1, .max_words = 1

@@ -51,7 +51,7 @@ static json_t *marks_json(const struct service *service)
 	return marks;
 }
 
-static json_t *service_json(const struct service *service, bool with_slots)
+static json_t *service_json(const struct service *service)
 {
 	json_t *json = json_pack("{ss}", "address", service_key_text(&service->key).s);
 	const struct service plain_service = service_default();
@@ -78,9 +78,8 @@ static json_t *service_json(const struct service *service, bool with_slots)
 				     &plain_backend.options);
 		json_array_append_new(backends, item);
 	}
-	if (with_slots)
-		for_each(slots, service->slots, ARRAY_SIZE(service->slots))
-			add_slots(backends, slots);
+	for_each(slots, service->slots, ARRAY_SIZE(service->slots))
+		add_slots(backends, slots);
 	json_object_set_new(json, "backends", backends);
 	if (service->mark_count)
 		json_object_set_new(json, "marks", marks_json(service));
@@ -89,7 +88,7 @@ static json_t *service_json(const struct service *service, bool with_slots)
 	return json;
 }
 
-static json_t *config_json(const struct config *config, bool with_slots)
+static json_t *config_json(const struct config *config)
 {
 	json_t *json = json_pack("{si}", "version", CONFIG_VERSION), *services = json_array();
 
@@ -104,18 +103,18 @@ static json_t *config_json(const struct config *config, bool with_slots)
 		json_object_set_new(json, "sync", sync_json(&config->sync));
 	json_add_differences(json, limit_settings, &config->limits, &(struct pchlb_limits){});
 	for_each(service, config->services.items, config->services.count)
-		json_array_append_new(services, service_json(service, with_slots));
+		json_array_append_new(services, service_json(service));
 	json_object_set_new(json, "services", services);
 	return json;
 }
 
-int config_print(const struct config *config, bool with_slots, bool as_json, FILE *out)
+int config_print(const struct config *config, bool as_json, FILE *out)
 {
 	json_auto_t *json = NULL;
 
 	if (services_check_size(&config->services))
 		return -1;
-	json = config_json(config, with_slots);
+	json = config_json(config);
 	if (as_json) {
 		json_write(json, out);
 		return 0;

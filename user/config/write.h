@@ -5,6 +5,6 @@
 
 #include "config.h"
 
-int config_print(const struct config *config, bool with_slots, bool as_json, FILE *out);
+int config_print(const struct config *config, bool as_json, FILE *out);
 
 #endif
