@@ -21,12 +21,12 @@ static int spend(struct importing *importing, const struct statement *block, uin
 	return 0;
 }
 
-/* Notes that @block is left out because of the last failure. */
-static int leave_out(struct site *site, struct statement *block)
+/* Notes that @block is left out, and why. */
+static int leave_out(struct site *site, struct statement *block, const char *why)
 {
 	note_on(site, block, "virtual server %s%s%s is left out with its real servers: %s",
 		plain_or_quoted(value_of(block, "")).s, block->word_count > 2 ? " " : "",
-		block->word_count > 2 ? plain_or_quoted(block->words[2]).s : "", failure());
+		block->word_count > 2 ? plain_or_quoted(block->words[2]).s : "", why);
 	statement_skip(block);
 	return 0;
 }
@@ -40,10 +40,9 @@ static int add_vip(struct importing *importing, struct statement *block, const s
 	if (spend(importing, block, block->size * (block->child_count + 1)))
 		return -1;
 	site->at = block->place;
-	if (site_find(site, &key)) {
-		set_failure("%s is defined already", service_key_text(&key).s);
-		return leave_out(site, block);
-	}
+	if (site_find(site, &key))
+		return leave_out(site, block,
+				 text("%s is defined already", service_key_text(&key).s).s);
 	return keepalived_add_service(site, block, &key) ?
 		       fail_at_place(site->at, "%s", failure()) :
 		       0;
@@ -65,27 +64,22 @@ static int add_group(struct importing *importing, struct statement *block, uint8
 
 	if (spend(importing, block, importing->root->child_count + (group ? group->size : 0)))
 		return -1;
-	if (!group) {
-		set_failure("there is no such virtual_server_group");
-		return leave_out(importing->site, block);
-	}
+	if (!group)
+		return leave_out(importing->site, block, "there is no such virtual_server_group");
 	statement_word(group, 1);
 	for_each_statement(line, group) {
-		struct vip_range range = {};
+		struct endpoint vip;
+		uint32_t count = 0;
 
-		if (!statement_is(line, "fwmark") && vip_range_parse(line, &range))
+		if (!statement_is(line, "fwmark") && vip_range_parse(line, &vip, &count))
 			note_bad_value(importing->site, line);
-		for (uint32_t i = 0; i < range.count; i++) {
-			struct endpoint vip = vip_range_at(&range, i);
-
+		for (uint32_t i = 0; i < count; i++, addr_step(&vip.addr))
 			if (add_vip(importing, block, &vip, proto))
 				return -1;
-		}
 	}
 	if (importing->site->config->services.count > before)
 		return 0;
-	set_failure("its group has no address to import");
-	return leave_out(importing->site, block);
+	return leave_out(importing->site, block, "its group has no address to import");
 }
 
 static int add_virtual_server(struct importing *importing, struct statement *block)
@@ -97,15 +91,14 @@ static int add_virtual_server(struct importing *importing, struct statement *blo
 	struct site *site = importing->site;
 	struct endpoint vip;
 
-	if (!strcmp(value_of(block, ""), "fwmark")) {
-		set_failure(
+	if (!strcmp(value_of(block, ""), "fwmark"))
+		return leave_out(
+			site, block,
 			"a firewall mark has no equivalent; write a service for its addresses, like 198.18.0.0/28:any");
-		return leave_out(site, block);
-	}
-	if (position < 0) {
-		set_failure("protocol %s has no equivalent", quoted(value_of(protocol, "")).s);
-		return leave_out(site, block);
-	}
+	if (position < 0)
+		return leave_out(
+			site, block,
+			text("protocol %s has no equivalent", quoted(value_of(protocol, "")).s).s);
 	if (!protocol)
 		note_on(site, block,
 			"with no 'protocol', a virtual server is UDP, as it is in keepalived; "
@@ -114,7 +107,7 @@ static int add_virtual_server(struct importing *importing, struct statement *blo
 	value_of(statement_find(block, "ip_family", NULL), NULL);
 	if (!strcmp(value_of(block, ""), "group"))
 		return add_group(importing, block, proto);
-	return endpoint_of(block, &vip) ? leave_out(site, block) :
+	return endpoint_of(block, &vip) ? leave_out(site, block, failure()) :
 					  add_vip(importing, block, &vip, proto);
 }
 

@@ -29,7 +29,7 @@ static int parse_end(const char *end, const union pchlb_addr *first, union pchlb
 static int parse_bounds(const char *word, union pchlb_addr *first, union pchlb_addr *last)
 {
 	size_t len = strcspn(word, "-/");
-	uint64_t bits = 8 * sizeof(*first), length;
+	uint64_t length;
 
 	if (addr_parse(text("%.*s", (int)len, word).s, first))
 		return -1;
@@ -38,31 +38,22 @@ static int parse_bounds(const char *word, union pchlb_addr *first, union pchlb_a
 		return word[len] ? parse_end(word + len + 1, first, last) : 0;
 	if (parse_number(word + len + 1, 0, 8 * addr_size(first), &length))
 		return -1;
-	for (uint64_t bit = bits - 8 * addr_size(first) + length; bit < bits; bit++)
-		last->bytes[bit / 8] |= 0x80 >> bit % 8;
+	length += pchlb_addr_is_v4(first) ? V4_PREFIX_BITS : 0;
+	*last = prefix_last(&(struct prefix){ *first, length });
 	return addr_parse(addr_text(last).s, last);
 }
 
-int vip_range_parse(struct statement *line, struct vip_range *range)
+int vip_range_parse(struct statement *line, struct endpoint *vip, uint32_t *count)
 {
-	union pchlb_addr *first = &range->first.addr, last;
+	union pchlb_addr *first = &vip->addr, last;
 
-	if (parse_bounds(statement_word(line, 0), first, &last) ||
-	    port_of(line, 1, &range->first.port))
+	if (parse_bounds(statement_word(line, 0), first, &last) || port_of(line, 1, &vip->port))
 		return -1;
 	/* Both ends are unicast, and a range is too short to span the addresses that are not. */
 	if (memcmp(first, &last, sizeof(last) - sizeof(last.words[3])) != 0 ||
 	    addr_compare(first, &last) > 0 || (low_bits(&last) - low_bits(first)) >> MAX_RANGE_BITS)
 		return fail("a range must rise, and have at most %d addresses",
 			    1 << MAX_RANGE_BITS);
-	range->count = low_bits(&last) - low_bits(first) + 1;
+	*count = low_bits(&last) - low_bits(first) + 1;
 	return 0;
-}
-
-struct endpoint vip_range_at(const struct vip_range *range, uint32_t position)
-{
-	struct endpoint vip = range->first;
-
-	vip.addr.words[3] = htonl(low_bits(&vip.addr) + position);
-	return vip;
 }

@@ -5,13 +5,10 @@
 
 #include "keepalived_values.h"
 
-struct vip_range {
-	struct endpoint first;
-	uint32_t count;
-};
-
-/* One line of a group: an address, a range or a prefix, and perhaps a port. */
-int vip_range_parse(struct statement *line, struct vip_range *range);
-struct endpoint vip_range_at(const struct vip_range *range, uint32_t position);
+/*
+ * One line of a group: an address, a range or a prefix, and perhaps a port. @vip gets the first
+ * address.
+ */
+int vip_range_parse(struct statement *line, struct endpoint *vip, uint32_t *count);
 
 #endif
