@@ -8,6 +8,7 @@
 #include "examine.h"
 #include "model/service/options.h"
 #include "store/counters/counters.h"
+#include "store/view.h"
 #include "sys/lock.h"
 #include "xdp_errors.h"
 
@@ -152,6 +153,7 @@ int doctor_examine(struct findings *findings)
 {
 	struct unresolved unresolved __cleanup(unresolved_free) = {};
 	struct xdp_errors xdp_errors __cleanup(xdp_errors_free) = {};
+	struct view view __cleanup(view_free) = {};
 	BALANCER(balancer);
 	AGENT(agent);
 	struct watch watches[] = { { &balancer.maps }, { &agent.maps, true } };
@@ -167,9 +169,11 @@ int doctor_examine(struct findings *findings)
 		watches[0].interface = first ? first->link->name : "DEV";
 		watches[0].max_flows = balancer.state->limits.flows;
 		examine_hooks(findings, &balancer);
-		examine_services(findings, &balancer, &unresolved);
-		if (examine_silence(findings, &balancer))
+		if (view_read(&view, &balancer, NULL))
 			return -1;
+		examine_services(findings, &balancer, &view.services, &unresolved);
+		for_each(service, view.services.items, view.services.count)
+			examine_silence(findings, service);
 	}
 	if ((agent.state && examine_agent(findings, &agent)) || watch_start(&watches[0]) ||
 	    watch_start(&watches[1]))

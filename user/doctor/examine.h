@@ -29,10 +29,10 @@ void examine_encapsulation(struct findings *findings, const union pchlb_addr *ba
 /* This one also covers the agent, and needs no balancer to be attached. */
 void examine_other_programs(struct findings *findings, const struct balancer *balancer);
 void examine_services(struct findings *findings, const struct balancer *balancer,
-		      struct unresolved *unresolved);
+		      const struct services *services, struct unresolved *unresolved);
 void examine_netfilter(struct findings *findings, const struct balancer *balancer,
 		       const struct services *services);
-int examine_silence(struct findings *findings, const struct balancer *balancer);
+void examine_silence(struct findings *findings, const struct service *service);
 void examine_neighbours(struct findings *findings, const struct unresolved *unresolved);
 
 #endif

@@ -8,7 +8,6 @@
 #include "model/placement/table.h"
 #include "model/service/quic.h"
 #include "store/core/clock.h"
-#include "store/store.h"
 #include "sys/neighbour.h"
 
 #define CLIENT_MTU 1500
@@ -191,12 +190,11 @@ static void examine_quic(struct visit *visit)
 }
 
 void examine_services(struct findings *findings, const struct balancer *balancer,
-		      struct unresolved *unresolved)
+		      const struct services *services, struct unresolved *unresolved)
 {
-	struct services services __cleanup(services_free) = store_read_all(balancer);
 	bool families[2] = {};
 
-	for_each(service, services.items, services.count) {
+	for_each(service, services->items, services->count) {
 		struct visit visit = { findings, balancer, unresolved, service,
 				       shell_word(service_key_text(&service->key).s) };
 
@@ -212,7 +210,7 @@ void examine_services(struct findings *findings, const struct balancer *balancer
 	}
 	examine_sync_losses(findings, balancer->state);
 	examine_rules(findings, &balancer->survey, families);
-	examine_netfilter(findings, balancer, &services);
+	examine_netfilter(findings, balancer, services);
 	for (int v4 = false; v4 <= true; v4++)
 		if (families[v4] && !forwarding_suffices(&balancer->survey, v4))
 			report(findings, "forwarding", PROBLEM,

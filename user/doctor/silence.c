@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Backends and services that get SYNs and complete no connection. */
 #include "examine.h"
-#include "store/view.h"
 
 static const char *likely_causes(const struct service *service)
 {
@@ -12,7 +11,7 @@ static const char *likely_causes(const struct service *service)
 	return "its server, its VIP, its agent, its rp_filter";
 }
 
-static void examine_service(struct findings *findings, const struct service *service)
+void examine_silence(struct findings *findings, const struct service *service)
 {
 	struct text name = shell_word(service_key_text(&service->key).s);
 
@@ -34,15 +33,4 @@ static void examine_service(struct findings *findings, const struct service *ser
 			    address.s, name.s, likely_causes(service)),
 		       text("pchlb backend down %s %s", name.s, address.s));
 	}
-}
-
-int examine_silence(struct findings *findings, const struct balancer *balancer)
-{
-	struct view view __cleanup(view_free) = {};
-
-	if (view_read(&view, balancer, NULL))
-		return -1;
-	for_each(service, view.services.items, view.services.count)
-		examine_service(findings, service);
-	return 0;
 }
