@@ -26,8 +26,6 @@ uint64_t setting_number(const struct setting *setting, const void *options)
 	switch (setting->size) {
 	case sizeof(uint8_t):
 		return *(const uint8_t *)field;
-	case sizeof(uint16_t):
-		return *(const uint16_t *)field;
 	case sizeof(uint32_t):
 		return *(const uint32_t *)field;
 	default:
@@ -221,13 +219,11 @@ struct text setting_text(const struct setting *setting, const void *options)
 
 bool setting_differs(const struct setting *setting, const void *a, const void *b)
 {
-	if (setting->type == OPTION_BYTES || setting->type == OPTION_STATUSES ||
-	    setting->type == OPTION_QUIC_ID)
-		return memcmp((const char *)a + setting->offset, (const char *)b + setting->offset,
-			      setting->size) != 0;
-	if (setting->size > sizeof(uint64_t))
+	/* A prefix has padding, and a text may have anything after its end. */
+	if (setting->type == OPTION_PREFIXES || setting->type == OPTION_TEXT)
 		return strcmp(setting_text(setting, a).s, setting_text(setting, b).s) != 0;
-	return setting_number(setting, a) != setting_number(setting, b);
+	return memcmp((const char *)a + setting->offset, (const char *)b + setting->offset,
+		      setting->size) != 0;
 }
 
 bool settings_differ(const struct setting *table, const void *a, const void *b)
