@@ -284,16 +284,12 @@ int listener_parse(const char *value, struct endpoint *endpoint)
 	return port_parse(port, &endpoint->port);
 }
 
-static struct text host_text(const union pchlb_addr *addr)
-{
-	return text(pchlb_addr_is_v4(addr) ? "%s" : "[%s]", addr_text(addr).s);
-}
-
 struct text endpoint_text(const struct endpoint *endpoint)
 {
 	if (!endpoint->port)
 		return addr_text(&endpoint->addr);
-	return text("%s:%u", host_text(&endpoint->addr).s, endpoint->port);
+	return text(pchlb_addr_is_v4(&endpoint->addr) ? "%s:%u" : "[%s]:%u",
+		    addr_text(&endpoint->addr).s, endpoint->port);
 }
 
 socklen_t endpoint_sockaddr(const struct endpoint *endpoint, struct sockaddr_storage *storage)
