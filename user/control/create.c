@@ -1,5 +1,4 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-#include <sys/random.h>
 #include <time.h>
 
 #include "create.h"
@@ -38,15 +37,12 @@ int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits
 int balancer_set_up(struct balancer *balancer)
 {
 	struct timespec jiffy;
-	uint64_t secret;
 
 	if (balancer->state->hz)
 		return 0;
 	if (clock_getres(CLOCK_MONOTONIC_COARSE, &jiffy))
 		return fail_system("cannot find the kernel's tick rate");
-	if (getrandom(&secret, sizeof(secret), 0) != sizeof(secret))
-		return fail_system("cannot get random bytes");
-	balancer->state->secret = secret;
+	arc4random_buf(&balancer->state->secret, sizeof(balancer->state->secret));
 	balancer->state->hz = (1000000000 + jiffy.tv_nsec / 2) / jiffy.tv_nsec;
 	return 0;
 }

@@ -18,18 +18,18 @@ static const struct keyword {
 	{ "drain", HEALTH(wish), WISH_DRAIN }, { "maint", HEALTH(wish), WISH_MAINT },
 };
 
-static bool apply_word(const char *word, size_t length, struct backend_health *health)
+static bool apply_word(const char *word, struct backend_health *health)
 {
 	size_t digits = strspn(word, "0123456789");
 
-	if (digits && digits + 1 == length && word[digits] == '%') {
+	if (digits && !strcmp(word + digits, "%")) {
 		unsigned long percent = strtoul(word, NULL, 10);
 
 		health->withheld = 100 - min(percent, 100UL);
 		return true;
 	}
 	for_each(keyword, keywords, ARRAY_SIZE(keywords))
-		if (strlen(keyword->word) == length && !strncasecmp(word, keyword->word, length)) {
+		if (!strcasecmp(word, keyword->word)) {
 			((uint8_t *)health)[keyword->offset] = keyword->value;
 			return true;
 		}
@@ -38,16 +38,10 @@ static bool apply_word(const char *word, size_t length, struct backend_health *h
 
 bool agent_reply_apply(const char *line, struct backend_health *health)
 {
+	char *words __free = must_have(strndup(line, strcspn(line, "#")));
 	bool understood = false;
 
-	for (;;) {
-		size_t length;
-
-		line += strspn(line, SEPARATORS);
-		length = strcspn(line, SEPARATORS "#");
-		if (!length)
-			return understood;
-		understood |= apply_word(line, length, health);
-		line += length;
-	}
+	for (char *rest = words; rest;)
+		understood |= apply_word(strsep(&rest, SEPARATORS), health);
+	return understood;
 }

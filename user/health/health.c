@@ -52,16 +52,6 @@ static struct target **find(const struct service *service, const struct backend 
 	return search(&key, targets.items, targets.count, sizeof(void *), compare_targets);
 }
 
-static uint32_t random_up_to(uint32_t most)
-{
-	uint32_t random;
-
-	if (!most)
-		return 0;
-	evutil_secure_rng_get_bytes(&random, sizeof(random));
-	return random % (most + 1);
-}
-
 static void set_ramp(struct target *target, uint8_t ramp)
 {
 	target->verdict.health.ramp = ramp;
@@ -130,7 +120,7 @@ static void end_turn(struct target *target)
 static void schedule(struct target *target)
 {
 	const struct check *check = target->attempt.check;
-	uint64_t due = target->started + check->interval + random_up_to(check->jitter);
+	uint64_t due = target->started + check->interval + arc4random_uniform(check->jitter + 1);
 	uint64_t now = now_ms();
 
 	if (check->interval >= 50 * TICK_MS)
@@ -201,6 +191,8 @@ static struct target *target_new(const struct service *service, const struct bac
 				 const struct check *check)
 {
 	struct target *target = allocate(1, sizeof(*target));
+	uint32_t spread =
+		backend->health.unproven ? min(check->interval, (uint32_t)SECOND) : check->interval;
 
 	*target = (struct target){ { service->key, backend->at, .health = backend->health },
 				   { check, .on_outcome = on_outcome } };
@@ -211,9 +203,7 @@ static struct target *target_new(const struct service *service, const struct bac
 	 * Spread over the interval, so that they do not all come at once. Clients may be
 	 * waiting for an unproven backend, so its turn comes within a second.
 	 */
-	after_ms(target->timer,
-		 random_up_to(backend->health.unproven ? min(check->interval, (uint32_t)SECOND) :
-							 check->interval));
+	after_ms(target->timer, arc4random_uniform(spread + 1));
 	return target;
 }
 

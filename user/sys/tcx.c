@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <bpf/bpf.h>
 #include <errno.h>
-#include <linux/bpf.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -18,7 +18,7 @@ struct query {
 	__aligned_u64 program_flags, link_ids, link_flags, revision;
 };
 
-static uint32_t attach_type(enum hook hook)
+static int attach_type(enum hook hook)
 {
 	return hook == HOOK_TC_EGRESS ? ATTACH_TCX_EGRESS : ATTACH_TCX_INGRESS;
 }
@@ -42,20 +42,15 @@ bool tcx_list(const struct link *link, enum hook hook, struct tcx_programs *prog
 
 int tcx_swap(const struct link *link, enum hook hook, int old_fd, int new_fd)
 {
-	union bpf_attr request;
+	LIBBPF_OPTS(bpf_prog_attach_opts, replace, .flags = BPF_F_REPLACE,
+		    .replace_prog_fd = old_fd);
+	int target = (int)link->ifindex, type = attach_type(hook);
+	int error = new_fd < 0 ? bpf_prog_detach2(old_fd, target, type) :
+				 bpf_prog_attach_opts(new_fd, target, type,
+						      old_fd < 0 ? NULL : &replace);
 
-	memset(&request, 0, sizeof(request));
-	request.target_fd = link->ifindex;
-	request.attach_type = attach_type(hook);
-	request.attach_bpf_fd = new_fd < 0 ? old_fd : new_fd;
-	if (old_fd >= 0 && new_fd >= 0) {
-		request.attach_flags = BPF_F_REPLACE;
-		request.replace_bpf_fd = old_fd;
-	}
 	/* EEXIST means that the new program is there already. */
-	if (syscall(SYS_bpf, new_fd < 0 ? BPF_PROG_DETACH : BPF_PROG_ATTACH, &request,
-		    sizeof(request)) &&
-	    errno != EEXIST)
+	if (error && error != -EEXIST)
 		return fail_system("tcx refuses");
 	return 0;
 }
