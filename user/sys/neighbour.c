@@ -16,23 +16,6 @@ static struct ndmsg *start(struct request *request, uint16_t type, uint16_t flag
 	return header;
 }
 
-static void on_neighbour(const struct nlmsghdr *reply, void *data)
-{
-	const struct ndmsg *header = mnl_nlmsg_get_payload(reply);
-
-	*(bool *)data = header->ndm_state & ~(NUD_INCOMPLETE | NUD_FAILED);
-}
-
-bool neighbour_is_known(uint32_t ifindex, const union pchlb_addr *addr)
-{
-	struct request request;
-	bool known = false;
-
-	start(&request, RTM_GETNEIGH, 0, ifindex, addr);
-	request_send(&request, on_neighbour, &known);
-	return known;
-}
-
 struct entry {
 	uint16_t state;
 	bool is_fixed; /* by the operator or another program */
@@ -56,13 +39,27 @@ static void on_entry(const struct nlmsghdr *reply, void *data)
 	}
 }
 
-bool neighbour_confirm(uint32_t ifindex, const union pchlb_addr *addr, uint64_t ms)
+/* All zeros if there is none. */
+static struct entry read_entry(uint32_t ifindex, const union pchlb_addr *addr)
 {
 	struct entry entry = {};
 	struct request request;
 
 	start(&request, RTM_GETNEIGH, 0, ifindex, addr);
 	request_send(&request, on_entry, &entry);
+	return entry;
+}
+
+bool neighbour_is_known(uint32_t ifindex, const union pchlb_addr *addr)
+{
+	return read_entry(ifindex, addr).state & ~(NUD_INCOMPLETE | NUD_FAILED);
+}
+
+bool neighbour_confirm(uint32_t ifindex, const union pchlb_addr *addr, uint64_t ms)
+{
+	struct entry entry = read_entry(ifindex, addr);
+	struct request request;
+
 	if (entry.is_fixed)
 		return true;
 	/* In the other states, the kernel is asking already or does so for the next packet. */

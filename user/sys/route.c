@@ -4,21 +4,15 @@
 #include "netlink.h"
 #include "route.h"
 
-struct answer {
-	struct path *path;
-	uint8_t type;
-};
-
 static void on_route(const struct nlmsghdr *reply, void *data)
 {
 	const struct nlattr *attrs[RTA_MAX + 1], *metrics[RTAX_MAX + 1];
 	const struct rtmsg *route = mnl_nlmsg_get_payload(reply);
-	struct answer *answer = data;
-	struct path *path = answer->path;
+	struct path *path = data;
 
 	reply_attrs(reply, sizeof(*route), attrs);
 	nested_attrs(attrs[RTA_METRICS], metrics);
-	answer->type = route->rtm_type;
+	path->type = route->rtm_type;
 	path->source = attr_addr(attrs[RTA_PREFSRC]);
 	path->gateway = attr_addr(attrs[RTA_GATEWAY]);
 	path->encapsulates = attrs[RTA_ENCAP_TYPE];
@@ -60,7 +54,6 @@ struct prefix route_destination(const struct nlmsghdr *reply)
 uint8_t route_get_from(const union pchlb_addr *addr, const union pchlb_addr *from, uint32_t vrf,
 		       struct path *path)
 {
-	struct answer answer = { path };
 	struct request request;
 	struct rtmsg *route = request_start(&request, RTM_GETROUTE, 0, sizeof(*route));
 
@@ -72,7 +65,7 @@ uint8_t route_get_from(const union pchlb_addr *addr, const union pchlb_addr *fro
 	}
 	if (vrf)
 		mnl_attr_put_u32(&request.header, RTA_OIF, vrf);
-	return request_send(&request, on_route, &answer) ? 0 : answer.type;
+	return request_send(&request, on_route, path) ? 0 : path->type;
 }
 
 uint8_t route_get(const union pchlb_addr *addr, struct path *path)

@@ -14,6 +14,7 @@ struct path {
 	union pchlb_addr gateway; /* zero if the backend is on a link of ours */
 	uint32_t ifindex;
 	uint32_t mtu; /* 0 unless the route locks one: BPF's lookups heed no other */
+	uint8_t type; /* as route_get() returns it */
 	bool encapsulates;
 	bool local; /* the address is this host's own */
 };
