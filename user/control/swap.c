@@ -8,17 +8,6 @@ struct swap {
 	int old_fd, new_fd;
 };
 
-/* An attachment whose program is now @fd. */
-static struct attachment holding(struct attachment attachment, int fd)
-{
-	struct bpf_prog_info info = {};
-	__u32 len = sizeof(info);
-
-	bpf_obj_get_info_by_fd(fd, &info, &len);
-	attachment.program = info.id;
-	return attachment;
-}
-
 static int swap_all(const struct swap *swaps, size_t count)
 {
 	for (size_t done = 0; done < count; done++) {
@@ -28,8 +17,9 @@ static int swap_all(const struct swap *swaps, size_t count)
 			continue;
 		cause = text("%s", failure());
 		for_each(swap, swaps, done) {
-			struct attachment swapped = holding(swap->attachment, swap->new_fd);
+			struct attachment swapped = swap->attachment;
 
+			swapped.program = program_id_of(swap->new_fd);
 			if (hook_replace(&swapped, swap->old_fd))
 				warn("%s", failure());
 		}

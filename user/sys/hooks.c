@@ -47,9 +47,8 @@ static void identify(struct attachment attachment, void *data)
 	struct surveying *surveying = data;
 	struct survey *survey = surveying->survey;
 	struct bpf_prog_info info = {};
-	__u32 len = sizeof(info);
 
-	if (fd < 0 || bpf_obj_get_info_by_fd(fd, &info, &len)) {
+	if (read_bpf_info(fd, &info, sizeof(info))) {
 		if (errno != ENOENT)
 			surveying->error = fail_system("cannot inspect the program on %s",
 						       attachment.link->name);
@@ -184,16 +183,10 @@ int hook_check_egress(const struct link *link)
 		link->name, link->name, link->name);
 }
 
-static void warn_of_obstacles(struct attachment *ours, int program_fd)
+static void warn_of_obstacles(const struct attachment *ours)
 {
-	struct bpf_prog_info info = {};
-	__u32 len = sizeof(info);
-	struct obstacles obstacles;
+	struct obstacles obstacles = obstacles_before(ours);
 
-	if (bpf_obj_get_info_by_fd(program_fd, &info, &len))
-		return;
-	ours->program = info.id;
-	obstacles = obstacles_before(ours);
 	for_each(obstacle, obstacles.items, obstacles.count)
 		warn("%s; %s", obstacle->what.s, obstacle->remedy.s);
 	free(obstacles.items);
@@ -201,14 +194,15 @@ static void warn_of_obstacles(struct attachment *ours, int program_fd)
 
 static int attach_at_tc(const struct link *link, enum hook hook, enum role role, int program_fd)
 {
-	struct attachment ours = { link, hook, role };
+	struct attachment ours = { link, hook, role, .program = program_id_of(program_fd) };
 
 	ours.tcx = hook == HOOK_TC_EGRESS && tc_has_old_qdisc(link);
 	if (ours.tcx && (hook_check_egress(link) || tcx_swap(link, hook, -1, program_fd)))
 		return -1;
 	if (!ours.tcx && tc_add(link, hook, program_name(role, hook), program_fd))
 		return -1;
-	warn_of_obstacles(&ours, program_fd);
+	if (ours.program)
+		warn_of_obstacles(&ours);
 	return 0;
 }
 

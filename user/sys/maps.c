@@ -8,10 +8,8 @@
 
 int map_open(struct map *map, int fd)
 {
-	__u32 len = sizeof(map->info);
-
 	*map = (struct map){ .fd = fd };
-	if (fd >= 0 && !bpf_obj_get_info_by_fd(fd, &map->info, &len))
+	if (!read_bpf_info(fd, &map->info, sizeof(map->info)))
 		return 0;
 	set_system_failure("cannot open a map");
 	close_fd(&map->fd);
@@ -35,9 +33,8 @@ int maps_of_program(struct maps *maps, uint32_t program_id)
 	int fd __cleanup(close_fd) = bpf_prog_get_fd_by_id(program_id);
 	uint32_t ids[MAX_MAPS] = {};
 	struct bpf_prog_info info = { .nr_map_ids = MAX_MAPS, .map_ids = (uintptr_t)ids };
-	__u32 len = sizeof(info);
 
-	if (fd < 0 || bpf_obj_get_info_by_fd(fd, &info, &len))
+	if (read_bpf_info(fd, &info, sizeof(info)))
 		return fail_system("cannot open program %u", program_id);
 	for_each(id, ids, min(info.nr_map_ids, MAX_MAPS))
 		if (maps_add(maps, bpf_map_get_fd_by_id(*id)))

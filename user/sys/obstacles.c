@@ -37,9 +37,8 @@ static struct suspect inspect_program(uint32_t id)
 {
 	int fd __cleanup(close_fd) = bpf_prog_get_fd_by_id(id);
 	struct bpf_prog_info info = {};
-	__u32 len = sizeof(info);
 
-	if (fd < 0 || bpf_obj_get_info_by_fd(fd, &info, &len) ||
+	if (read_bpf_info(fd, &info, sizeof(info)) ||
 	    !strncmp(info.name, OUR_PREFIX, strlen(OUR_PREFIX)))
 		return (struct suspect){ .verdicts = VERDICT_NEXT };
 	return (struct suspect){ text("%s%s(id %u)", info.name, info.name[0] ? " " : "", id),

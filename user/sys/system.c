@@ -36,6 +36,18 @@ void close_fd(int *fd)
 	*fd = -1;
 }
 
+int read_bpf_info(int fd, void *info, uint32_t size)
+{
+	return fd < 0 ? -1 : bpf_obj_get_info_by_fd(fd, info, &size);
+}
+
+uint32_t program_id_of(int fd)
+{
+	struct bpf_prog_info info = {};
+
+	return read_bpf_info(fd, &info, sizeof(info)) ? 0 : info.id;
+}
+
 bool is_privileged(void)
 {
 	/* No program has this id, but the kernel checks the privilege first. */

@@ -15,6 +15,11 @@ struct text error_text(int error);
 
 void close_fd(int *fd);
 
+/* Fills in a struct bpf_prog_info or bpf_map_info. With an @fd of -1, it fails and keeps errno. */
+int read_bpf_info(int fd, void *info, uint32_t size);
+/* 0 if it cannot be read. */
+uint32_t program_id_of(int fd);
+
 /* Whether this process may find and change BPF programs. If not, the failure says so. */
 bool is_privileged(void);
 

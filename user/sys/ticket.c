@@ -27,17 +27,9 @@ static int make_name(char name[BPF_OBJ_NAME_LEN], char kind)
 	return 0;
 }
 
-static int read_info(int fd, struct bpf_map_info *info)
-{
-	uint32_t size = sizeof(*info);
-
-	memset(info, 0, size);
-	return bpf_obj_get_info_by_fd(fd, info, &size);
-}
-
 int ticket_take(const char *kind, uint32_t *id)
 {
-	struct bpf_map_info info;
+	struct bpf_map_info info = {};
 	union bpf_attr attr;
 	int fd;
 
@@ -49,7 +41,7 @@ int ticket_take(const char *kind, uint32_t *id)
 		return -1;
 	/* libbpf would first load a program as a probe, and leave the name out if that failed. */
 	fd = (int)syscall(SYS_bpf, BPF_MAP_CREATE, &attr, sizeof(attr));
-	if (fd < 0 || read_info(fd, &info)) {
+	if (read_bpf_info(fd, &info, sizeof(info))) {
 		set_system_failure("cannot lock the network namespace");
 		close_fd(&fd);
 		return -1;
@@ -62,12 +54,12 @@ int ticket_take(const char *kind, uint32_t *id)
 static int is_ticket(uint32_t id, const char *kinds, char *name)
 {
 	int fd __cleanup(close_fd) = bpf_map_get_fd_by_id(id);
-	struct bpf_map_info info;
+	struct bpf_map_info info = {};
 
 	/* A security module may hide the maps of other programs. */
 	if (fd < 0 && (errno == ENOENT || errno == EACCES))
 		return 0;
-	if (fd < 0 || read_info(fd, &info))
+	if (read_bpf_info(fd, &info, sizeof(info)))
 		return fail_system(CANNOT_LOOK);
 	name[KIND_AT] = info.name[KIND_AT];
 	return info.type == BPF_MAP_TYPE_HASH && info.map_flags & PROOF &&

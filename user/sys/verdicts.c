@@ -197,17 +197,14 @@ static bool may_tail_call(int fd, __u32 map_count)
 {
 	__u32 *ids __free = allocate(map_count + 1, sizeof(*ids));
 	struct bpf_prog_info info = { .nr_map_ids = map_count, .map_ids = (uintptr_t)ids };
-	__u32 len = sizeof(info);
 
-	if (bpf_obj_get_info_by_fd(fd, &info, &len))
+	if (read_bpf_info(fd, &info, sizeof(info)))
 		return true;
 	for (__u32 i = 0; i < map_count; i++) {
 		int map_fd __cleanup(close_fd) = bpf_map_get_fd_by_id(ids[i]);
 		struct bpf_map_info map = {};
 
-		len = sizeof(map);
-		if (map_fd < 0 || bpf_obj_get_info_by_fd(map_fd, &map, &len) ||
-		    map.type == BPF_MAP_TYPE_PROG_ARRAY)
+		if (read_bpf_info(map_fd, &map, sizeof(map)) || map.type == BPF_MAP_TYPE_PROG_ARRAY)
 			return true;
 	}
 	return false;
@@ -217,9 +214,9 @@ unsigned int verdicts_of_program(int fd)
 {
 	struct bpf_insn *code __free = NULL;
 	struct bpf_prog_info info = {};
-	__u32 len = sizeof(info), bytes;
+	__u32 bytes;
 
-	if (bpf_obj_get_info_by_fd(fd, &info, &len) || !info.xlated_prog_len ||
+	if (read_bpf_info(fd, &info, sizeof(info)) || !info.xlated_prog_len ||
 	    may_tail_call(fd, info.nr_map_ids))
 		return VERDICT_ANY;
 	bytes = info.xlated_prog_len;
@@ -227,7 +224,7 @@ unsigned int verdicts_of_program(int fd)
 	info = (struct bpf_prog_info){ .xlated_prog_len = bytes,
 				       .xlated_prog_insns = (uintptr_t)code };
 	/* The kernel clears the pointer if it keeps the instructions secret. */
-	if (bpf_obj_get_info_by_fd(fd, &info, &len) || !info.xlated_prog_insns)
+	if (read_bpf_info(fd, &info, sizeof(info)) || !info.xlated_prog_insns)
 		return VERDICT_ANY;
 	return verdicts_of_code(code, bytes / sizeof(*code));
 }
