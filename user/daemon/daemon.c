@@ -32,16 +32,11 @@ static struct daemon {
 	uint32_t route_table;
 } self;
 
-static void log_interface(const char *name, const char *hook, void *data)
-{
-	log_line("attached to %s at %s", name, hook);
-}
-
 static int apply_file(struct balancer *balancer, struct config *config)
 {
 	struct applied applied __cleanup(applied_free) = { .keep_states = true,
 							   .waits_for_interfaces = true,
-							   .attached = log_interface };
+							   .attached = log_attached };
 
 	if (config_apply(balancer, config, &applied))
 		return -1;
@@ -216,7 +211,7 @@ static int load(void)
 		return -1;
 	}
 	sync_configure(&config.sync, &key);
-	http_reload();
+	http_retire_clients();
 	self.secret = 0;
 	return 0;
 }
@@ -292,7 +287,7 @@ int daemon_run(const char *path, read_config_fn read)
 	for (size_t i = ARRAY_SIZE(sources); i--;)
 		if (sources[i].stop)
 			sources[i].stop();
-	http_stop();
+	http_retire_clients();
 	exporter_move(&(struct endpoint){});
 	services_free(&self.seen);
 	for_each(event, signals, ARRAY_SIZE(signals))

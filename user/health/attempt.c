@@ -2,7 +2,6 @@
 #include <ctype.h>
 #include <errno.h>
 #include <netinet/in.h>
-#include <unistd.h>
 
 #include "attempt.h"
 #include "model/check/dns.h"
@@ -14,12 +13,7 @@
 
 void attempt_stop(struct attempt *attempt)
 {
-	if (attempt->event) {
-		int fd = event_get_fd(attempt->event);
-
-		event_free(attempt->event);
-		close(fd);
-	}
+	close_event(&attempt->event);
 	transfer_stop(&attempt->transfer);
 	if (attempt->connect_to)
 		curl.slist_free_all(attempt->connect_to);
@@ -73,8 +67,7 @@ static int open_socket(struct attempt *attempt, int type)
 	    !steer_socket(fd, &attempt->steering))
 		return fd;
 	attempt->local_error = errno;
-	if (fd >= 0)
-		close(fd);
+	close_fd(&fd);
 	return -1;
 }
 
@@ -293,7 +286,7 @@ static void start_http(struct attempt *attempt)
 	 */
 	if (check->ca_file[0] || bundle)
 		curl.easy_setopt(handle, CURLOPT_CAPATH, NULL);
-	transfer_run_trusting(&attempt->transfer, check->ca_file);
+	transfer_run(&attempt->transfer, check->ca_file);
 }
 
 void attempt_start(struct attempt *attempt)

@@ -127,7 +127,7 @@ static void client_free(struct client *client)
 }
 
 /* A client that is still at work is freed by a later call. */
-void http_reload(void)
+void http_retire_clients(void)
 {
 	struct client **old __free = clients;
 	size_t old_count = client_count;
@@ -157,13 +157,6 @@ int http_start(void)
 	return 0;
 }
 
-void http_stop(void)
-{
-	for_each(client, clients, client_count)
-		client_free(*client);
-	free(clients);
-}
-
 static size_t on_write(char *data, size_t one, size_t size, void *context)
 {
 	struct transfer *transfer = context;
@@ -191,16 +184,11 @@ void transfer_prepare(struct transfer *transfer, const char *url, uint32_t timeo
 	curl.easy_setopt(handle, CURLOPT_PRIVATE, transfer);
 }
 
-void transfer_run_trusting(struct transfer *transfer, const char *ca_file)
+void transfer_run(struct transfer *transfer, const char *ca_file)
 {
 	transfer->client = client_for(ca_file);
 	transfer->client->transfers++;
 	curl.multi_add_handle(transfer->client->multi, transfer->handle);
-}
-
-void transfer_run(struct transfer *transfer)
-{
-	transfer_run_trusting(transfer, "");
 }
 
 long transfer_status(const struct transfer *transfer)
@@ -215,11 +203,8 @@ void transfer_stop(struct transfer *transfer)
 {
 	if (!transfer->handle)
 		return;
-	if (transfer->client) {
-		curl.multi_remove_handle(transfer->client->multi, transfer->handle);
-		transfer->client->transfers--;
-		transfer->client = NULL;
-	}
+	curl.multi_remove_handle(transfer->client->multi, transfer->handle);
+	transfer->client->transfers--;
 	curl.easy_cleanup(transfer->handle);
 	transfer->handle = NULL;
 }

@@ -33,15 +33,13 @@ struct transfer {
 };
 
 int http_start(void);
-void http_stop(void);
-/* Has later transfers read the files of certificate authorities again. */
-void http_reload(void);
+/* Frees the idle clients. Later transfers read the files of certificate authorities again. */
+void http_retire_clients(void);
 
 /* Readies a handle with no proxy and a connection of its own. Set more options, then run it. */
 void transfer_prepare(struct transfer *transfer, const char *url, uint32_t timeout_ms);
-void transfer_run(struct transfer *transfer);
-/* The same, for a handle whose CURLOPT_CAINFO is @ca_file. */
-void transfer_run_trusting(struct transfer *transfer, const char *ca_file);
+/* @ca_file is the handle's CURLOPT_CAINFO, or empty for the system's. */
+void transfer_run(struct transfer *transfer, const char *ca_file);
 long transfer_status(const struct transfer *transfer);
 void transfer_stop(struct transfer *transfer);
 

@@ -192,7 +192,7 @@ void interfaces_want(struct balancer *balancer, const struct interfaces *wanted)
 	note_attached(balancer);
 }
 
-static void log_attached(const char *name, const char *hook, void *data)
+void log_attached(const char *name, const char *hook, void *data)
 {
 	log_line("attached to %s at %s", name, hook);
 }

@@ -20,6 +20,8 @@ void interfaces_stop(void);
  */
 int interfaces_find_balancer(struct balancer *balancer, enum access access);
 
+/* An attached_fn. */
+void log_attached(const char *name, const char *hook, void *data);
 /* Takes the names and patterns of a file that has just been applied to @balancer. */
 void interfaces_want(struct balancer *balancer, const struct interfaces *wanted);
 /* Attaches to the wanted interfaces that have appeared, and logs those that are missing. */

@@ -84,6 +84,18 @@ struct event *new_event(int fd, short what, event_callback_fn callback, void *da
 	return must_have(event_new(loop, fd, what, callback, data));
 }
 
+void close_event(struct event **event)
+{
+	int fd;
+
+	if (!*event)
+		return;
+	fd = event_get_fd(*event);
+	event_free(*event);
+	*event = NULL;
+	close_fd(&fd);
+}
+
 void after_ms(struct event *event, uint64_t ms)
 {
 	event_add(event, &(struct timeval){ (time_t)(ms / SECOND), (long)(ms % SECOND * 1000) });

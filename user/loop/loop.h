@@ -23,6 +23,8 @@ void log_rate_limited(const char *format, ...) __printf(1, 2);
 
 /* Ends the process if memory runs out. */
 struct event *new_event(int fd, short what, event_callback_fn callback, void *data);
+/* Frees *event unless it is NULL, closes its socket if it has one, and leaves NULL. */
+void close_event(struct event **event);
 void after_ms(struct event *event, uint64_t ms);
 
 /* Tells systemd, if it is listening. */

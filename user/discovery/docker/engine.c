@@ -48,7 +48,7 @@ static void get(struct engine *engine, struct transfer *transfer, const char *pa
 	transfer_prepare(transfer, url, transfer == &engine->events ? 0 : REQUEST_TIMEOUT_MS);
 	curl.easy_setopt(transfer->handle, CURLOPT_UNIX_SOCKET_PATH,
 			 engine->roster->service.discover->socket);
-	transfer_run(transfer);
+	transfer_run(transfer, "");
 }
 
 static void set_lost(struct engine *engine, bool lost, const char *why)

@@ -25,18 +25,6 @@ static void log_container(const struct container *container, const char *what)
 		 plain_or_quoted(container->listed.name).s, what);
 }
 
-static void stop_attempt(struct container *container)
-{
-	int fd;
-
-	if (!container->attempt)
-		return;
-	fd = event_get_fd(container->attempt);
-	event_free(container->attempt);
-	container->attempt = NULL;
-	close_fd(&fd);
-}
-
 /* With no port if a connection would prove nothing: outside NAT, a server may have only the VIP. */
 static struct endpoint where_to_connect(const struct container *container)
 {
@@ -57,7 +45,7 @@ static void end_attempt(struct container *container, int error)
 	bool is_starting = now_ms() < container->found_at + STARTING_MS;
 	struct endpoint at = where_to_connect(container);
 
-	stop_attempt(container);
+	close_event(&container->attempt);
 	if (!error || !container->refused)
 		pending_raise();
 	container->accepts = !error;
@@ -91,7 +79,7 @@ static void on_attempt_due(int unused, short what, void *data)
 	socklen_t length = endpoint_sockaddr(&at, &address);
 	int fd;
 
-	stop_attempt(container);
+	close_event(&container->attempt);
 	if (!at.port) {
 		end_attempt(container, 0);
 		return;
@@ -109,7 +97,7 @@ static void on_attempt_due(int unused, short what, void *data)
 /* For a new process or a new address. */
 static void start_afresh(struct container *container)
 {
-	stop_attempt(container);
+	close_event(&container->attempt);
 	container->accepts = container->refused = container->explained = false;
 	container->is_new = container->roster->known;
 	container->found_at = now_ms();
@@ -167,7 +155,7 @@ static struct container *find(const struct roster *roster, const char *id)
 
 static void container_free(struct container *container)
 {
-	stop_attempt(container);
+	close_event(&container->attempt);
 	free(container);
 }
 

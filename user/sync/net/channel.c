@@ -3,7 +3,6 @@
 #include <netinet/tcp.h>
 
 #include "channel.h"
-#include "sys/system.h"
 
 #define HANDSHAKE_MS (3 * SECOND)
 #define SILENCE_MS (10 * SECOND)
@@ -121,7 +120,6 @@ struct channel *channel_new(int fd, bool is_client, const struct channel_calls *
 	channel->sink.put = put_record;
 	channel->calls = calls;
 	channel->owner = owner;
-	channel->fd = fd;
 	channel->tls = tls_open(fd, is_client);
 	channel->readable = new_event(fd, EV_READ | EV_PERSIST, on_event, channel);
 	channel->writable = new_event(fd, EV_WRITE, on_event, channel);
@@ -139,13 +137,12 @@ void channel_free(struct channel *channel)
 {
 	if (!channel)
 		return;
-	event_free(channel->readable);
 	event_free(channel->writable);
 	event_free(channel->timer);
 	event_free(channel->deadline);
 	evbuffer_free(channel->output);
 	tls_close(channel->tls);
-	close_fd(&channel->fd);
+	close_event(&channel->readable);
 	free(channel);
 }
 

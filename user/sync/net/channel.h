@@ -29,7 +29,6 @@ struct channel {
 	struct record_sink sink;
 	const struct channel_calls *calls;
 	void *owner;
-	int fd;
 	SSL *tls;
 	struct event *readable, *writable, *timer, *deadline;
 	struct evbuffer *output;

@@ -16,7 +16,6 @@ static struct sync {
 	struct shared_key key;
 	struct peers peers;
 	union pchlb_addr own;
-	int listener;
 	struct event *timer, *accepting; /* the latter is NULL until this node listens */
 } self;
 
@@ -90,19 +89,18 @@ static int find_own_address(void)
 
 static int start_listening(void)
 {
-	if (find_own_address())
-		return -1;
-	self.listener = bound_socket(self.settings.port);
-	if (self.listener < 0)
+	int listener = find_own_address() ? -1 : bound_socket(self.settings.port);
+
+	if (listener < 0)
 		return -1;
 	/* The kernel keeps a connection to itself until it has sent something. */
-	setsockopt(self.listener, IPPROTO_TCP, TCP_DEFER_ACCEPT, &(int){ 3 }, sizeof(int));
-	if (listen(self.listener, BACKLOG)) {
+	setsockopt(listener, IPPROTO_TCP, TCP_DEFER_ACCEPT, &(int){ 3 }, sizeof(int));
+	if (listen(listener, BACKLOG)) {
 		set_system_failure("cannot listen on port %u", self.settings.port);
-		close_fd(&self.listener);
+		close_fd(&listener);
 		return -1;
 	}
-	self.accepting = new_event(self.listener, EV_READ | EV_PERSIST, on_caller, NULL);
+	self.accepting = new_event(listener, EV_READ | EV_PERSIST, on_caller, NULL);
 	self.peers.count = 0;
 	for_each(addr, self.settings.peers, self.settings.peer_count)
 		if (!pchlb_addr_equal(addr, &self.own))
@@ -155,9 +153,7 @@ void sync_stop(void)
 		sender_stop(peer);
 		receiver_stop(peer);
 	}
-	if (self.accepting)
-		event_free(self.accepting);
-	close_fd(&self.listener);
+	close_event(&self.accepting);
 	event_free(self.timer);
 	node_stop(&self.peers.node);
 	tls_use_key(&(struct shared_key){});
@@ -174,7 +170,6 @@ void sync_configure(const struct pchlb_sync *settings, const struct shared_key *
 		return;
 	self.settings = *settings;
 	self.key = *key;
-	self.listener = -1;
 	self.peers.instance = wall_ms() ^ now_ns() << 20;
 	self.timer = new_event(-1, 0, on_timer, NULL);
 	tls_use_key(key);
