@@ -44,12 +44,6 @@ int balancer_check_attach(const struct balancer *balancer, const struct interfac
 	return 0;
 }
 
-static const struct attachment *find_at(const struct survey *survey, const struct link *link,
-					enum hook hook)
-{
-	return survey_find_at(survey, link, ROLE_BALANCER, hook);
-}
-
 /* Attaches at @hook before it leaves any other. */
 static int move_to(struct balancer *balancer, const char *name, enum hook hook)
 {
@@ -58,7 +52,7 @@ static int move_to(struct balancer *balancer, const char *name, enum hook hook)
 
 	if (!link)
 		return -1;
-	if (!find_at(survey, link, hook)) {
+	if (!survey_find_at(survey, link, ROLE_BALANCER, hook)) {
 		if (hook_is_xdp(hook) && !survey_find(survey, link, ROLE_PUNT_HANDLER) &&
 		    load_and_attach(balancer, link, HOOK_TC, ROLE_PUNT_HANDLER))
 			return -1;
@@ -123,7 +117,7 @@ static int attach_xdp(struct balancer *balancer, const struct link *link, const 
 	if (hook == HOOK_XDP && link_is(link, "veth"))
 		warn_of_veth(link);
 	/* The two kinds of XDP exclude each other, so tc stands in between them. */
-	if (survey_find_xdp(survey, link) && !find_at(survey, link, hook) &&
+	if (survey_find_xdp(survey, link) && !survey_find_at(survey, link, ROLE_BALANCER, hook) &&
 	    move_to(balancer, name, HOOK_TC))
 		return -1;
 	return move_to(balancer, name, hook) ? fail("%s; try '--hook tc'", failure()) : 0;

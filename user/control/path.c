@@ -46,11 +46,9 @@ bool path_returns(const struct service *service, const struct survey *survey,
 		  const struct path *path)
 {
 	const struct link *link = link_by_index(&survey->links, path->ifindex);
-	const struct link *parent = link_under(&survey->links, link);
 
 	if (!pchlb_mode_is_nat(service->options.mode) || !link || path->local ||
-	    survey_find(survey, link, ROLE_BALANCER) ||
-	    (parent && survey_find(survey, parent, ROLE_BALANCER)))
+	    survey_covers(survey, path->ifindex, ROLE_BALANCER))
 		return true;
 	set_failure("the backends of %s reply on %s, which needs 'pchlb attach %s' too",
 		    service_key_text(&service->key).s, link->name, link->name);

@@ -25,13 +25,10 @@ static const struct link *link_of(const struct survey *survey, const struct host
 {
 	for_each(address, own->items, own->count) {
 		const struct link *link = link_by_index(&survey->links, address->ifindex);
-		const struct link *under = link_under(&survey->links, link);
 
-		if (!link || link->flags & (IFF_LOOPBACK | IFF_NOARP) ||
-		    !is_in_subnet(vip, address))
-			continue;
-		if (survey_find(survey, link, ROLE_BALANCER) ||
-		    (under && survey_find(survey, under, ROLE_BALANCER)))
+		if (link && !(link->flags & (IFF_LOOPBACK | IFF_NOARP)) &&
+		    is_in_subnet(vip, address) &&
+		    survey_covers(survey, address->ifindex, ROLE_BALANCER))
 			return link;
 	}
 	return NULL;

@@ -14,15 +14,6 @@ static bool is_vip(const struct services *services, const union pchlb_addr *addr
 	return services_match(services, &(struct endpoint){ *addr }, 0);
 }
 
-static bool has_program(const struct survey *survey, uint32_t ifindex, enum role role)
-{
-	const struct link *link = link_by_index(&survey->links, ifindex);
-
-	if (link && !survey_find(survey, link, role))
-		link = link_under(&survey->links, link);
-	return link && survey_find(survey, link, role);
-}
-
 /*
  * Leaves *source unset if there is none. An address on an attached interface is the best, because
  * backends can most likely reach it.
@@ -39,7 +30,7 @@ static int find_other_address(const struct survey *survey, const struct services
 		    is_vip(services, &address->addr))
 			continue;
 		*source = address->addr;
-		if (has_program(survey, address->ifindex, ROLE_BALANCER))
+		if (survey_covers(survey, address->ifindex, ROLE_BALANCER))
 			break;
 	}
 	return 0;
@@ -75,8 +66,8 @@ int via_vip_find(const struct balancer *balancer, const struct services *service
 
 	*source = (union pchlb_addr){};
 	if ((type != RTN_UNICAST && type != RTN_LOCAL) ||
-	    !has_program(&balancer->survey, type == RTN_LOCAL ? LOOPBACK : path.ifindex,
-			 ROLE_EGRESS))
+	    !survey_covers(&balancer->survey, type == RTN_LOCAL ? LOOPBACK : path.ifindex,
+			   ROLE_EGRESS))
 		return fail("this host needs a route to the VIP through an attached interface");
 	if (type == RTN_UNICAST && !is_vip(services, &path.source))
 		return 0;

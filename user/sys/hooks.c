@@ -129,6 +129,15 @@ const struct attachment *survey_find_at(const struct survey *survey, const struc
 	return NULL;
 }
 
+bool survey_covers(const struct survey *survey, uint32_t ifindex, enum role role)
+{
+	const struct link *link = link_by_index(&survey->links, ifindex);
+
+	if (link && !survey_find(survey, link, role))
+		link = link_under(&survey->links, link);
+	return link && survey_find(survey, link, role);
+}
+
 const struct attachment *survey_find_xdp(const struct survey *survey, const struct link *link)
 {
 	/* A survey lists XDP before tc. */

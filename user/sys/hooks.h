@@ -18,6 +18,8 @@ const struct attachment *survey_find(const struct survey *survey, const struct l
 				     enum role role);
 const struct attachment *survey_find_at(const struct survey *survey, const struct link *link,
 					enum role role, enum hook hook);
+/* Whether the interface has such a program, or is a VLAN on one that has. */
+bool survey_covers(const struct survey *survey, uint32_t ifindex, enum role role);
 
 /* The balancer's XDP program on @link, native or generic, or NULL. */
 const struct attachment *survey_find_xdp(const struct survey *survey, const struct link *link);

@@ -17,6 +17,8 @@
 	[HELD_VIPS + (table)] = ADDRESSES(PCHLB_VIP_END, table, stem "_vip")
 /* clang-format on */
 
+#define NAT_KINDS (1 << HELD_NATS | 1 << HELD_NAT_INDEX | 1 << HELD_NAT_HINTS)
+
 /* The kernel takes a map into a holder only if it is like the one that the programs declare. */
 static const struct shape {
 	const char *holder, *name;
@@ -128,16 +130,6 @@ static int provide(struct balancer *balancer, enum held_kind kind)
 	return fd < 0 ? -1 : put(balancer, kind, fd);
 }
 
-static int provide_for_nat(struct balancer *balancer)
-{
-	if (provide(balancer, HELD_NATS) || provide(balancer, HELD_NAT_INDEX) ||
-	    provide(balancer, HELD_NAT_HINTS))
-		return -1;
-	if (balancer->state->nat_size != balancer->state->limits.nat_flows)
-		balancer->state->nat_size = balancer->state->limits.nat_flows;
-	return 0;
-}
-
 /* Sets the bit of each kind of map that @service needs for its entries in @table. */
 static uint32_t kinds_for(const struct service *service, enum pchlb_flow_table table)
 {
@@ -152,7 +144,7 @@ static uint32_t kinds_for(const struct service *service, enum pchlb_flow_table t
 
 static int provide_all(struct balancer *balancer, uint32_t kinds)
 {
-	for (int kind = 0; kind < HELD_NATS; kind++)
+	for (int kind = 0; kind < (int)ARRAY_SIZE(shapes); kind++)
 		if (kinds >> kind & 1 && provide(balancer, kind))
 			return -1;
 	return 0;
@@ -167,21 +159,23 @@ int held_provide_table(struct balancer *balancer, enum pchlb_flow_table table,
 int held_provide(struct balancer *balancer, const struct plan *plan)
 {
 	uint32_t kinds = 0;
-	bool nat = false;
 
 	for_each(change, plan->changes, plan->count) {
 		const struct service *service = change->after;
 
 		if (!service)
 			continue;
-		nat |= pchlb_mode_is_nat(service->options.mode);
+		if (pchlb_mode_is_nat(service->options.mode))
+			kinds |= NAT_KINDS;
 		for (int table = 0; table < PCHLB_FLOW_TABLES; table++)
 			if (service_has_entries_in(service, table))
 				kinds |= kinds_for(service, table);
 	}
 	if (provide_all(balancer, kinds))
 		return -1;
-	return nat ? provide_for_nat(balancer) : 0;
+	if (kinds & NAT_KINDS && balancer->state->nat_size != balancer->state->limits.nat_flows)
+		balancer->state->nat_size = balancer->state->limits.nat_flows;
+	return 0;
 }
 
 int held_share(struct balancer *to, const struct balancer *from, enum held_kind kind)
