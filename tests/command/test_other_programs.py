@@ -208,7 +208,7 @@ def test_an_agent_that_lost_its_qdisc_is_found(bare):
 @needs_tcx
 def test_a_local_client_of_nat_works_beside_the_old_qdisc(lab):
     lab.lb.run("tc qdisc add dev eth0 ingress")
-    lab.attach("tc")
+    lab.lb.pchlb("attach eth0 --hook tc")
     lab.servers.serve(lab.backends[11], V4, V4.lan(11), 8080, "11")
     lab.lb.add_service(SERVICE, "--mode fullnat", [f"{V4.lan(11)}:8080"])
     lab.router.ip(f"route replace blackhole {V4.vip}")  # so that only the egress can deliver
@@ -238,7 +238,7 @@ def test_without_tcx_what_needs_egress_is_refused_before_any_change(bare, tmp_pa
 
 def test_without_tcx_nat_still_serves_other_hosts(lab):
     lab.lb.run("tc qdisc add dev eth0 ingress")
-    lab.attach("tc")
+    lab.lb.pchlb("attach eth0 --hook tc")
     lab.servers.serve(lab.backends[11], V4, V4.lan(11), 8080, "11")
     added = lab.lb.pchlb(f"service add {SERVICE} --mode fullnat", preexec_fn=without_tcx)
     assert "own clients" in added.stderr and "old ingress qdisc" in added.stderr

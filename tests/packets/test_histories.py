@@ -127,7 +127,7 @@ class History:
 def test_no_flow_leaves_a_live_backend(bare_wire, seed):
     flooded, proto = seed >= 8, "udp" if seed % 4 == 3 else "tcp"
     bare_wire.host.attach(f"eth0 --hook {HOOKS[seed % 3]} --max-services 1 --max-backends 16 "
-                         f"--max-flows {32 if flooded else 8192}")
+                          f"--max-flows {32 if flooded else 8192}")
     history = History(bare_wire, FAMILIES[seed // 3 % 2], proto, seed, flooded)
     for _ in range(STEPS):
         history.step()

@@ -105,7 +105,8 @@ def test_the_man_pages(built):
         return done.stdout
 
     text = page("pchlb") + page("pchlb.yaml")
-    settings = re.findall(r'\{ "([a-z-]+)", OPTION_', (ROOT / "user/model/service/options.c").read_text())
+    options = (ROOT / "user/model/service/options.c").read_text()
+    settings = re.findall(r'\{ "([a-z-]+)", OPTION_', options)
     assert {name for name in settings if name not in text} <= {"below", "admit"}  # of marks
     assert "pchlb agent detach" in text and "pch_hash" in page("pch")
 
