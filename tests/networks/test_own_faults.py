@@ -76,6 +76,8 @@ def test_a_broken_way_changes_no_table(lab, family, tmp_path):
         host.ip(*harm)
         eventually(lambda: reason in daemon.log()[known:])
         eventually(lambda: len(having(daemon, "cut_off")) == 3 and not announced())
+        assert re.search(r"^pchlb_service_available_backends\S+ 0$",
+                         get(lab.lb, "127.0.0.1:9344", path="/metrics"), re.M)
         host.ip(*repair)
         settle(daemon)
         assert "is failing" not in daemon.log()

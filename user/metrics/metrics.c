@@ -45,7 +45,6 @@ static uint64_t figure_of(enum figure figure, const struct service *service,
 			  const struct backend *backend)
 {
 	const struct traffic *traffic = backend ? &backend->traffic : &service->traffic;
-	uint64_t sum = 0;
 
 	switch (figure) {
 	case PACKETS:
@@ -59,15 +58,11 @@ static uint64_t figure_of(enum figure figure, const struct service *service,
 	case SILENT:
 		return backend ? backend->silent : service->silent;
 	case AVAILABLE:
+		return backend ? backend_is_available(backend) : service_available(service);
 	case FAILING:
-		break;
+		return backend && backend->health.failing;
 	}
-	if (backend)
-		return figure == AVAILABLE ? backend_is_available(backend) :
-					     backend->health.failing;
-	for_each(each, service->backends, service->backend_count)
-		sum += figure_of(figure, service, each);
-	return sum;
+	return 0;
 }
 
 static const struct metric {
