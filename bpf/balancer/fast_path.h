@@ -95,7 +95,6 @@ static __always_inline bool fast_choose(hook_ctx *ctx, struct packet *pkt,
 		copy = copy_packet(ctx, pkt);
 		if (!copy)
 			return false;
-		send_for_entries(copy, service);
 		follow_changes(copy, service, slot);
 		pkt->choice = copy->choice;
 	}

@@ -305,15 +305,7 @@ static __always_inline bool read_flow(hook_ctx *ctx, struct packet *pkt, const v
 	return read_ip(ctx, pkt, ip, ETH_HLEN, v4);
 }
 
-/* Step 1, for @ip from untagged_header(). False unless the packet is plain. */
-static __always_inline bool read_tuple(hook_ctx *ctx, struct packet *pkt, const void *ip,
-				       const bool v4)
-{
-	return (!v4 || ipv4_is_plain(ip)) && read_flow(ctx, pkt, ip, v4) &&
-	       likely(pchlb_is_transport(pkt->proto));
-}
-
-/* Step 3, after read_tuple(). */
+/* Step 3, after read_flow(). */
 static __always_inline bool read_rest(hook_ctx *ctx, struct packet *pkt, const void *ip)
 {
 	const void *transport = ip + ip_header_len(pkt->v4);
@@ -339,7 +331,8 @@ static __always_inline bool parse_plain(hook_ctx *ctx, struct packet *pkt, const
 {
 	const void *ip = untagged_header(ctx, v4);
 
-	return likely(ip) && read_tuple(ctx, pkt, ip, v4) && read_rest(ctx, pkt, ip);
+	return likely(ip) && (!v4 || ipv4_is_plain(ip)) && read_flow(ctx, pkt, ip, v4) &&
+	       read_rest(ctx, pkt, ip);
 }
 
 /* The sum of an IPv4 header's options, or -1. */

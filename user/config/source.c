@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <errno.h>
-#include <sys/stat.h>
 
 #include "base/memory.h"
 #include "source.h"
@@ -34,13 +33,6 @@ void source_set(struct source *source, const char *path, const void *bytes, size
 	source->text = plain_lines(source->bytes, size);
 }
 
-static bool is_too_large(FILE *file)
-{
-	struct stat status;
-
-	return !fstat(fileno(file), &status) && (size_t)status.st_size > MAX_FILE;
-}
-
 /* Stops once it has more than MAX_FILE. */
 static char *read_all(FILE *file, size_t *size)
 {
@@ -61,13 +53,12 @@ int source_read(struct source *source, const char *path)
 	const char *name = piped ? "stdin" : path;
 	FILE *file = piped ? stdin : fopen(path, "re");
 	char *bytes __free = NULL;
-	size_t size = MAX_FILE + 1;
+	size_t size;
 	int error;
 
 	if (!file)
 		return fail("cannot open %s: %s", quoted(path).s, strerror(errno));
-	if (!is_too_large(file))
-		bytes = read_all(file, &size);
+	bytes = read_all(file, &size);
 	error = ferror(file) ? errno : 0;
 	if (!piped)
 		fclose(file);

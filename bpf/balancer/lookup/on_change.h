@@ -43,17 +43,6 @@ static __always_inline union flow_entries search_bucket(const struct packet *pkt
 	return found;
 }
 
-/* The flow's line is seldom in the cache. This lets other work go on while it comes. */
-static __always_inline void send_for_entries(const struct packet *pkt,
-					     const struct pchlb_service *service)
-{
-	struct flow_id flow = flow_id_of(pkt, service);
-	const struct pchlb_flow_line *home = flow_line_at(flow_home(&flow, PCHLB_ON_CHANGE_TABLE));
-
-	if (home)
-		prefetch(home);
-}
-
 /* For a packet that has found both a flow and a handshake. */
 PCHLB_GLOBAL bool handshake_prevails(const struct packet *pkt, __u64 entries)
 {
