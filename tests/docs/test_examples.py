@@ -37,9 +37,11 @@ def test_links_lead_somewhere():
                 and f"({path.relative_to(ROOT)}" not in PAGES["README.md"].read_text()]
 
 
-def test_the_two_commands_are_what_ci_runs():
-    demo, test = re.findall(r"^sudo (\S+)", example("README.md", "sudo scripts/demo"), re.M)
-    assert test in (ROOT / ".ci/run").read_text()
+def test_the_readmes_commands_are_what_ci_runs():
+    demo, daily, whole = re.findall(r"^sudo (.*?) +#", example("README.md", "sudo scripts/demo"),
+                                    re.M)
+    assert re.findall(r"^scripts/.*", (ROOT / ".ci/run").read_text(), re.M) == [
+        daily, f"{whole} -m slow"]
     assert f'demo("{demo}")' in (ROOT / "tests/networks/test_demo.py").read_text()
 
 

@@ -201,6 +201,8 @@ def answer_with(lab, n, family, reply, end, tls=None, port=8080):
     """Sends the bytes to each request, and calls end() with the socket."""
     def respond(handler):
         handler.server.requests.append(handler.path)
+        # A reset would discard a reply that still waits for the ACK of TLS's session tickets.
+        handler.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         handler.wfile.write(reply)
         end(handler.connection)
 

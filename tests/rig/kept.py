@@ -107,8 +107,12 @@ PARSER.add_argument("--hook", default="tc", help="what the command chooses for a
 def attach(host, arguments):
     wanted, capacity = PARSER.parse_known_args(arguments.split())
     kind = (wanted.hook, capacity)
-    has_balancer = host.pchlb("stats", check=False).returncode == 0
-    balancer = None if has_balancer else next((each for each in idle if each.kind == kind), None)
+    # Only the command knows how to join a balancer, or to fit in beside other programs.
+    if ("parent ffff:fff1" in host.run("tc qdisc show").stdout
+            or host.pchlb("stats", check=False).returncode == 0):
+        host.pchlb(f"attach {arguments}")
+        return
+    balancer = next((each for each in idle if each.kind == kind), None)
     if balancer:
         idle.remove(balancer)
         balancer.empty()
@@ -116,5 +120,4 @@ def attach(host, arguments):
             for name in wanted.names:
                 balancer.attach(name, wanted.hook)
     host.pchlb(f"attach {arguments}")
-    if not has_balancer:
-        host.stack.callback((balancer or Balancer(host, kind)).release, host)
+    host.stack.callback((balancer or Balancer(host, kind)).release, host)
