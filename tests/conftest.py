@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+import collections
 import contextlib
 import os
 import resource
@@ -18,9 +19,26 @@ def pytest_configure(config):
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
+def leave_out_of_the_daily_run(items):
+    """Of a test that is marked daily(n), all but n evenly spread cases become slow."""
+    tests = collections.defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("daily") and not item.get_closest_marker("slow"):
+            tests[item.function].append(item)
+    for cases in tests.values():
+        [count] = cases[0].get_closest_marker("daily").args
+        kept = {round(n * (len(cases) - 1) / max(count - 1, 1)) for n in range(count)}
+        for number, case in enumerate(cases):
+            if number not in kept:
+                case.add_marker(pytest.mark.slow)
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    leave_out_of_the_daily_run(items)
     # The longest first, so that the rest run beside them.
-    longest = ("kernels/", "test_install", "sanitizers/", "test_atomic", "test_mutations")
+    longest = ("kernels/", "test_install", "sanitizers/", "test_toolchains", "test_atomic",
+               "test_killed", "test_demo", "test_mutations", "networks/")
     items.sort(key=lambda item: [name not in item.nodeid for name in longest])
 
 

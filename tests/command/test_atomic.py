@@ -78,6 +78,13 @@ def test_a_first_apply_that_fails_at_every_system_call(bare_wire, call, fault, h
     lb.pchlb("apply -", input=text)
     wanted = observe(bare_wire)
     numbers = itertools.count(1)
+
+    def state():
+        return (lb.link("eth0").get("xdp"), lb.run("tc qdisc show").stdout,
+                lb.run("ip route show table all").stdout, lb.sysctl("ipv4/conf/lo/forwarding"))
+
+    lb.pchlb("detach")
+    untouched = state()
     while True:
         lb.pchlb("detach")
         assert "xdp" not in lb.link("eth0") and not lb.run("tc filter show dev eth0 ingress").stdout
@@ -88,11 +95,13 @@ def test_a_first_apply_that_fails_at_every_system_call(bare_wire, call, fault, h
             if "cannot look for other pchlb processes" not in done.stderr:
                 break
         assert sorted(bare_wire.flood(FRAMES)) in ([], wanted[1]), number
-        lb.pchlb("apply -", input=text)
-        assert observe(bare_wire) == wanted, number
+        # Where the failure has left nothing, the next command would be the first one again.
+        if state() != untouched:
+            lb.pchlb("apply -", input=text)
+            assert observe(bare_wire) == wanted, number
         if "INJECTED" not in done.stderr and "killed by" not in done.stderr:
             break
-    assert number > 10
+    assert number > 10 and observe(bare_wire) == wanted
 
 
 def test_no_packet_sees_half_a_change(stack, bare_wire, hook):

@@ -53,7 +53,6 @@ CAUSES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("cause", CAUSES)
 def test_finding(well, cause):
     for command in CAUSES[cause]:

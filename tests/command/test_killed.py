@@ -28,6 +28,7 @@ def test_detach(bare_wire, kind):
     packet = frame(ip(V4) / transport("tcp"))
 
     def set_up():
+        host.attach("eth0 --hook xdp")
         host.pchlb("apply -", input=f"""{{version: 1, route-table: 100,
             interfaces: [{{name: eth0, hook: xdp}}, eth1], services: [
             {{address: {V4.service()}, mode: dsr, backends: [{V4.lan(11)}]}},

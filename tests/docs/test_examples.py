@@ -170,7 +170,6 @@ def test_troubleshooting(visited, tmp_path):
     assert (tmp_path / "drops.pcap").stat().st_size > 100
 
 
-@pytest.mark.slow
 def test_containers(stack, tmp_path):
     engine = Engine(stack)
     engine.stand_in_for("nginx", tmp_path)
@@ -182,7 +181,6 @@ def test_containers(stack, tmp_path):
                or len(seen) == 3)
 
 
-@pytest.mark.slow
 def test_the_examples_in_the_help(visited, tmp_path):
     """Each starts from the same balancer. The manual has the same examples of those left out."""
     lb, setup = visited.lb, {

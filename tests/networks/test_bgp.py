@@ -13,7 +13,7 @@ from rig.lab import Lab
 from rig.netns import ROOT, eventually
 
 EXAMPLES = ROOT / "docs/examples"
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.daily(1)
 
 
 def start_bird(host, name, folder):

@@ -16,7 +16,7 @@ from rig.engine import Engine, get
 from rig.family import FAMILIES, V4
 from rig.netns import BUILD, PCHLB, eventually
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("containers")]
+pytestmark = [pytest.mark.daily(2), pytest.mark.xdist_group("containers")]
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +42,7 @@ def engine(started):
 
 def balance(engine, mode, vip, family, backends, hook="tc"):
     engine.outside.run(f"ethtool -K eth0 gro on tx {'off' if hook == 'xdp' else 'on'}")
-    engine.host.pchlb(f"attach eth0 --hook {hook}")
+    engine.host.attach(f"eth0 --hook {hook}")
     engine.host.pchlb(f"attach cni-podman0 cni-podman1 --hook {'tc' if hook == 'xdp' else hook}")
     for proto in ("tcp", "udp"):
         engine.host.add_service(f"{family.join(vip, 80)}/{proto}", f"--mode {mode}",
@@ -136,7 +136,7 @@ def test_doctor_names_the_rule_that_defeats_it(engine, rule):
 
 
 def test_doctor_finds_the_interface_that_replies_come_on(engine):
-    engine.host.pchlb("attach eth0")
+    engine.host.attach("eth0")
     engine.host.pchlb(f"service add {V4.service()} --mode fullnat")
     added = engine.host.pchlb(f"backend add {V4.service()} {engine.web[0].endpoint(V4)}")
     [finding] = engine.host.json("doctor", check=False)["findings"]

@@ -17,6 +17,8 @@ from rig.family import V4
 from rig.lock import Ticket
 from rig.netns import PCHLB, ROOT, eventually
 
+pytestmark = pytest.mark.daily(3)
+
 
 def test_tcp_and_udp_checks(lab, family, tmp_path):
     def check(proto, **options):
@@ -172,7 +174,6 @@ def test_readiness_is_announced(bare, tmp_path):
         b"READY=1", b"RELOADING=1", b"READY=1", b"STOPPING=1"]
 
 
-@pytest.mark.slow
 def test_prometheus_scrapes_the_metrics(lab, family, tmp_path):
     lab.servers.serve(lab.backends[11], family, family.lan(11), 7, "11")
     address = family.join("127.0.0.1" if family is V4 else "::1", 9344)
@@ -211,7 +212,6 @@ def test_prometheus_scrapes_the_metrics(lab, family, tmp_path):
         lab.lb.json("stats")["services"][0]["packets"]])
 
 
-@pytest.mark.slow
 def test_the_alert_on_fingerprints(tmp_path):
     def case(second, alerts):
         return {"interval": "1m", "input_series": [

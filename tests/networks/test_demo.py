@@ -9,8 +9,6 @@ from rig.family import V4
 from rig.netns import ROOT
 from rig.wire import frame, ip, transport
 
-pytestmark = pytest.mark.slow
-
 ATTACH = "$ ip link set dev eth0 xdp obj build/pchlb.bpf.o sec xdp\n"
 FALLBACK = "XDP cannot transmit on veth"
 
@@ -53,6 +51,7 @@ def test_demo(demo, request):
     assert ("eth0 (xdp)" in output, FALLBACK in output) == (native, not native)
 
 
+@pytest.mark.slow
 def test_the_demo_uses_tc_when_xdp_cannot_transmit(demo, tmp_path, monkeypatch):
     """A veth that ethtool has not prepared throws away the frames that XDP sends to it."""
     (tmp_path / "ethtool").symlink_to("/bin/true")
@@ -63,6 +62,7 @@ def test_the_demo_uses_tc_when_xdp_cannot_transmit(demo, tmp_path, monkeypatch):
     check_moves(output)
 
 
+@pytest.mark.slow
 def test_containers(demo):
     output = demo("scripts/demo", "containers")
     assert re.findall(r"(\w+) +#", output) == ["old1", "old2", "old3", "new1", "new2", "new3"]
@@ -70,16 +70,19 @@ def test_containers(demo):
     assert len(re.findall(r"from .*: +new\d", output)) == 3
 
 
+@pytest.mark.slow
 def test_fleet(demo):
     assert re.findall(r"(\d+) broken", demo("scripts/demo", "fleet")) == ["0"]
 
 
+@pytest.mark.slow
 def test_pair(demo):
     output = demo("scripts/demo", "pair")
     assert "1000 still on their backend, 0 broken" in output
     assert "10.0.0.14 " in output.split("New connections")[1]
 
 
+@pytest.mark.slow
 def test_the_commands_for_a_kept_lab_work(demo):
     commands = re.findall(r"^  sudo (.*)", demo("scripts/demo", "--keep"), re.M)
     outputs = [demo("sh", "-c", command) for command in commands]

@@ -11,7 +11,7 @@ from rig.family import V4, V6
 from rig.netns import eventually
 from rig.rolling import GRACEFUL, IMAGE, NGINX, Publisher, remove_all, replace_under_load, start
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("engines")]
+pytestmark = [pytest.mark.daily(1), pytest.mark.xdist_group("engines")]
 ENGINES = {"docker": Docker, "cni": Engine, "netavark": Netavark}
 
 

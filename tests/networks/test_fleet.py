@@ -47,7 +47,6 @@ def start_bird(host, text, folder):
     return host.start(f"bird -f -c {path} -s {path}.ctl")
 
 
-@pytest.mark.slow
 def test_a_balancer_goes_and_backends_come_with_no_connection_broken(stack, tmp_path):
     lab, examples = Lab(stack, backends=8), ROOT / "docs/examples"
     nodes = [lab.lb, lab.plug(3), lab.plug(4)]

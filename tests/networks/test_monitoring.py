@@ -15,7 +15,7 @@ from rig.netns import ROOT, eventually
 
 ALERTS = str(ROOT / "docs/examples/alerts.yaml")
 METRICS, PROMETHEUS = "127.0.0.1:9344", "127.0.0.1:9090"
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.daily(1)
 
 
 class Pair(Lab):

@@ -12,6 +12,8 @@ from rig.family import FAMILIES, HOOKS, V4, V6
 from rig.lab import BALANCER
 from rig.netns import PCHLB, eventually
 
+pytestmark = pytest.mark.daily(3)
+
 MODES = ["dsr", "ipip", "gue", "nat", "fullnat"]
 # Addresses for the balancer that stand for a client. They are in none of the lab's subnets.
 OUTSIDE = {V4: "198.19.9.9", V6: "2001:db8:9::9"}

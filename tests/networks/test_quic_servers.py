@@ -7,7 +7,7 @@ from rig.family import V4, V6
 from rig.lab import Lab
 from rig.pair import Node
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.daily(1)
 
 
 def balance(stack, folder, hook, mode, family, with_ids=False):

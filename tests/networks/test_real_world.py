@@ -11,6 +11,8 @@ from rig.family import V4
 from rig.lab import Lab
 from rig.netns import eventually
 
+pytestmark = pytest.mark.daily(3)
+
 DATA = random.Random(1).randbytes(3_000_000)
 QUESTIONS = itertools.count()
 
@@ -79,7 +81,7 @@ def answers(connection):
     return False
 
 
-@pytest.mark.slow
+@pytest.mark.daily(1)
 def test_the_network_changes_with_no_daemon(stack, hook, family):
     lab = Lab(stack, backends=1)
     lab.balance(hook, "ipip", family)

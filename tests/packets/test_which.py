@@ -25,7 +25,7 @@ def udp_frame(family, source, port):
     return link + b"\x08\x00" + start + checksum(start + addresses) + addresses + udp
 
 
-@pytest.mark.slow
+@pytest.mark.daily(1)
 def test_which_agrees_with_the_kernel(wire, family):
     rng = random.Random(1)
     service, lb = family.service(80, "udp"), wire.host

@@ -17,7 +17,7 @@ from rig.netns import PCHLB, eventually
 from rig.releases import Release
 from rig.wire import SELF, frame, ip, mac, transport
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.daily(1)
 
 PORTS = range(1000, 1008)
 SMALL = "--max-services 4 --max-backends 16 --max-slots 64 --max-flows 256 --max-nat-flows 4096"
@@ -175,6 +175,7 @@ def test_no_connection_breaks_and_no_packet_is_lost(stack, release, how, family)
     assert lab.lb.drops() == {}
 
 
+@pytest.mark.slow
 @each_kind_of_write
 @pytest.mark.parametrize("hook", ["xdp", "tc"])
 def test_killed_at_every_write(bare_wire, hook, kind, record_property):

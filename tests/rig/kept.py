@@ -112,6 +112,7 @@ def attach(host, arguments):
             or host.pchlb("stats", check=False).returncode == 0):
         host.pchlb(f"attach {arguments}")
         return
+    host.balancers.close()  # this host may have had one that it has since detached
     balancer = next((each for each in idle if each.kind == kind), None)
     if balancer:
         idle.remove(balancer)
@@ -120,4 +121,5 @@ def attach(host, arguments):
             for name in wanted.names:
                 balancer.attach(name, wanted.hook)
     host.pchlb(f"attach {arguments}")
-    host.stack.callback((balancer or Balancer(host, kind)).release, host)
+    host.balancers.callback((balancer or Balancer(host, kind)).release, host)
+    host.stack.callback(host.balancers.close)

@@ -106,6 +106,7 @@ class Host:
         self.path = f"/proc/{os.getpid()}/fd/{self.fd}"
         Host.by_path[self.path] = self
         stack.callback(Host.by_path.pop, self.path)
+        self.balancers = contextlib.ExitStack()  # see kept.py
         # A new namespace copies these from the machine.
         for scope in ("all", "default", "lo"):
             self.sysctl(f"ipv4/conf/{scope}/forwarding", 0)
