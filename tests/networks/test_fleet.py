@@ -3,8 +3,6 @@
 import json
 import signal
 
-import pytest
-
 from rig.crowd import Crowd
 from rig.daemon import Daemon
 from rig.family import FAMILIES, V4
