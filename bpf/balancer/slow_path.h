@@ -238,7 +238,8 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(rehearse_step)(hook_ctx *ctx, const struct
 		return PCHLB_INTERNAL;
 	if (service->tunnel != PCHLB_TUNNEL_NONE && !tunnel_source(pkt, service, hop, &outer))
 		return PCHLB_NO_SOURCE;
-	headers = hook_link_len(hop->vlan) + tunnel_len(pkt, service, service->tunnel, v4);
+	headers = hook_link_len(hop->vlan) + pchlb_tunnel_len(service->tunnel, v4) +
+		  private_len(pkt, service, service->tunnel, v4);
 	return headers <= pkt->l3 || hook_has_headroom(ctx, headers - pkt->l3) ? PCHLB_OK :
 										 PCHLB_ASSISTED;
 }

@@ -223,13 +223,6 @@ int move_to_new_maps(struct balancer *balancer, const struct pchlb_limits *limit
 	return survey_take(&balancer->survey);
 }
 
-static int migrate(struct balancer *balancer)
-{
-	if (move_to_new_maps(balancer, &balancer->old.state->limits))
-		return fail_in("%s", "cannot migrate the maps of release 0.1");
-	return 0;
-}
-
 static int finish_move(struct balancer *balancer)
 {
 	BALANCER(old);
@@ -247,7 +240,7 @@ static int finish_move(struct balancer *balancer)
 
 int move_if_due(struct balancer *balancer)
 {
-	if (balancer->old.state)
-		return migrate(balancer);
+	if (balancer->old.state && move_to_new_maps(balancer, &balancer->old.state->limits))
+		return fail_in("%s", "cannot migrate the maps of release 0.1");
 	return balancer->state->moving ? finish_move(balancer) : 0;
 }

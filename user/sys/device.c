@@ -11,8 +11,6 @@
 #include "netlink.h"
 #include "system.h"
 
-#define MAX_FEATURES 256
-
 /*
  * The kernel writes a whole list, whatever room it is given, and more queues make the list longer.
  * So there is room for this many more entries than it had a moment ago.
@@ -26,23 +24,6 @@ static bool ethtool(const char *name, void *command)
 
 	snprintf(request.ifr_name, sizeof(request.ifr_name), "%s", name);
 	return ioctl(fd, SIOCETHTOOL, &request) >= 0;
-}
-
-bool device_has(const char *name, const char *feature)
-{
-	struct ethtool_gstrings *names __free =
-		allocate(1, sizeof(*names) + MAX_FEATURES * ETH_GSTRING_LEN);
-	struct ethtool_gfeatures *states __free =
-		allocate(1, sizeof(*states) + MAX_FEATURES / 32 * sizeof(states->features[0]));
-
-	*names = (struct ethtool_gstrings){ ETHTOOL_GSTRINGS, ETH_SS_FEATURES };
-	*states = (struct ethtool_gfeatures){ ETHTOOL_GFEATURES, MAX_FEATURES / 32 };
-	if (!ethtool(name, names) || !ethtool(name, states))
-		return false;
-	for (uint32_t i = 0; i < min(names->len, MAX_FEATURES); i++)
-		if (!strncmp((char *)names->data + i * ETH_GSTRING_LEN, feature, ETH_GSTRING_LEN))
-			return states->features[i / 32].active >> i % 32 & 1;
-	return false;
 }
 
 struct text device_driver(const char *name)
@@ -84,17 +65,34 @@ static const char *name_at(const struct ethtool_gstrings *names, size_t index)
 	return (const char *)names->data + index * ETH_GSTRING_LEN;
 }
 
+/* The position of @wanted in one of the device's lists of names, or -1. */
+static int find_name(const char *name, enum ethtool_stringset set, const char *wanted)
+{
+	struct ethtool_gstrings *names __free = read_names(name, set);
+
+	for (uint32_t i = 0; names && i < names->len; i++)
+		if (!strncmp(name_at(names, i), wanted, ETH_GSTRING_LEN))
+			return (int)i;
+	return -1;
+}
+
+bool device_has(const char *name, const char *feature)
+{
+	int bit = find_name(name, ETH_SS_FEATURES, feature), words = bit / 32 + 1;
+	struct ethtool_gfeatures *states __free =
+		allocate(1, sizeof(*states) + words * sizeof(states->features[0]));
+
+	*states = (struct ethtool_gfeatures){ ETHTOOL_GFEATURES, words };
+	return bit >= 0 && ethtool(name, states) &&
+	       states->features[bit / 32].active >> bit % 32 & 1;
+}
+
 bool device_has_private(const char *name, const char *flag)
 {
-	struct ethtool_gstrings *names __free = read_names(name, ETH_SS_PRIV_FLAGS);
+	int bit = find_name(name, ETH_SS_PRIV_FLAGS, flag);
 	struct ethtool_value flags = { ETHTOOL_GPFLAGS };
 
-	if (!names || !ethtool(name, &flags))
-		return false;
-	for (uint32_t i = 0; i < min(names->len, 32); i++)
-		if (!strncmp(name_at(names, i), flag, ETH_GSTRING_LEN))
-			return flags.data >> i & 1;
-	return false;
+	return bit >= 0 && bit < 32 && ethtool(name, &flags) && flags.data >> bit & 1;
 }
 
 struct statistics device_statistics(const char *name)

@@ -11,6 +11,7 @@
 #define RECEIVE_BYTES 32768
 
 static struct mnl_socket *kernel_socket;
+static int socket_protocol;
 static uint32_t last_sequence;
 
 /* Also discards whatever the kernel has yet to send of an answer. */
@@ -27,11 +28,13 @@ static void set_option(int option, int value)
 }
 
 /* Returns -1 with errno set on failure. */
-static int open_socket(void)
+static int open_socket(int protocol)
 {
-	if (kernel_socket)
+	if (kernel_socket && protocol == socket_protocol)
 		return 0;
-	kernel_socket = mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC);
+	close_socket();
+	socket_protocol = protocol;
+	kernel_socket = mnl_socket_open2(protocol, SOCK_CLOEXEC);
 	if (!kernel_socket)
 		return -1;
 	set_option(NETLINK_EXT_ACK, true);
@@ -146,7 +149,7 @@ static int exchange(struct request *request, bool filtered, struct answer *answe
 	static char buffer[RECEIVE_BYTES] __attribute__((aligned(8)));
 	int result;
 
-	if (open_socket())
+	if (open_socket(request->protocol))
 		return -1;
 	set_option(NETLINK_GET_STRICT_CHK, filtered);
 	/* A dump has NLMSG_DONE to end it, and any other request needs an acknowledgement. */

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/* Requests to the kernel's routing netlink. */
+/* Requests to the kernel over netlink. */
 #ifndef PCHLB_SYS_NETLINK_H
 #define PCHLB_SYS_NETLINK_H
 
@@ -13,6 +13,7 @@ struct request {
 		struct nlmsghdr header;
 		char bytes[1024];
 	};
+	int protocol; /* NETLINK_ROUTE, unless it is set after request_start() */
 };
 
 typedef void (*reply_fn)(const struct nlmsghdr *reply, void *data);

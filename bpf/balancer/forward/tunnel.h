@@ -25,13 +25,6 @@ static __always_inline __u32 private_len(const struct packet *pkt,
 	return pchlb_hops_len(pkt->hops, v4);
 }
 
-static __always_inline __u32 tunnel_len(const struct packet *pkt,
-					const struct pchlb_service *service,
-					enum pchlb_tunnel tunnel, bool v4)
-{
-	return pchlb_tunnel_len(tunnel, v4) + private_len(pkt, service, tunnel, v4);
-}
-
 /* The tunnel as bpf_skb_adjust_room() wants it described, so that segmentation goes on working. */
 static __always_inline __u64 tunnel_flags(enum pchlb_tunnel tunnel, bool v4)
 {

@@ -74,7 +74,8 @@ static __always_inline __u32 watch_expiry(const struct pchlb_service *service)
 	return ticks() + service->idle + 1;
 }
 
-PCHLB_GLOBAL int raise_watch(const struct pchlb_service *service, __u32 slot)
+/* Only one packet in each tick has anything to write. */
+PCHLB_GLOBAL int keep_watching(const struct pchlb_service *service, __u32 slot)
 {
 	struct pchlb_service_watch *watch = service ? watch_of(service) : NULL;
 	__u32 *until = service ? slot_watch(service, slot) : NULL;
@@ -84,16 +85,6 @@ PCHLB_GLOBAL int raise_watch(const struct pchlb_service *service, __u32 slot)
 		pchlb_raise(until, watch_expiry(service));
 	}
 	return 0;
-}
-
-/* Only one packet in each tick has anything to do. */
-static __always_inline void keep_watching(const struct pchlb_service *service, __u32 slot)
-{
-	const struct pchlb_service_watch *watch = watch_of(service);
-	const __u32 *until = slot_watch(service, slot);
-
-	if (until && watch && unlikely(min(*until, watch->until) < watch_expiry(service)))
-		raise_watch(service, slot);
 }
 
 PCHLB_GLOBAL int hold_past_tables(const struct pchlb_service *service)
