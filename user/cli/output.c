@@ -12,9 +12,9 @@ void grid_row(struct grid *grid, const char *format, ...)
 	vsnprintf(row, sizeof(row), format, args);
 	va_end(args);
 	for (const char *column = grid->align; *column; column++) {
-		const char *bucket = strsep(&rest, "\t") ?: "";
+		const char *cell = strsep(&rest, "\t") ?: "";
 
-		*append(grid->buckets, grid->count) = duplicate(bucket, strlen(bucket) + 1, 1);
+		*append(grid->cells, grid->count) = duplicate(cell, strlen(cell) + 1, 1);
 	}
 }
 
@@ -25,21 +25,21 @@ void grid_print(struct grid *grid, const char *indent)
 	int owed = 0; /* spaces, held back so that no line ends in them */
 
 	for (size_t i = 0; i < grid->count; i++)
-		widths[i % columns] = max(widths[i % columns], (int)strlen(grid->buckets[i]));
+		widths[i % columns] = max(widths[i % columns], (int)strlen(grid->cells[i]));
 	for (size_t i = 0; i < grid->count; i++) {
 		size_t column = i % columns;
-		const char *bucket = grid->buckets[i];
-		int padding = widths[column] - (int)strlen(bucket);
+		const char *cell = grid->cells[i];
+		int padding = widths[column] - (int)strlen(cell);
 		bool right = grid->align[column] == 'r';
 
 		owed = (column ? owed + 2 : 0) + (right ? padding : 0);
-		printf("%s%*s%s", column ? "" : indent, *bucket ? owed : 0, "", bucket);
-		owed = (*bucket ? 0 : owed) + (right ? 0 : padding);
+		printf("%s%*s%s", column ? "" : indent, *cell ? owed : 0, "", cell);
+		owed = (*cell ? 0 : owed) + (right ? 0 : padding);
 		if (column == columns - 1)
 			putchar('\n');
-		free(grid->buckets[i]);
+		free(grid->cells[i]);
 	}
-	free(grid->buckets);
+	free(grid->cells);
 	*grid = (struct grid){ grid->align };
 }
 

@@ -9,11 +9,11 @@
 
 struct grid {
 	const char *align; /* 'l' or 'r' for each column */
-	char **buckets;
+	char **cells;
 	size_t count;
 };
 
-/* Adds a row, whose buckets are separated by tabs. */
+/* Adds a row, whose cells are separated by tabs. */
 void grid_row(struct grid *grid, const char *format, ...) __printf(2, 3);
 /* Prints the rows in columns, and empties the grid. */
 void grid_print(struct grid *grid, const char *indent);

@@ -41,7 +41,8 @@ static int read_routes(uint32_t table, struct vips *vips)
 		int error;
 
 		start(&request, RTM_GETROUTE, NLM_F_DUMP, table)->rtm_family = *family;
-		error = request_send_filtered(&request, on_route, vips);
+		request.filtered = true;
+		error = request_send(&request, on_route, vips);
 		if (error && error != -ENOENT)
 			return fail_in("cannot read route table %u", table);
 	}

@@ -49,7 +49,8 @@ bool has_own_route(const struct prefix *vips)
 
 	*route = (struct rtmsg){ addr_family(&vips->addr), .rtm_table = RT_TABLE_LOCAL,
 				 .rtm_type = RTN_LOCAL };
-	return !request_send_filtered(&request, on_local_route, &search) && search.found;
+	request.filtered = true;
+	return !request_send(&request, on_local_route, &search) && search.found;
 }
 
 static int change_local_route(const struct prefix *vips, uint16_t type, uint16_t flags)

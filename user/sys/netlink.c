@@ -143,7 +143,7 @@ static int on_end(const struct nlmsghdr *message, void *data)
 }
 
 /* Returns -1 with errno set if no whole answer came. EINTR means an interrupted dump. */
-static int exchange(struct request *request, bool filtered, struct answer *answer)
+static int exchange(struct request *request, struct answer *answer)
 {
 	static mnl_cb_t controls[] = { [NLMSG_ERROR] = on_end, [NLMSG_DONE] = on_end };
 	static char buffer[RECEIVE_BYTES] __attribute__((aligned(8)));
@@ -151,7 +151,7 @@ static int exchange(struct request *request, bool filtered, struct answer *answe
 
 	if (open_socket(request->protocol))
 		return -1;
-	set_option(NETLINK_GET_STRICT_CHK, filtered);
+	set_option(NETLINK_GET_STRICT_CHK, request->filtered);
 	/* A dump has NLMSG_DONE to end it, and any other request needs an acknowledgement. */
 	if ((request->header.nlmsg_flags & NLM_F_DUMP) != NLM_F_DUMP)
 		request->header.nlmsg_flags |= NLM_F_ACK;
@@ -171,12 +171,12 @@ static int exchange(struct request *request, bool filtered, struct answer *answe
 	return result == MNL_CB_STOP ? 0 : -1;
 }
 
-static int send_until_whole(struct request *request, bool filtered, reply_fn on_reply, void *data)
+int request_send(struct request *request, reply_fn on_reply, void *data)
 {
 	for (int attempt = 0; attempt < MAX_DUMP_ATTEMPTS; attempt++) {
 		struct answer answer __cleanup(answer_free) = {};
 
-		if (exchange(request, filtered, &answer)) {
+		if (exchange(request, &answer)) {
 			int error = errno;
 
 			close_socket();
@@ -192,14 +192,4 @@ static int send_until_whole(struct request *request, bool filtered, reply_fn on_
 	set_failure("the kernel's list changed each of the %d times that it was read; try again",
 		    MAX_DUMP_ATTEMPTS);
 	return -EAGAIN;
-}
-
-int request_send(struct request *request, reply_fn on_reply, void *data)
-{
-	return send_until_whole(request, false, on_reply, data);
-}
-
-int request_send_filtered(struct request *request, reply_fn on_reply, void *data)
-{
-	return send_until_whole(request, true, on_reply, data);
 }

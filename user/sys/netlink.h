@@ -13,7 +13,9 @@ struct request {
 		struct nlmsghdr header;
 		char bytes[1024];
 	};
-	int protocol; /* NETLINK_ROUTE, unless it is set after request_start() */
+	/* These may be set after request_start(). */
+	int protocol; /* NETLINK_ROUTE at first */
+	bool filtered; /* the kernel filters a dump by the request's fields */
 };
 
 typedef void (*reply_fn)(const struct nlmsghdr *reply, void *data);
@@ -28,9 +30,6 @@ void request_put_addr(struct request *request, uint16_t type, const union pchlb_
  * explanation as the failure.
  */
 int request_send(struct request *request, reply_fn on_reply, void *data);
-
-/* The same for a dump that the kernel should filter by the request's fields. */
-int request_send_filtered(struct request *request, reply_fn on_reply, void *data);
 
 /* Sorts attributes by type into an array. Missing ones stay NULL. */
 #define reply_attrs(reply, header_size, attrs)                        \

@@ -30,11 +30,6 @@ static __always_inline __u32 member_flags(const struct pchlb_service *service, _
 	return (word & PCHLB_ID_MASK) == id ? word & ~PCHLB_ID_MASK : 0;
 }
 
-static __always_inline bool owner_is_alive(const struct pchlb_service *service, __u32 owner)
-{
-	return member_flags(service, owner);
-}
-
 /* member_flags() as a call, for code that is short of stack. */
 PCHLB_GLOBAL __u32 owner_flags(const struct pchlb_service *service, __u32 owner)
 {

@@ -150,7 +150,7 @@ static __always_inline bool use_translation(struct packet *pkt, const struct pch
 			nat->lease.expires = 0;
 			return false;
 		}
-		if (unlikely(!owner_is_alive(service, nat->lease.owner))) {
+		if (unlikely(!member_flags(service, nat->lease.owner))) {
 			count_inline(PCHLB_FLOW_MOVED);
 			nat->lease.expires = 0;
 			return false;

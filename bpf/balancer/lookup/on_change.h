@@ -155,7 +155,7 @@ PCHLB_GLOBAL __u32 tracked_backend(const struct packet *pkt, const struct pchlb_
 	/* On-change may find no room for it. */
 	if (!syn && !only_follows(pkt))
 		renew(entry, pchlb_lease_of(entry), pkt, service);
-	return owner_is_alive(service, owner) ? owner & PCHLB_ID_MASK : 0;
+	return owner_flags(service, owner) ? owner & PCHLB_ID_MASK : 0;
 }
 
 /* Once on-change has recorded the flow. */

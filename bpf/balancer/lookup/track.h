@@ -184,7 +184,7 @@ lookup_flow(struct packet *pkt, const struct pchlb_service *service, const struc
 		lease.both = READ_ONCE(entry->lease.both);
 	else
 		return FLOW_UNKNOWN;
-	if (!owner_is_alive(service, lease.owner))
+	if (!member_flags(service, lease.owner))
 		return FLOW_ORPHANED;
 	pkt->choice = (struct pchlb_choice){ .backend = lease.owner & PCHLB_ID_MASK };
 	if (syn)
