@@ -6,6 +6,11 @@
  * A flow numbers the places of its bucket from its home line, so most lookups read one line. Free
  * places are taken in that order, and a tag is never cleared. So a search can stop at a line whose
  * last tag is 0.
+ *
+ * An entry may be given to another flow at any moment, and its tag and its lease cannot be written
+ * at once. So a writer first exchanges the lease for one with no backend, then writes the tag, and
+ * then publishes the lease. A reader that has found its tag reads the lease, and then the tag
+ * again.
  */
 #ifndef PCHLB_ABI_BUCKET_H
 #define PCHLB_ABI_BUCKET_H
@@ -77,10 +82,74 @@ PCHLB_INLINE __u32 pchlb_bucket_cost(pchlb_bucket bucket, union pchlb_lease leas
 	     first +=                                                                   \
 	     (line)->flows[PCHLB_LINE_FLOWS - 1].tag ? PCHLB_LINE_FLOWS : PCHLB_BUCKET_FLOWS)
 
-/* Use this to pass a lease to a function, because clang 14 would copy the field byte by byte. */
+/* The lease, whichever flow has the entry by now. Clang 14 would copy the field byte by byte. */
 PCHLB_INLINE union pchlb_lease pchlb_lease_of(const struct pchlb_flow *entry)
 {
-	return (union pchlb_lease){ .both = entry->lease.both };
+	return (union pchlb_lease){ .both = READ_ONCE(entry->lease.both) };
+}
+
+/* The lease of an entry that was seen with @tag. It has no backend if the flow has lost the entry.
+ */
+PCHLB_INLINE union pchlb_lease pchlb_own_lease(const struct pchlb_flow *entry, __u64 tag)
+{
+	union pchlb_lease lease = pchlb_lease_of(entry);
+
+	return likely(READ_ONCE(entry->tag) == tag) ? lease : (union pchlb_lease){};
+}
+
+/* A copy whose tag and lease belong together. */
+PCHLB_INLINE struct pchlb_flow pchlb_read_entry(const struct pchlb_flow *entry)
+{
+	__u64 tag = READ_ONCE(entry->tag);
+
+	return (struct pchlb_flow){ tag, pchlb_own_lease(entry, tag) };
+}
+
+/* For an entry that will get the lease @new. It routes nothing, and is not evicted for hours. */
+PCHLB_INLINE union pchlb_lease pchlb_reservation(union pchlb_lease new)
+{
+	return pchlb_make_lease(0, PCHLB_FLOW_ESTABLISHED, new.expires + (1 << 18));
+}
+
+PCHLB_INLINE bool pchlb_is_reserved(union pchlb_lease lease)
+{
+	return lease.owner == pchlb_reservation(lease).owner;
+}
+
+/* Returns false if the lease is no longer @old, since someone else has changed it. */
+PCHLB_INLINE bool pchlb_exchange_lease(struct pchlb_flow *entry, union pchlb_lease old,
+				       union pchlb_lease new)
+{
+	return __sync_val_compare_and_swap(&entry->lease.both, old.both, new.both) == old.both;
+}
+
+/* The same, and it writes the tag too. Meanwhile the entry has the lease @interim. */
+PCHLB_INLINE bool pchlb_rewrite_entry(struct pchlb_flow *entry, union pchlb_lease old,
+				      union pchlb_lease interim, __u64 tag, union pchlb_lease new)
+{
+	if (!pchlb_exchange_lease(entry, old, interim))
+		return false;
+	WRITE_ONCE(entry->tag, tag);
+	pchlb_exchange_lease(entry, interim, new);
+	return true;
+}
+
+/* For a flow's own entry. Unless its backend changes, the flow can be found all the while. */
+PCHLB_INLINE bool pchlb_replace_lease(struct pchlb_flow *entry, __u64 tag, union pchlb_lease old,
+				      union pchlb_lease new)
+{
+	if (pchlb_backend_of(old) == pchlb_backend_of(new))
+		return pchlb_exchange_lease(entry, old, new);
+	return READ_ONCE(entry->tag) == tag && !pchlb_is_reserved(old) &&
+	       pchlb_rewrite_entry(entry, old, pchlb_reservation(new), tag, new);
+}
+
+PCHLB_INLINE void pchlb_forget_entry(struct pchlb_flow *entry)
+{
+	union pchlb_lease old = pchlb_lease_of(entry);
+
+	if (!pchlb_is_reserved(old))
+		pchlb_exchange_lease(entry, old, (union pchlb_lease){});
 }
 
 #define PCHLB_BUCKET_FULL (-1)
@@ -113,13 +182,11 @@ PCHLB_GLOBAL int pchlb_victim(pchlb_bucket bucket)
 PCHLB_GLOBAL bool pchlb_take_place(pchlb_bucket bucket, __u32 place, __u64 tag, __u64 lease)
 {
 	struct pchlb_flow *entry = pchlb_bucket_entry(bucket, place);
-	union pchlb_lease old = { .both = entry ? READ_ONCE(entry->lease.both) : 0 };
+	union pchlb_lease old = entry ? pchlb_lease_of(entry) : (union pchlb_lease){};
+	union pchlb_lease new = { .both = lease };
 
-	if (!entry || pchlb_bucket_cost(bucket, old) == PCHLB_NEVER_EVICTED ||
-	    __sync_val_compare_and_swap(&entry->lease.both, old.both, lease) != old.both)
-		return false;
-	WRITE_ONCE(entry->tag, tag);
-	return true;
+	return entry && pchlb_bucket_cost(bucket, old) != PCHLB_NEVER_EVICTED &&
+	       pchlb_rewrite_entry(entry, old, pchlb_reservation(new), tag, new);
 }
 
 /*

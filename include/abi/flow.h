@@ -63,6 +63,12 @@ PCHLB_INLINE enum pchlb_flow_state pchlb_state_of(__u32 owner)
 	return owner >> PCHLB_STATE_SHIFT;
 }
 
+/* The backend's id, or 0. */
+PCHLB_INLINE __u32 pchlb_backend_of(union pchlb_lease lease)
+{
+	return lease.owner & PCHLB_ID_MASK;
+}
+
 PCHLB_INLINE bool pchlb_is_closed(union pchlb_lease lease)
 {
 	return pchlb_state_of(lease.owner) >= PCHLB_FLOW_CLOSING;

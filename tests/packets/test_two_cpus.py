@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""The attached program on two CPUs at once. The tables have room, so no flow evicts another."""
+"""The attached program on two CPUs at once."""
 import collections
 import concurrent.futures
 import json
+import random
 import socket
 import struct
 
@@ -19,7 +20,7 @@ pytestmark = [pytest.mark.skipif(len(CPUS) < 2, reason="this process may use onl
               pytest.mark.parametrize("hook", ["xdp", "tc"])]
 
 BATCH, MOST_BATCHES = 500, 10
-SYN, ACK, UDP = 0x02, 0x10, None
+FIN, SYN, ACK, UDP = 0x01, 0x02, 0x10, None
 POOL = (11, 12, 13, 14)
 LINK = bytes.fromhex((mac(SELF) + mac(ROUTER)).replace(":", ""))
 
@@ -141,6 +142,30 @@ def test_two_connections_that_want_one_entry_get_one_each(stack, bare_wire, hook
                 assert race.backends(*acks) == backends
                 assert sum(entry.any() for entry in words.reshape(-1, 4)) == 2
                 assert [[race.send_alone(frame)[5]] for [frame] in acks] == backends
+
+
+@pytest.mark.parametrize("flags, flows, options", [
+    (FIN | ACK, 32, {}), (UDP, 200, {"proto": "udp"}),
+    (ACK, 200, {"flows": "stateless", "persistence": "5m"})], ids=["closing", "udp", "clients"])
+def test_an_eviction_sends_no_packet_to_another_flows_backend(stack, bare_wire, hook, family, flags,
+                                                              flows, options):
+    """The table is one bucket. The pool never changes, so each packet must go by the hash."""
+    bare_wire.host.attach(f"eth0 --hook {hook} --max-flows 16")
+    race, rng = Race(stack, bare_wire.host, hook, family), random.Random(1)
+    race.apply(race.service(**options))
+    frames = race.frames(flags, range(flows))
+    by_hash = {frame: race.send_alone(frame)[5] for frame in frames}
+    assert {*by_hash.values()} == {*POOL}
+    [table] = [each for each in held_maps(race.host)
+               if each["name"] in ("pchlb_flows", "pchlb_clients")]
+    with words_of(table) as words:
+        for _ in race.batches(overlaps=1500):
+            for _ in range(8):
+                # A second packet makes an entry established, and then nothing evicts it.
+                words.fill(0)
+                pair = [rng.choices(frames, k=BATCH // 2) for _ in CPUS]
+                assert race.backends(*pair) == [[by_hash[each] for each in sent] for sent in pair]
+                assert all(race.send_alone(frame)[5] == by_hash[frame] for frame in frames)
 
 
 @pytest.mark.parametrize("same", [False, True], ids=["two-flows", "one-flow"])

@@ -116,6 +116,33 @@ static void an_entry_that_was_taken_meanwhile_is_left_alone(void **state)
 	assert_int_equal(flows[victim].lease.both, winner.both);
 }
 
+static void a_flow_that_has_lost_its_entry_neither_reads_nor_writes_it(void **state)
+{
+	struct pchlb_flow flows[PCHLB_BUCKET_FLOWS] = {};
+	struct pchlb_bucket_view bucket = {
+		flows, PCHLB_TRACK_TABLE, 0, 1, HZ, PCHLB_NEVER_EVICTED
+	};
+	union pchlb_lease first = pchlb_make_lease(1, PCHLB_FLOW_NEW, IDLE);
+	union pchlb_lease other = pchlb_make_lease(2, PCHLB_FLOW_NEW, IDLE);
+	struct pchlb_flow *entry = &flows[pchlb_claim(&bucket, 7, first)];
+
+	assert_int_equal(pchlb_own_lease(entry, 7).both, first.both);
+	/* Even the same lease does not make the entry the first flow's again. */
+	assert_true(pchlb_take_place(&bucket, entry - flows, 8, first.both));
+	assert_int_equal(pchlb_backend_of(pchlb_own_lease(entry, 7)), 0);
+	assert_false(pchlb_replace_lease(entry, 7, first, other));
+	assert_true(pchlb_replace_lease(entry, 8, first, other));
+	assert_int_equal(pchlb_own_lease(entry, 8).both, other.both);
+
+	/* Another writer is halfway through. */
+	entry->lease = pchlb_reservation(other);
+	assert_int_equal(pchlb_backend_of(pchlb_own_lease(entry, 8)), 0);
+	assert_false(pchlb_replace_lease(entry, 8, entry->lease, first));
+	assert_false(pchlb_take_place(&bucket, entry - flows, 9, first.both));
+	pchlb_forget_entry(entry);
+	assert_true(pchlb_is_reserved(entry->lease));
+}
+
 static void a_closed_flow_routes_for_the_idle_time(void **state)
 {
 	const uint32_t last_packet = 1000;
@@ -133,6 +160,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(claims_and_searches_agree_with_a_naive_table),
 		cmocka_unit_test(an_entry_that_was_taken_meanwhile_is_left_alone),
+		cmocka_unit_test(a_flow_that_has_lost_its_entry_neither_reads_nor_writes_it),
 		cmocka_unit_test(a_closed_flow_routes_for_the_idle_time),
 	};
 

@@ -83,7 +83,23 @@ static __always_inline union pchlb_lease make_lease(__u32 owner, enum pchlb_flow
 
 static __always_inline bool still_routes(union pchlb_lease lease, __u32 idle)
 {
-	return pchlb_still_routes(lease, idle, ticks(), state.hz);
+	return pchlb_backend_of(lease) && pchlb_still_routes(lease, idle, ticks(), state.hz);
+}
+
+/*
+ * For a @new lease on the same backend. Nobody evicts an established flow, so a plain write is
+ * enough to prolong one. A busy flow leaves its line clean, and shared between CPUs.
+ */
+static __always_inline void prolong(struct pchlb_flow *entry, union pchlb_lease old,
+				    union pchlb_lease new)
+{
+	if (new.both == old.both)
+		return;
+	if (likely(new.owner == old.owner) &&
+	    likely(pchlb_state_of(old.owner) == PCHLB_FLOW_ESTABLISHED))
+		WRITE_ONCE(entry->lease.expires, new.expires);
+	else
+		pchlb_exchange_lease(entry, old, new);
 }
 
 /* The lease of a flow that is in @phase, unless this packet closes it. */
@@ -111,13 +127,10 @@ static __always_inline void renew(struct pchlb_flow *entry, union pchlb_lease ol
 	bool stays_closing = unlikely(pchlb_state_of(old.owner) == PCHLB_FLOW_CLOSING) &&
 			     !(transport_room(pkt) > pkt->l4_len &&
 			       pchlb_has_gone_quiet(old, ticks(), state.hz));
-	union pchlb_lease new =
-		lease_for(pkt, service, old.owner,
-			  stays_closing ? PCHLB_FLOW_CLOSING : PCHLB_FLOW_ESTABLISHED);
 
-	/* A busy flow then leaves its line clean, and shared between CPUs. */
-	if (new.both != old.both)
-		entry->lease.both = new.both;
+	prolong(entry, old,
+		lease_for(pkt, service, old.owner,
+			  stays_closing ? PCHLB_FLOW_CLOSING : PCHLB_FLOW_ESTABLISHED));
 }
 
 /*
@@ -167,23 +180,30 @@ static __always_inline int claim_entry(__u64 tag, __u32 home, union pchlb_lease 
 	return place < 0 ? -1 : (int)(home ^ place);
 }
 
+/* Returns false unless entry @number is that of @tag, and now has the @lease. */
+PCHLB_GLOBAL bool replace_lease(__u32 number, __u64 tag, __u64 lease)
+{
+	struct pchlb_flow *entry = flow_at(number);
+
+	return entry && pchlb_replace_lease(entry, tag, pchlb_own_lease(entry, tag),
+					    (union pchlb_lease){ .both = lease });
+}
+
 /* Gives @tag's entry a new @lease, or else claims one. Returns its number, or -1. */
 static __always_inline int insert_flow(__u64 tag, __u32 home, union pchlb_lease lease, __u32 idle)
 {
 	int number = find_entry(tag, home, idle);
-	struct pchlb_flow *entry = flow_at(number);
 
-	if (!entry)
-		return claim_entry(tag, home, lease);
-	entry->lease.both = lease.both;
-	return number;
+	if (unlikely(number >= 0) && replace_lease(number, tag, lease.both))
+		return number;
+	return claim_entry(tag, home, lease);
 }
 
-/* The entry's backend if that is alive, or else 0. */
-PCHLB_GLOBAL __u32 backend_of_entry(const struct pchlb_service *service, __u32 number)
+/* The backend of entry @number, if that is alive and the entry is still that of @tag; or else 0. */
+PCHLB_GLOBAL __u32 backend_of_entry(const struct pchlb_service *service, __u32 number, __u64 tag)
 {
 	const struct pchlb_flow *entry = flow_at(number);
-	__u32 owner = entry ? entry->lease.owner : 0;
+	__u32 owner = entry ? pchlb_own_lease(entry, tag).owner : 0;
 
 	return owner_flags(service, owner) ? owner & PCHLB_ID_MASK : 0;
 }
@@ -193,7 +213,7 @@ PCHLB_GLOBAL int forget_entry(__u32 number)
 	struct pchlb_flow *entry = flow_at(number);
 
 	if (entry)
-		entry->lease.both = 0;
+		pchlb_forget_entry(entry);
 	return 0;
 }
 

@@ -118,14 +118,12 @@ PCHLB_GLOBAL enum pchlb_reason learn_id(const struct learnt_id *learnt,
 	until = length_watch(pchlb_learnt_id_length(learnt->ports));
 	if (until && *until < lease.expires)
 		*until = lease.expires;
-	if (entry) {
-		/* An id that is confirmed stays so. */
-		if ((entry->lease.owner & PCHLB_OWNER_MASK) == lease.owner)
-			lease.owner = entry->lease.owner;
-		entry->lease.both = lease.both;
-		return PCHLB_OK;
-	}
+	/* An id that is confirmed stays so. */
+	if (entry && (entry->lease.owner & PCHLB_OWNER_MASK) == lease.owner)
+		lease.owner |= entry->lease.owner & ~PCHLB_OWNER_MASK;
 	flow = learnt_flow(learnt, service);
+	if (replace_lease(number, flow.tag, lease.both))
+		return PCHLB_OK;
 	number = claim_entry(flow.tag, flow_home(&flow, PCHLB_QUIC_TABLE), lease);
 	record_address(number, PCHLB_CLIENT_END, learnt->name.halves[0], learnt->name.halves[1]);
 	return number < 0 ? PCHLB_QUIC_TABLE_FULL : PCHLB_OK;
@@ -150,16 +148,28 @@ static __always_inline bool id_is_due(union pchlb_lease lease, const struct flow
 PCHLB_GLOBAL __u32 peek_at_flow(const struct packet *pkt, const struct pchlb_service *service)
 {
 	const struct pchlb_flow *entry;
+	union pchlb_lease lease;
 	struct flow_id flow;
 
 	if (!pkt || !service)
 		return 0;
 	flow = flow_id_of(pkt, service);
 	entry = flow_at(find_entry(flow.tag, flow_home(&flow, PCHLB_TRACK_TABLE), service->idle));
-	if (!entry || !owner_flags(service, entry->lease.owner))
+	if (!entry)
 		return 0;
-	return (entry->lease.owner & PCHLB_ID_MASK) |
-	       (id_is_due(pchlb_lease_of(entry), &flow, service->idle) ? ID_IS_DUE : 0);
+	lease = pchlb_own_lease(entry, flow.tag);
+	if (!owner_flags(service, lease.owner))
+		return 0;
+	return pchlb_backend_of(lease) | (id_is_due(lease, &flow, service->idle) ? ID_IS_DUE : 0);
+}
+
+/* The live backend of the id that was named last, which was found in entry @number; or else 0. */
+PCHLB_GLOBAL __u32 backend_of_id(const struct learnt_id *learnt,
+				 const struct pchlb_service *service, int number)
+{
+	if (!learnt || !service || number < 0)
+		return 0;
+	return backend_of_entry(service, number, learnt_flow(learnt, service).tag);
 }
 
 /*
@@ -172,8 +182,9 @@ PCHLB_GLOBAL bool extends_other_id(struct learnt_id *learnt, const struct pchlb_
 				   __u32 backend)
 {
 	for (__u32 added = 1; learnt && added < PCHLB_QUIC_MIN_NONCE; added++) {
-		__u32 other = backend_of_entry(
-			service, find_id_of_length(learnt, service, learnt->id.len - added));
+		__u32 other =
+			backend_of_id(learnt, service,
+				      find_id_of_length(learnt, service, learnt->id.len - added));
 
 		if (other && other != backend)
 			return true;
@@ -197,7 +208,7 @@ follow_learnt_id(struct packet *pkt, const struct pchlb_service *service, struct
 	if (tracked && !(tracked & ID_IS_DUE) && !tells_length)
 		return;
 	number = find_learnt_id(learnt, service);
-	known = backend_of_entry(service, number);
+	known = backend_of_id(learnt, service, number);
 	if (known && !tracked) {
 		pkt->choice =
 			(struct pchlb_choice){ .backend = known, .slot = PCHLB_KEPT_BY_LEARNT_ID };

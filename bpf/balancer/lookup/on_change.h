@@ -77,6 +77,18 @@ static __always_inline struct pchlb_flow *deciding_entry(const struct packet *pk
 	return flow_at(found.handshake >= 0 || packet_opens(pkt) ? found.handshake : found.flow);
 }
 
+/* pchlb_own_lease() for what search_bucket() has found, which is a flow or its handshake. */
+static __always_inline union pchlb_lease found_lease(const struct pchlb_flow *entry,
+						     const struct flow_id *flow)
+{
+	union pchlb_lease lease = pchlb_lease_of(entry);
+	__u64 tag = READ_ONCE(entry->tag);
+
+	if (likely(tag == flow->tag) || tag == pchlb_handshake_tag(flow->hash, tag))
+		return lease;
+	return (union pchlb_lease){};
+}
+
 /* Such a packet follows its flow, but says nothing about it. */
 static __always_inline bool only_follows(const struct packet *pkt)
 {
@@ -91,7 +103,7 @@ PCHLB_GLOBAL bool record_on_change(const struct packet *pkt, const struct pchlb_
 				   __u64 entries, __u32 backend)
 {
 	union flow_entries found = { .both = entries };
-	union pchlb_lease lease;
+	union pchlb_lease lease, old = {};
 	struct pchlb_flow *entry;
 	struct flow_id flow;
 	int number;
@@ -99,23 +111,30 @@ PCHLB_GLOBAL bool record_on_change(const struct packet *pkt, const struct pchlb_
 	if (!pkt || !service)
 		return false;
 	flow = flow_id_of(pkt, service);
+	number = packet_opens(pkt) || found.flow < 0 ? found.handshake : found.flow;
+	entry = flow_at(number);
+	if (entry)
+		old = found_lease(entry, &flow);
 	if (packet_opens(pkt)) {
-		number = found.handshake;
 		flow.tag = pchlb_handshake_tag(flow.hash, bpf_ntohl(pkt->seq) + 1);
 		lease = make_lease(owner_of(backend), PCHLB_FLOW_NEW,
 				   min(service->idle, seconds_to_ticks(PCHLB_HALF_OPEN_SECONDS)));
 	} else {
-		number = found.flow >= 0 ? found.flow : found.handshake;
 		lease = lease_for(pkt, service, owner_of(backend), PCHLB_FLOW_ESTABLISHED);
 	}
-	entry = flow_at(number);
-	if (entry) {
-		entry->tag = flow.tag;
-		entry->lease.both = lease.both;
+	if (entry && pchlb_backend_of(old)) {
+		/* Meanwhile it is a handshake, so that other CPUs find it all the while. */
+		if (!pchlb_rewrite_entry(
+			    entry, old,
+			    pchlb_make_lease(lease.owner, PCHLB_FLOW_NEW, lease.expires), flow.tag,
+			    lease))
+			return true;
 		if (number != found.handshake)
 			forget_entry(found.handshake);
 	} else if (likely(state.frozen_until <= ticks())) {
 		number = claim_entry(flow.tag, flow_home(&flow, PCHLB_ON_CHANGE_TABLE), lease);
+	} else {
+		return false;
 	}
 	record_ends(number, pkt, service);
 	return number >= 0;
@@ -141,8 +160,8 @@ PCHLB_GLOBAL __u32 tracked_backend(const struct packet *pkt, const struct pchlb_
 {
 	struct pchlb_flow *entry;
 	struct pchlb_syn *syn;
+	union pchlb_lease lease;
 	struct flow_id flow;
-	__u32 owner;
 
 	if (!pkt || !service || !has_just_switched(service))
 		return 0;
@@ -151,11 +170,13 @@ PCHLB_GLOBAL __u32 tracked_backend(const struct packet *pkt, const struct pchlb_
 	syn = prevailing_syn(pkt, &flow, entry);
 	if (!syn && !entry)
 		return 0;
-	owner = syn ? syn->lease.owner : entry->lease.owner;
+	lease.both = syn ? READ_ONCE(syn->lease.both) : pchlb_own_lease(entry, flow.tag).both;
+	if (!owner_flags(service, lease.owner))
+		return 0;
 	/* On-change may find no room for it. */
 	if (!syn && !only_follows(pkt))
-		renew(entry, pchlb_lease_of(entry), pkt, service);
-	return owner_flags(service, owner) ? owner & PCHLB_ID_MASK : 0;
+		renew(entry, lease, pkt, service);
+	return pchlb_backend_of(lease);
 }
 
 /* Once on-change has recorded the flow. */
@@ -173,7 +194,7 @@ PCHLB_GLOBAL int forget_tracked(const struct packet *pkt, const struct pchlb_ser
 	if (syn)
 		syn->lease.both = 0;
 	if (entry)
-		entry->lease.both = 0;
+		pchlb_forget_entry(entry);
 	return 0;
 }
 
@@ -196,10 +217,10 @@ static __always_inline bool overrules_hash(const struct packet *pkt)
 static __always_inline void postpone(struct packet *pkt, const struct pchlb_service *service,
 				     __u32 former, struct pchlb_flow *earlier)
 {
-	if (earlier)
-		earlier->lease.both =
-			make_lease(earlier->lease.owner, PCHLB_FLOW_ESTABLISHED, service->idle)
-				.both;
+	union pchlb_lease old = earlier ? pchlb_lease_of(earlier) : (union pchlb_lease){};
+
+	if (earlier && pchlb_backend_of(old))
+		prolong(earlier, old, make_lease(old.owner, PCHLB_FLOW_ESTABLISHED, service->idle));
 	hold_past_tables(service);
 	count(PCHLB_POSTPONED);
 	if (former)
@@ -217,9 +238,9 @@ static __always_inline bool place_flow(struct packet *pkt, const struct pchlb_se
 	if (likely(base == TABLES_AGREE) && !inherited &&
 	    !(packet_opens(pkt) && (found.flow >= 0 || has_just_switched(service))))
 		return false;
-	former = inherited		 ?:
-			 found.flow >= 0 ? backend_of_entry(service, found.flow) :
-					   max(base, 0);
+	former = inherited ?: max(base, 0);
+	if (!inherited && found.flow >= 0)
+		former = backend_of_entry(service, found.flow, flow_id_of(pkt, service).tag);
 	backend = inherited ?: packet_opens(pkt) || !former ? pkt->choice.backend : former;
 	if (!backend)
 		return false;
@@ -233,9 +254,9 @@ static __always_inline bool place_flow(struct packet *pkt, const struct pchlb_se
 
 /* For a packet that @entry decides. Returns whether the entry has been renewed. */
 static __always_inline bool follow_entry(struct packet *pkt, const struct pchlb_service *service,
-					 union flow_entries found, struct pchlb_flow *entry)
+					 union flow_entries found, struct pchlb_flow *entry,
+					 union pchlb_lease lease)
 {
-	union pchlb_lease lease = { .both = READ_ONCE(entry->lease.both) };
 	bool alive = (lease.owner & PCHLB_ID_MASK) == pkt->choice.backend ||
 		     owner_flags(service, lease.owner);
 
@@ -259,7 +280,9 @@ PCHLB_GLOBAL bool follow_or_place(struct packet *pkt, const struct pchlb_service
 				  __u32 inherited)
 {
 	union flow_entries found = { .both = find_entries(pkt, service) };
+	union pchlb_lease lease;
 	struct pchlb_flow *entry;
+	struct flow_id flow;
 
 	if (!pkt || !service)
 		return false;
@@ -269,8 +292,13 @@ PCHLB_GLOBAL bool follow_or_place(struct packet *pkt, const struct pchlb_service
 		return false;
 	}
 	entry = inherited && found.handshake < 0 ? NULL : deciding_entry(pkt, found);
-	return entry ? follow_entry(pkt, service, found, entry) :
-		       place_flow(pkt, service, found, inherited);
+	if (entry) {
+		flow = flow_id_of(pkt, service);
+		lease = found_lease(entry, &flow);
+		if (likely(pchlb_backend_of(lease)))
+			return follow_entry(pkt, service, found, entry, lease);
+	}
+	return place_flow(pkt, service, found, inherited);
 }
 
 /* pkt->choice has the hash's choice, and gets the flow's backend. @slot is its first slot. */
@@ -295,13 +323,15 @@ PCHLB_GLOBAL int inherit_flow(struct packet *pkt, const struct pchlb_service *se
 {
 	union flow_entries found = { .both = find_entries(pkt, service) };
 	const struct pchlb_flow *entry;
+	struct flow_id flow;
 	int backend = 0;
 
 	if (!pkt || !service || pkt->flow_status == FLOW_COMPLETES_HANDSHAKE)
 		return 0;
+	flow = flow_id_of(pkt, service);
 	entry = deciding_entry(pkt, found);
 	if (entry)
-		backend = (int)(entry->lease.owner & PCHLB_ID_MASK);
+		backend = (int)pchlb_backend_of(found_lease(entry, &flow));
 	else if (pkt->flow_status == FLOW_UNKNOWN &&
 		 !(overrules_hash(pkt) && pkt->choice.slot == PCHLB_KEPT_BY_LEARNT_ID))
 		backend = base_choice(pkt, service);

@@ -56,7 +56,7 @@ static __always_inline bool keeps_clients(__u32 flags)
 PCHLB_GLOBAL __u32 recall_client(const struct pchlb_service *service, __u64 src_0, __u64 src_1)
 {
 	const struct pchlb_service_affinity *affinity = service ? affinity_of(service) : NULL;
-	union pchlb_lease old, new;
+	union pchlb_lease old;
 	struct pchlb_flow *entry;
 	union pchlb_addr client;
 	struct flow_id id;
@@ -68,12 +68,10 @@ PCHLB_GLOBAL __u32 recall_client(const struct pchlb_service *service, __u64 src_
 	entry = flow_at(find_entry(id.tag, flow_home(&id, PCHLB_CLIENT_TABLE), 0));
 	if (!entry)
 		return 0;
-	old.both = READ_ONCE(entry->lease.both);
+	old = pchlb_own_lease(entry, id.tag);
 	if (!keeps_clients(member_flags(service, old.owner)))
 		return 0;
-	new = make_lease(old.owner, PCHLB_FLOW_ESTABLISHED, affinity->persistence);
-	if (new.both != old.both)
-		entry->lease.both = new.both;
+	prolong(entry, old, make_lease(old.owner, PCHLB_FLOW_ESTABLISHED, affinity->persistence));
 	return old.owner & PCHLB_ID_MASK;
 }
 

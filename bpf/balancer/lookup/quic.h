@@ -117,8 +117,10 @@ PCHLB_GLOBAL __u32 renew_quic_flow(const struct packet *pkt, const struct pchlb_
 		return 0;
 	flow = begin_lookup(pkt, service);
 	entry = find_flow(service, &flow, entry_at_home(&flow));
-	lease.both = entry ? READ_ONCE(entry->lease.both) : 0;
-	if (!entry || id_is_due(lease, &flow, service->idle) || !owner_flags(service, lease.owner))
+	if (!entry)
+		return 0;
+	lease = pchlb_own_lease(entry, flow.tag);
+	if (id_is_due(lease, &flow, service->idle) || !owner_flags(service, lease.owner))
 		return 0;
 	renew(entry, lease, pkt, service);
 	return lease.owner & PCHLB_ID_MASK;

@@ -142,7 +142,7 @@ static __always_inline bool renew_if_usual(struct pchlb_flow *entry, const struc
 					   const struct pchlb_service *service)
 {
 	__u32 now = ticks();
-	union pchlb_lease lease = { .both = READ_ONCE(entry->lease.both) };
+	union pchlb_lease lease = pchlb_lease_of(entry);
 	__u32 difference = (lease.owner & (PCHLB_ID_MASK | ~PCHLB_OWNER_MASK)) ^
 			   (pkt->choice.backend | PCHLB_FLOW_ESTABLISHED << PCHLB_STATE_SHIFT);
 
@@ -161,8 +161,8 @@ static __always_inline bool renew_if_usual(struct pchlb_flow *entry, const struc
 static __always_inline enum flow_status
 lookup_flow(struct packet *pkt, const struct pchlb_service *service, const struct flow_id *flow)
 {
+	union pchlb_lease lease = {};
 	struct pchlb_flow *entry;
-	union pchlb_lease lease;
 	struct pchlb_syn *syn;
 
 	/*
@@ -181,8 +181,8 @@ lookup_flow(struct packet *pkt, const struct pchlb_service *service, const struc
 	if (syn)
 		lease.both = READ_ONCE(syn->lease.both);
 	else if (entry)
-		lease.both = READ_ONCE(entry->lease.both);
-	else
+		lease = pchlb_own_lease(entry, flow->tag);
+	if (!pchlb_backend_of(lease))
 		return FLOW_UNKNOWN;
 	if (!member_flags(service, lease.owner))
 		return FLOW_ORPHANED;

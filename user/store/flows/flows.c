@@ -53,10 +53,9 @@ static void add_flow(const struct reading *reading, struct known_flow *flow, uin
 }
 
 static void name_client(struct known_flow *flow, const struct tables *tables,
-			enum pchlb_flow_table table, size_t number)
+			enum pchlb_flow_table table, size_t number, uint64_t tag)
 {
 	const struct service_key *key = &flow->service->key;
-	uint64_t tag = tables->of[table].flows[number].tag;
 	struct flow_name name;
 	bool named = tables_name(tables, table, number, tag, key, &name);
 
@@ -82,7 +81,8 @@ static void add_entries(const struct reading *reading, enum pchlb_flow_table kin
 	struct known_flow flow;
 
 	for (size_t i = 0; i < table->count; i++) {
-		union pchlb_lease lease = { .both = READ_ONCE(table->flows[i].lease.both) };
+		struct pchlb_flow entry = pchlb_read_entry(&table->flows[i]);
+		union pchlb_lease lease = entry.lease;
 		uint64_t idle;
 
 		if (!describe(reading, lease, &flow) || !belongs_in(flow.service, kind))
@@ -95,7 +95,7 @@ static void add_entries(const struct reading *reading, enum pchlb_flow_table kin
 			add_flow(reading, &flow, min(idle, PCHLB_HALF_OPEN_SECONDS * SECOND));
 			continue;
 		}
-		name_client(&flow, &reading->tables, kind, i);
+		name_client(&flow, &reading->tables, kind, i, entry.tag);
 		add_flow(reading, &flow,
 			 pchlb_is_closed(lease) ? PCHLB_CLOSING_SECONDS * SECOND : idle);
 	}
@@ -180,12 +180,13 @@ static const struct backend *backend_by_tag(const struct tables *tables,
 {
 	const struct pchlb_flow *entry = tables_find(tables, table, tag);
 	const struct clock *clock = &tables->clock;
+	union pchlb_lease lease = entry ? pchlb_own_lease(entry, tag) : (union pchlb_lease){};
 	uint32_t idle = ms_to_ticks(clock->hz, service_idle(service)) + 1, id;
 
-	if (!entry || !service_has_entries_in(service, table) ||
-	    !pchlb_still_routes(entry->lease, idle, clock->ticks, clock->hz))
+	if (!service_has_entries_in(service, table) ||
+	    !pchlb_still_routes(lease, idle, clock->ticks, clock->hz))
 		return NULL;
-	id = tables_owner_id(tables, entry->lease);
+	id = tables_owner_id(tables, lease);
 	for_each(backend, service->backends, id ? service->backend_count : 0)
 		if (backend->handle.id == id && service_keeps_flows_on(service, backend))
 			return backend;

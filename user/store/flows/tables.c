@@ -111,7 +111,7 @@ static struct pchlb_flow *find_latest(pchlb_bucket bucket, uint64_t tag)
 
 	pchlb_for_each_line(line, first, bucket)
 		for_each(entry, line->flows, PCHLB_LINE_FLOWS)
-			if (entry->tag == tag &&
+			if (entry->tag == tag && !pchlb_is_reserved(pchlb_lease_of(entry)) &&
 			    (!latest || entry->lease.expires > latest->lease.expires))
 				latest = entry;
 	return latest;
@@ -148,24 +148,25 @@ struct pchlb_flow *tables_claim(struct tables *tables, enum pchlb_flow_table tab
 	return place < 0 ? NULL : pchlb_bucket_entry(&bucket, place);
 }
 
-struct pchlb_flow *tables_insert(struct tables *tables, enum pchlb_flow_table table, uint64_t tag,
-				 union pchlb_lease lease)
+/* Keeps a newer lease, and evicts no entry that has not expired. NULL if there is no room. */
+static struct pchlb_flow *insert_entry(struct tables *tables, enum pchlb_flow_table table,
+				       uint64_t tag, union pchlb_lease lease)
 {
 	struct pchlb_bucket_view bucket =
 		bucket_of(tables, table, tag, is_handshake_entry(table, lease));
 	struct pchlb_flow *entry = find_latest(&bucket, tag);
-	union pchlb_lease evicted;
+	union pchlb_lease old = entry ? pchlb_own_lease(entry, tag) : (union pchlb_lease){};
 
-	if (entry && entry->lease.expires > tables->clock.ticks) {
-		if (lease.expires > tables->clock.ticks && is_later(lease, entry->lease))
-			WRITE_ONCE(entry->lease.both, lease.both);
+	if (old.expires > tables->clock.ticks) {
+		if (lease.expires > tables->clock.ticks && is_later(lease, old))
+			pchlb_replace_lease(entry, tag, old, lease);
 		return entry;
 	}
 	/* It may be closed and still route, and would then hide the new one. */
-	if (entry)
-		WRITE_ONCE(entry->tag, ~tag);
+	if (old.both)
+		pchlb_forget_entry(entry);
 	/* An entry that has not expired costs more than this. */
-	return tables_claim(tables, table, tag, lease, tables->clock.ticks, &evicted);
+	return tables_claim(tables, table, tag, lease, tables->clock.ticks, &old);
 }
 
 int tables_count(const struct balancer *balancer, uint64_t entries[PCHLB_FLOW_TABLES],
@@ -192,7 +193,7 @@ static void expire_unless_live(const struct tables *tables, union pchlb_lease *l
 {
 	union pchlb_lease old = { .both = READ_ONCE(lease->both) };
 
-	if (pchlb_may_route(old, tables->clock.ticks) &&
+	if (pchlb_may_route(old, tables->clock.ticks) && !pchlb_is_reserved(old) &&
 	    !bitmap_has(live, tables_owner_id(tables, old)))
 		__sync_bool_compare_and_swap(&lease->both, old.both, 0);
 }
@@ -249,12 +250,12 @@ static size_t copy_entries(const struct tables *old, struct tables *new,
 	size_t lost = 0;
 
 	for (size_t i = 0; to->flows && to->map_id != from->map_id && i < from->count; i++) {
-		struct pchlb_flow flow = from->flows[i], *copy;
+		struct pchlb_flow flow = pchlb_read_entry(&from->flows[i]), *copy;
 
 		if ((flow.lease.expires <= old->clock.ticks) != expired ||
 		    !translate(old, owners, &flow.lease))
 			continue;
-		copy = tables_insert(new, table, flow.tag, flow.lease);
+		copy = insert_entry(new, table, flow.tag, flow.lease);
 		lost += !copy;
 		if (copy && from->clients6 && to->clients6)
 			to->clients6[copy - to->flows] = from->clients6[i];

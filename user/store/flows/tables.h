@@ -59,9 +59,6 @@ struct pchlb_flow *tables_find(const struct tables *tables, enum pchlb_flow_tabl
  */
 struct pchlb_flow *tables_claim(struct tables *tables, enum pchlb_flow_table table, uint64_t tag,
 				union pchlb_lease lease, uint32_t most, union pchlb_lease *evicted);
-/* By the datapath's rules, since that may be using the table. Keeps a newer lease. NULL if full. */
-struct pchlb_flow *tables_insert(struct tables *tables, enum pchlb_flow_table table, uint64_t tag,
-				 union pchlb_lease lease);
 
 /* How many entries of each flow table, and of NAT's, are in use. */
 int tables_count(const struct balancer *balancer, uint64_t entries[PCHLB_FLOW_TABLES],

@@ -61,10 +61,11 @@ static inline struct sighting sight(const struct local_node *node, struct entry_
 		seen.lease.both = __atomic_load_n(&nat->lease.both, __ATOMIC_ACQUIRE);
 		seen.name = translation_name(nat);
 	} else {
-		const struct pchlb_flow *flow = &node->tables.of[place.table].flows[place.number];
+		struct pchlb_flow flow =
+			pchlb_read_entry(&node->tables.of[place.table].flows[place.number]);
 
-		seen.name = __atomic_load_n(&flow->tag, __ATOMIC_ACQUIRE);
-		seen.lease.both = READ_ONCE(flow->lease.both);
+		seen.name = flow.tag;
+		seen.lease = flow.lease;
 	}
 	return seen;
 }

@@ -33,7 +33,7 @@ void watch_entries(struct local_node *node)
 	const struct flow_table *table = &node->tables.of[PCHLB_ON_CHANGE_TABLE];
 
 	for (size_t i = 0; i < table->count; i++) {
-		struct pchlb_flow flow = table->flows[i];
+		struct pchlb_flow flow = pchlb_read_entry(&table->flows[i]);
 		const struct node_owner *owner;
 		struct flow_name name;
 
@@ -78,7 +78,7 @@ static void forget_in_former_table(struct local_node *node, const struct service
 								  PCHLB_TRACK_TABLE,
 			     tag);
 	if (former)
-		WRITE_ONCE(former->lease.both, 0);
+		pchlb_forget_entry(former);
 }
 
 enum fate take_flow(struct local_node *node, const struct flow_record *record,
@@ -100,10 +100,9 @@ enum fate take_flow(struct local_node *node, const struct flow_record *record,
 			   lease_life(node, of->service, record->table, record->lease.state, NULL));
 	entry = tables_find(&node->tables, record->table, tag);
 	if (entry) {
-		old.both = READ_ONCE(entry->lease.both);
-		if (READ_ONCE(entry->tag) != tag ||
-		    !replaces(node, of->service, record, new, old) ||
-		    !__sync_bool_compare_and_swap(&entry->lease.both, old.both, new.both))
+		old = pchlb_own_lease(entry, tag);
+		if (!replaces(node, of->service, record, new, old) ||
+		    !pchlb_replace_lease(entry, tag, old, new))
 			return TAKEN;
 	} else {
 		entry = tables_claim(&node->tables, record->table, tag, new,
