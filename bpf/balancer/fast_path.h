@@ -83,7 +83,8 @@ static __always_inline bool fast_choose(hook_ctx *ctx, struct packet *pkt,
 	if (unlikely(option_of(pkt, service, quic))) {
 		pkt->choice.backend = fast_server_id(ctx, pkt, service);
 		if (pkt->choice.backend == ASK_THE_FLOW)
-			pkt->choice.backend = renew_quic_flow(copy_packet(ctx, pkt), service);
+			pkt->choice.backend =
+				renew_quic_flow(service, flow_id_of(pkt, service).tag);
 		return pkt->choice.backend;
 	}
 	if (unlikely(option_of(pkt, service, persistent)))

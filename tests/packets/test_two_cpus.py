@@ -159,8 +159,8 @@ def test_an_eviction_sends_no_packet_to_another_flows_backend(stack, bare_wire, 
     [table] = [each for each in held_maps(race.host)
                if each["name"] in ("pchlb_flows", "pchlb_clients")]
     with words_of(table) as words:
-        for _ in race.batches(overlaps=1500):
-            for _ in range(8):
+        for _ in race.batches(overlaps=4000):
+            for _ in range(30):
                 # A second packet makes an entry established, and then nothing evicts it.
                 words.fill(0)
                 pair = [rng.choices(frames, k=BATCH // 2) for _ in CPUS]

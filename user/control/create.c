@@ -42,7 +42,7 @@ int balancer_set_up(struct balancer *balancer)
 		return 0;
 	if (clock_getres(CLOCK_MONOTONIC_COARSE, &jiffy))
 		return fail_system("cannot find the kernel's tick rate");
-	arc4random_buf(&balancer->state->secret, sizeof(balancer->state->secret));
+	balancer->state->secret = (uint64_t)arc4random() << 32 | arc4random();
 	balancer->state->hz = (1000000000 + jiffy.tv_nsec / 2) / jiffy.tv_nsec;
 	return 0;
 }

@@ -163,15 +163,6 @@ PCHLB_GLOBAL __u32 peek_at_flow(const struct packet *pkt, const struct pchlb_ser
 	return pchlb_backend_of(lease) | (id_is_due(lease, &flow, service->idle) ? ID_IS_DUE : 0);
 }
 
-/* The live backend of the id that was named last, which was found in entry @number; or else 0. */
-PCHLB_GLOBAL __u32 backend_of_id(const struct learnt_id *learnt,
-				 const struct pchlb_service *service, int number)
-{
-	if (!learnt || !service || number < 0)
-		return 0;
-	return backend_of_entry(service, number, learnt_flow(learnt, service).tag);
-}
-
 /*
  * Whether the id is that of another backend's connection with a few bytes more. A forger could send
  * every such ending, and one of them would match each of that connection's short headers. A longer
@@ -181,10 +172,9 @@ PCHLB_GLOBAL __u32 backend_of_id(const struct learnt_id *learnt,
 PCHLB_GLOBAL bool extends_other_id(struct learnt_id *learnt, const struct pchlb_service *service,
 				   __u32 backend)
 {
-	for (__u32 added = 1; learnt && added < PCHLB_QUIC_MIN_NONCE; added++) {
-		__u32 other =
-			backend_of_id(learnt, service,
-				      find_id_of_length(learnt, service, learnt->id.len - added));
+	for (__u32 added = 1; learnt && service && added < PCHLB_QUIC_MIN_NONCE; added++) {
+		int number = find_id_of_length(learnt, service, learnt->id.len - added);
+		__u32 other = backend_of_entry(service, number, learnt_flow(learnt, service).tag);
 
 		if (other && other != backend)
 			return true;
@@ -208,7 +198,7 @@ follow_learnt_id(struct packet *pkt, const struct pchlb_service *service, struct
 	if (tracked && !(tracked & ID_IS_DUE) && !tells_length)
 		return;
 	number = find_learnt_id(learnt, service);
-	known = backend_of_id(learnt, service, number);
+	known = backend_of_entry(service, number, learnt_flow(learnt, service).tag);
 	if (known && !tracked) {
 		pkt->choice =
 			(struct pchlb_choice){ .backend = known, .slot = PCHLB_KEPT_BY_LEARNT_ID };

@@ -102,9 +102,7 @@ static __always_inline enum pchlb_flow_state tcp_phase(enum pchlb_flow_state pha
 static __always_inline void nat_renew(struct pchlb_nat *nat, union pchlb_lease old,
 				      enum pchlb_flow_state phase, __u32 life)
 {
-	union pchlb_lease new = { .owner = (old.owner & PCHLB_OWNER_MASK) |
-					   (__u32)phase << PCHLB_STATE_SHIFT,
-				  .expires = ticks() + life };
+	union pchlb_lease new = make_lease(old.owner, phase, life);
 
 	if (unlikely(new.both != old.both) && old.expires)
 		__sync_val_compare_and_swap(&nat->lease.both, old.both, new.both);

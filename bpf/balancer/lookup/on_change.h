@@ -77,22 +77,39 @@ static __always_inline struct pchlb_flow *deciding_entry(const struct packet *pk
 	return flow_at(found.handshake >= 0 || packet_opens(pkt) ? found.handshake : found.flow);
 }
 
-/* pchlb_own_lease() for what search_bucket() has found, which is a flow or its handshake. */
-static __always_inline union pchlb_lease found_lease(const struct pchlb_flow *entry,
-						     const struct flow_id *flow)
+/* The lease of @entry, or 0 unless that is still the packet's flow or its handshake. */
+static __always_inline __u64 found_lease(const struct packet *pkt,
+					 const struct pchlb_service *service,
+					 const struct pchlb_flow *entry)
 {
-	union pchlb_lease lease = pchlb_lease_of(entry);
-	__u64 tag = READ_ONCE(entry->tag);
+	struct pchlb_flow found = entry ? pchlb_read_entry(entry) : (struct pchlb_flow){};
+	struct flow_id flow = flow_id_of(pkt, service);
 
-	if (likely(tag == flow->tag) || tag == pchlb_handshake_tag(flow->hash, tag))
-		return lease;
-	return (union pchlb_lease){};
+	if (unlikely(found.tag != flow.tag) &&
+	    found.tag != pchlb_handshake_tag(flow.hash, found.tag))
+		return 0;
+	return pchlb_backend_of(found.lease) ? found.lease.both : 0;
 }
 
 /* Such a packet follows its flow, but says nothing about it. */
 static __always_inline bool only_follows(const struct packet *pkt)
 {
 	return pkt->flags & (PACKET_ICMP_ERROR | PACKET_NO_PORTS);
+}
+
+/* For an entry that the packet has found. It is a handshake meanwhile, so other CPUs still find it.
+ */
+PCHLB_GLOBAL bool rewrite_found(const struct packet *pkt, const struct pchlb_service *service,
+				int number, __u64 tag, __u64 lease)
+{
+	struct pchlb_flow *entry = flow_at(number);
+	union pchlb_lease new = { .both = lease };
+	union pchlb_lease old = { .both = pkt && service ? found_lease(pkt, service, entry) : 0 };
+
+	return entry && old.both &&
+	       pchlb_rewrite_entry(entry, old,
+				   pchlb_make_lease(new.owner, PCHLB_FLOW_NEW, new.expires), tag,
+				   new);
 }
 
 /*
@@ -103,18 +120,14 @@ PCHLB_GLOBAL bool record_on_change(const struct packet *pkt, const struct pchlb_
 				   __u64 entries, __u32 backend)
 {
 	union flow_entries found = { .both = entries };
-	union pchlb_lease lease, old = {};
-	struct pchlb_flow *entry;
+	union pchlb_lease lease;
 	struct flow_id flow;
 	int number;
 
 	if (!pkt || !service)
 		return false;
-	flow = flow_id_of(pkt, service);
 	number = packet_opens(pkt) || found.flow < 0 ? found.handshake : found.flow;
-	entry = flow_at(number);
-	if (entry)
-		old = found_lease(entry, &flow);
+	flow = flow_id_of(pkt, service);
 	if (packet_opens(pkt)) {
 		flow.tag = pchlb_handshake_tag(flow.hash, bpf_ntohl(pkt->seq) + 1);
 		lease = make_lease(owner_of(backend), PCHLB_FLOW_NEW,
@@ -122,13 +135,7 @@ PCHLB_GLOBAL bool record_on_change(const struct packet *pkt, const struct pchlb_
 	} else {
 		lease = lease_for(pkt, service, owner_of(backend), PCHLB_FLOW_ESTABLISHED);
 	}
-	if (entry && pchlb_backend_of(old)) {
-		/* Meanwhile it is a handshake, so that other CPUs find it all the while. */
-		if (!pchlb_rewrite_entry(
-			    entry, old,
-			    pchlb_make_lease(lease.owner, PCHLB_FLOW_NEW, lease.expires), flow.tag,
-			    lease))
-			return true;
+	if (rewrite_found(pkt, service, number, flow.tag, lease.both)) {
 		if (number != found.handshake)
 			forget_entry(found.handshake);
 	} else if (likely(state.frozen_until <= ticks())) {
@@ -140,14 +147,14 @@ PCHLB_GLOBAL bool record_on_change(const struct packet *pkt, const struct pchlb_
 	return number >= 0;
 }
 
-/* In track's table. A SYN is no part of an earlier connection. */
-static __always_inline struct pchlb_flow *tracked_entry(const struct packet *pkt,
-							const struct pchlb_service *service,
-							const struct flow_id *flow)
+/* The number of the flow's entry in track's table. A SYN is no part of an earlier connection. */
+static __always_inline int tracked_entry(const struct packet *pkt,
+					 const struct pchlb_service *service,
+					 const struct flow_id *flow)
 {
 	if (packet_opens(pkt))
-		return NULL;
-	return flow_at(find_entry(flow->tag, flow_home(flow, PCHLB_TRACK_TABLE), service->idle));
+		return -1;
+	return find_entry(flow->tag, flow_home(flow, PCHLB_TRACK_TABLE), service->idle);
 }
 
 /*
@@ -166,7 +173,7 @@ PCHLB_GLOBAL __u32 tracked_backend(const struct packet *pkt, const struct pchlb_
 	if (!pkt || !service || !has_just_switched(service))
 		return 0;
 	flow = flow_id_of(pkt, service);
-	entry = tracked_entry(pkt, service, &flow);
+	entry = flow_at(tracked_entry(pkt, service, &flow));
 	syn = prevailing_syn(pkt, &flow, entry);
 	if (!syn && !entry)
 		return 0;
@@ -182,20 +189,16 @@ PCHLB_GLOBAL __u32 tracked_backend(const struct packet *pkt, const struct pchlb_
 /* Once on-change has recorded the flow. */
 PCHLB_GLOBAL int forget_tracked(const struct packet *pkt, const struct pchlb_service *service)
 {
-	struct pchlb_flow *entry;
 	struct pchlb_syn *syn;
 	struct flow_id flow;
 
 	if (!pkt || !service)
 		return 0;
 	flow = flow_id_of(pkt, service);
-	entry = tracked_entry(pkt, service, &flow);
 	syn = find_syn(pkt, &flow);
 	if (syn)
 		syn->lease.both = 0;
-	if (entry)
-		pchlb_forget_entry(entry);
-	return 0;
+	return forget_entry(tracked_entry(pkt, service, &flow));
 }
 
 /* Overrules the hash, unless that has chosen @backend too. */
@@ -282,7 +285,6 @@ PCHLB_GLOBAL bool follow_or_place(struct packet *pkt, const struct pchlb_service
 	union flow_entries found = { .both = find_entries(pkt, service) };
 	union pchlb_lease lease;
 	struct pchlb_flow *entry;
-	struct flow_id flow;
 
 	if (!pkt || !service)
 		return false;
@@ -292,13 +294,9 @@ PCHLB_GLOBAL bool follow_or_place(struct packet *pkt, const struct pchlb_service
 		return false;
 	}
 	entry = inherited && found.handshake < 0 ? NULL : deciding_entry(pkt, found);
-	if (entry) {
-		flow = flow_id_of(pkt, service);
-		lease = found_lease(entry, &flow);
-		if (likely(pchlb_backend_of(lease)))
-			return follow_entry(pkt, service, found, entry, lease);
-	}
-	return place_flow(pkt, service, found, inherited);
+	lease.both = entry ? found_lease(pkt, service, entry) : 0;
+	return entry && lease.both ? follow_entry(pkt, service, found, entry, lease) :
+				     place_flow(pkt, service, found, inherited);
 }
 
 /* pkt->choice has the hash's choice, and gets the flow's backend. @slot is its first slot. */
@@ -322,22 +320,19 @@ static __always_inline void follow_changes(struct packet *pkt, const struct pchl
 PCHLB_GLOBAL int inherit_flow(struct packet *pkt, const struct pchlb_service *service)
 {
 	union flow_entries found = { .both = find_entries(pkt, service) };
-	const struct pchlb_flow *entry;
-	struct flow_id flow;
-	int backend = 0;
+	union pchlb_lease lease;
+	int backend;
 
 	if (!pkt || !service || pkt->flow_status == FLOW_COMPLETES_HANDSHAKE)
 		return 0;
-	flow = flow_id_of(pkt, service);
-	entry = deciding_entry(pkt, found);
-	if (entry)
-		backend = (int)pchlb_backend_of(found_lease(entry, &flow));
-	else if (pkt->flow_status == FLOW_UNKNOWN &&
-		 !(overrules_hash(pkt) && pkt->choice.slot == PCHLB_KEPT_BY_LEARNT_ID))
+	lease.both = found_lease(pkt, service, deciding_entry(pkt, found));
+	backend = (int)pchlb_backend_of(lease);
+	if (!backend && pkt->flow_status == FLOW_UNKNOWN &&
+	    !(overrules_hash(pkt) && pkt->choice.slot == PCHLB_KEPT_BY_LEARNT_ID))
 		backend = base_choice(pkt, service);
 	if (backend <= 0 || !backend_flags(service, backend))
 		return 0;
-	keep_on(pkt, backend, entry ? PCHLB_KEPT_BY_ENTRY : PCHLB_KEPT_BY_BASE);
+	keep_on(pkt, backend, lease.both ? PCHLB_KEPT_BY_ENTRY : PCHLB_KEPT_BY_BASE);
 	/* A RST completes no handshake, so on-change keeps what it has. */
 	pkt->flow_status =
 		found.handshake >= 0 && pkt->tcp_flags & TCP_RST ? FLOW_KNOWN : FLOW_INHERITED;

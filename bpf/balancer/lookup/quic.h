@@ -106,23 +106,23 @@ PCHLB_GLOBAL int follow_first_fragment(struct packet *pkt, const struct pchlb_se
 	return 0;
 }
 
-/* For a short header. Renews its flow and returns the backend, unless its learnt id is due. */
-PCHLB_GLOBAL __u32 renew_quic_flow(const struct packet *pkt, const struct pchlb_service *service)
+/* For a short header. Renews the flow with @tag and returns its backend, unless its id is due. */
+PCHLB_GLOBAL __u32 renew_quic_flow(const struct pchlb_service *service, __u64 tag)
 {
+	struct flow_id flow = flow_id_from(tag);
 	struct pchlb_flow *entry;
 	union pchlb_lease lease;
-	struct flow_id flow;
 
-	if (!pkt || !service || service->flows != PCHLB_FLOWS_TRACK || has_just_switched(service))
+	if (!service || service->flows != PCHLB_FLOWS_TRACK || has_just_switched(service))
 		return 0;
-	flow = begin_lookup(pkt, service);
+	flow.home = flow_line_at(flow_home(&flow, PCHLB_TRACK_TABLE));
 	entry = find_flow(service, &flow, entry_at_home(&flow));
 	if (!entry)
 		return 0;
 	lease = pchlb_own_lease(entry, flow.tag);
 	if (id_is_due(lease, &flow, service->idle) || !owner_flags(service, lease.owner))
 		return 0;
-	renew(entry, lease, pkt, service);
+	prolong(entry, lease, make_lease(lease.owner, PCHLB_FLOW_ESTABLISHED, service->idle));
 	return lease.owner & PCHLB_ID_MASK;
 }
 
