@@ -72,6 +72,7 @@ $(BUILD)/agent.bpf.o: $(call bpf_objects,bpf/agent)
 $(BUILD)/slow_path.bpf.o: $(call bpf_objects,bpf/balancer/state.bpf.c tests/packets)
 $(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o $(BUILD)/slow_path.bpf.o:
 	$(call say,LINK)
+	mkdir -p $(@D)
 	$(BPFTOOL) gen object $@ $^
 
 $(BUILD)/%.skel.h: $(BUILD)/%.bpf.o

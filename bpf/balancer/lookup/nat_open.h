@@ -13,6 +13,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *
 {
 	const struct pchlb_backend *backend = pkt ? backend_at(pkt->choice.backend) : NULL;
 	const union pchlb_addr *address = pkt ? address_at(pkt->choice.backend) : NULL;
+	union pchlb_lease lease;
 	struct pchlb_nat *nat;
 	int number = -1;
 
@@ -37,9 +38,9 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *
 	nat->client = pkt->src;
 	memset(nat->routes, 0, sizeof(nat->routes));
 	memset(nat->spare, 0, sizeof(nat->spare));
-	WRITE_ONCE(nat->lease.both, make_lease(pchlb_owner(pkt->choice.backend, backend->member),
-					       PCHLB_FLOW_NEW, nat->idle)
-					    .both);
+	lease.owner = pchlb_owner(pkt->choice.backend, backend->member);
+	lease.expires = ticks() + nat->idle;
+	WRITE_ONCE(nat->lease.both, lease.both);
 	pkt->flags |= PACKET_NAT;
 	pkt->nat = number;
 	return PCHLB_OK;
