@@ -43,6 +43,7 @@ static __always_inline struct pchlb_syn *syn_victim(struct pchlb_syn_line *line,
 {
 	__u32 now = ticks();
 
+	opaque(line); /* or clang keeps each address from syn_of() on the stack */
 #pragma unroll
 	for (int i = 0; i < PCHLB_LINE_SYNS; i++)
 		if (line->syns[i].lease.expires <= now)
