@@ -19,6 +19,8 @@ from .maps import STATE_HZ_AT, bpftool, maps_of_program
 
 # Each command looks at every map on the machine, so many idle balancers would slow all cases down.
 MOST_IDLE = 6
+# The command gives a filter this handle if it added the qdisc, and then removes that with it.
+HANDLE_OUR_QDISC = 0x9c41b
 idle = []
 
 
@@ -86,7 +88,7 @@ class Balancer:
 
     def attach(self, name, hook):
         ifindex = socket.if_nametoindex(name)
-        libbpf.attach_tc(ifindex, self.tc)
+        libbpf.attach_tc(ifindex, self.tc, HANDLE_OUR_QDISC)
         if self.xdp:
             libbpf.attach_xdp(ifindex, self.xdp, generic=hook == "xdp-generic")
 

@@ -80,10 +80,10 @@ def attach_xdp(ifindex, program, generic=False):
     checked(lib.bpf_xdp_attach(ifindex, program, GENERIC_MODE if generic else NATIVE_MODE, None))
 
 
-def attach_tc(ifindex, program):
+def attach_tc(ifindex, program, handle):
     """Adds the clsact qdisc, and a filter at ingress."""
     hook = struct.pack("N2iI0N", 24, ifindex, TC_INGRESS, 0)
-    options = ctypes.create_string_buffer(struct.pack("Ni4I0N", 32, program, 0, 0, 0, 0))
+    options = ctypes.create_string_buffer(struct.pack("Ni4I0N", 32, program, 0, 0, handle, 0))
     checked(lib.bpf_tc_hook_create(hook))
     checked(lib.bpf_tc_attach(hook, options))
 
