@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Summing up the rounds of a benchmark."""
+import math
 import statistics
 
 
@@ -10,5 +11,8 @@ def spread(values, digits=1):
 
 
 def ratios(first, second):
-    """Round by round, so that a drift in the machine's speed cancels out."""
-    return [a / b for a, b in zip(first, second)]
+    """Round by round, so that a drift in the machine's speed cancels out.
+
+    A cost of a few nanoseconds can come out as 0, once that of the driver is taken off.
+    """
+    return [a / b if b else math.inf for a, b in zip(first, second)]

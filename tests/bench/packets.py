@@ -124,9 +124,8 @@ def baseline_over(kind, options):
             first, second = pair[::order]
             for subject in pair:
                 subject.warm()
-            for _ in range(ROUNDS_A_LOAD):
-                baseline_cost, cost = first.measure_beside(second)[::order]
-                found.append(baseline_cost / cost)
+            costs = [first.measure_beside(second)[::order] for _ in range(ROUNDS_A_LOAD)]
+            found += ratios(*zip(*costs))
             for subject in pair:
                 subject.verify()
     return found
