@@ -108,8 +108,10 @@ def check_the_counts(lab, family, wire, folder):
 @pytest.mark.slow
 def test_soak(lab, family, tmp_path, record_property):
     lb, reports, used_maps = lab.lb, Reports(tmp_path), set()
-    # So small that ids and memory are collected again and again.
-    lab.attach("xdp", options="--max-services 8 --max-backends 40 --max-slots 128")
+    lab.router.run("ethtool -K p2 gro on tx off")
+    # Not lab.attach(), which keeps the maps that must be gone at the end. The capacity is so small
+    # that ids and memory are collected again and again.
+    lb.pchlb("attach eth0 --hook xdp --max-services 8 --max-backends 40 --max-slots 128")
     for host in lab.backends.values():
         lab.start_agent(host)
         lab.servers.serve(host, family, family.lan(host.number), 80, "check")
