@@ -49,5 +49,6 @@ void sort(void *array, size_t count, size_t size, int (*compare)(const void *, c
 void *search(const void *key, const void *array, size_t count, size_t size,
 	     int (*compare)(const void *, const void *))
 {
+	/* NOLINTNEXTLINE(readability-redundant-casting): in glibc 2.43 the result is const. */
 	return count ? (void *)bsearch(key, array, count, size, compare) : NULL;
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <errno.h>
 #include <fcntl.h>
+#include <unistd.h>
 
 #include "base/error.h"
 #include "base/text.h"
@@ -18,10 +19,9 @@ FILE *pcap_open(const char *path, uint32_t snap_len)
 		uint32_t reserved[2], snap_len, link_type;
 	} header = { MAGIC_NANOSECONDS, 2, 4, {}, snap_len, LINKTYPE_ETHERNET };
 	/* It holds users' traffic. */
-	FILE *file =
-		strcmp(path, "-") ?
-			fdopen(open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600), "w") :
-			stdout;
+	int fd = strcmp(path, "-") ? open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600) :
+				     dup(STDOUT_FILENO);
+	FILE *file = fd < 0 ? NULL : fdopen(fd, "w");
 
 	if (file && fwrite(&header, sizeof(header), 1, file) && !fflush(file))
 		return file;
@@ -42,7 +42,7 @@ int pcap_write(FILE *file, uint64_t time, const void *frame, uint32_t captured, 
 
 void pcap_close(FILE **file)
 {
-	if (*file && *file != stdout)
+	if (*file)
 		fclose(*file);
 	*file = NULL;
 }

@@ -119,7 +119,7 @@ static int on_event(const struct pchlb_trace_event *event, void *data)
 	if (tracing->pcap &&
 	    pcap_write(tracing->pcap, time, event->frame, event->captured, event->frame_len))
 		return -1;
-	if (tracing->pcap != stdout) {
+	if (!tracing->pcap || strcmp(tracing->pcap_path, "-") != 0) {
 		if_indextoname(event->ifindex, interface);
 		(tracing->json ? print_json : print_text)(event, time, interface);
 		putchar('\n');

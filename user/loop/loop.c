@@ -114,6 +114,7 @@ void notify(const char *state)
 	if (*path == '@')
 		to.sun_path[0] = '\0';
 	fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
-	sendto(fd, state, strlen(state), MSG_DONTWAIT, (struct sockaddr *)&to,
-	       offsetof(struct sockaddr_un, sun_path) + strlen(path));
+	if (fd >= 0)
+		sendto(fd, state, strlen(state), MSG_DONTWAIT, (struct sockaddr *)&to,
+		       offsetof(struct sockaddr_un, sun_path) + strlen(path));
 }
