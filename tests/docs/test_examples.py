@@ -174,8 +174,9 @@ def test_containers(stack, tmp_path):
     engine = Engine(stack)
     engine.stand_in_for("nginx", tmp_path)
     addresses = shell(engine.host, example("containers.md", "for n in"), tmp_path).split()[-3:]
-    assert " ".join(addresses) in example("containers.md", "pchlb attach")
-    shell(engine.host, example("containers.md", "pchlb attach"))
+    # Netavark goes on from the last address that it gave out anywhere on the machine.
+    shell(engine.host, example("containers.md", "pchlb attach").replace(
+        "10.88.0.2 10.88.0.3 10.88.0.4", " ".join(addresses)))
     seen = set()
     eventually(lambda: seen.update(get(engine.outside, SERVICE, check=False).split()[:1])
                or len(seen) == 3)

@@ -188,8 +188,7 @@ class Docker(Engine):
                 ["unshare", "--mount", "--pid", "--kill-child", "--mount-proc",
                  "sh", "-ec", self.CONFINE, "sh", "dockerd", "-H", f"unix://{self.socket}",
                  "--data-root", folder / "data", "--exec-root", folder / "exec",
-                 "--pidfile", folder / "pid", "--storage-driver", "vfs",
-                 "--oom-score-adjust", "0", "--cgroup-parent", cgroup],
+                 "--pidfile", folder / "pid", "--storage-driver", "vfs", "--cgroup-parent", cgroup],
                 stdout=log, stderr=log, env={"PATH": "/usr/sbin:/usr/bin"})
         eventually(lambda: self.cli("ps", check=False), timeout=60)
         add_network(self, "other", 89)

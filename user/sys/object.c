@@ -125,7 +125,7 @@ static int open_and_load(enum role role, const char *name, struct maps *maps,
 	libbpf_set_print(on_libbpf_message);
 	object = bpf_object__open_mem(elf, size, &options);
 	if (!object)
-		return fail("cannot open the built-in programs: %s", complaint.s);
+		return fail_system("cannot open the built-in programs");
 	fd = share_maps(object, maps, sizes) ? -1 : load(object, name, maps);
 	bpf_object__close(object);
 	return fd;
