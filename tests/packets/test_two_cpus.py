@@ -19,7 +19,7 @@ from rig.wire import ROUTER, SELF, mac
 pytestmark = [pytest.mark.skipif(len(CPUS) < 2, reason="this process may use only one CPU"),
               pytest.mark.parametrize("hook", ["xdp", "tc"])]
 
-BATCH, MOST_BATCHES = 500, 10
+BATCH, MOST_BATCHES = 500, 25
 FIN, SYN, ACK, UDP = 0x01, 0x02, 0x10, None
 POOL = (11, 12, 13, 14)
 LINK = bytes.fromhex((mac(SELF) + mac(ROUTER)).replace(":", ""))

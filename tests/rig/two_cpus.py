@@ -2,6 +2,7 @@
 """Runs the program that is attached to a wire on two CPUs at once, through in_step.bpf.c."""
 import concurrent.futures
 import contextlib
+import fcntl
 import mmap
 import os
 import threading
@@ -70,7 +71,10 @@ class TwoCpus:
         assert len(first) == len(second) <= STEPS
         self.board.fill(0)
         self.board["second_cpu"] = CPUS[1]
-        results = list(self.threads.map(self.run_on, CPUS, self.runners, (first, second)))
+        # Two cases at once could each hold one CPU, and spin there in vain for the other.
+        with open(__file__) as turn:
+            fcntl.flock(turn, fcntl.LOCK_EX)
+            results = list(self.threads.map(self.run_on, CPUS, self.runners, (first, second)))
         steps = self.board["steps"][0][:len(first)]
         left = steps["arrived"] + numpy.transpose([[run[2] for run in runs] for runs in results])
         self.overlaps += int(sum(left.min(1) - steps["entered"].max(1) > MARGIN_NS))
