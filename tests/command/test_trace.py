@@ -37,6 +37,16 @@ def test_it_shows_the_choice(wire, family, tmp_path):
     assert len(lines) == 20 and f"{family.client()}.1000 > {family.vip}.80" in lines[0]
 
 
+def test_a_capture_on_standard_output_has_no_text_in_it(wire, family):
+    wire.host.add_service(family.service(), "--mode dsr --flows stateless", [family.lan(11)])
+    process = start(wire.host, "--count 3 --pcap -")
+    wire.send(*(frame(ip(family) / transport("tcp", port)) for port in (1000, 1001, 1002)))
+    lines = wire.host.run("tcpdump -nr -", stdin=process.stdout).stdout.splitlines()
+    assert [line.split()[2] for line in lines] == [
+        f"{family.client()}.{port}" for port in (1000, 1001, 1002)]
+    assert process.wait(10) == 0
+
+
 def test_filters(wire, family):
     wire.host.add_service(family.service(), "--mode dsr --flows stateless", [family.lan(11)])
     wire.host.pchlb(f"service add {family.service(81)} --mode dsr --when-empty drop")

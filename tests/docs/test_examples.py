@@ -11,7 +11,7 @@ import yaml
 
 from rig.daemon import Daemon
 from rig.docs import PAGES, blocks, example, help_of, listed_commands, shell
-from rig.engine import Engine, get
+from rig.engine import Engine, get, has_cni
 from rig.family import V4
 from rig.lab import Lab
 from rig.netns import BUILD, ROOT, eventually
@@ -175,6 +175,8 @@ def test_containers(stack, tmp_path):
     engine.stand_in_for("nginx", tmp_path)
     addresses = shell(engine.host, example("containers.md", "for n in"), tmp_path).split()[-3:]
     # Netavark goes on from the last address that it gave out anywhere on the machine.
+    if has_cni():
+        assert " ".join(addresses) in example("containers.md", "pchlb attach")
     shell(engine.host, example("containers.md", "pchlb attach").replace(
         "10.88.0.2 10.88.0.3 10.88.0.4", " ".join(addresses)))
     seen = set()
