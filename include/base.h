@@ -24,6 +24,21 @@
 #define PCHLB_GLOBAL static inline __attribute__((unused))
 #endif
 
+/*
+ * Returns @pointer, such that a load through it comes after the load that gave @value. BPF has no
+ * barrier for loads, but no CPU lets a load overtake one that its address depends on.
+ */
+#ifdef __bpf__
+#define read_after(pointer, value)                                        \
+	({                                                                \
+		__u64 nothing = value;                                    \
+		asm("%0 &= 0" : "+r"(nothing));                           \
+		(__typeof__(pointer))((const char *)(pointer) + nothing); \
+	})
+#else
+#define read_after(pointer, value) (__atomic_thread_fence(__ATOMIC_ACQUIRE), pointer)
+#endif
+
 #define likely(x) __builtin_expect(!!(x), 1)
 #define unlikely(x) __builtin_expect(!!(x), 0)
 #define READ_ONCE(x) (*(const volatile __typeof__(x) *)&(x))

@@ -257,8 +257,9 @@ int pchlb_agent(struct __sk_buff *ctx)
 
 		if (packet_opens(&inner))
 			note_tunnel(ctx, &inner, longest_tunnel(&outer, &inner));
-		else if (has_private_data(&outer, &inner))
-			verdict = second_chance(ctx, &outer, &inner);
+		if (has_private_data(&outer, &inner))
+			verdict = packet_opens(&inner) ? note_syn(&inner) :
+							 second_chance(ctx, &outer, &inner);
 		if (verdict != HOOK_PASS)
 			return verdict;
 	}

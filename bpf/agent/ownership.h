@@ -62,6 +62,20 @@ static __always_inline void note_boundary(hook_ctx *ctx, const struct packet *pk
 		*boundary = (struct boundary){ flow, segment_end(pkt), bpf_ntohl(ack) };
 }
 
+/*
+ * At ingress, for a SYN, which always stays here. Until the answer has left, as when that waits for
+ * a neighbour's address, no segment can acknowledge it.
+ */
+PCHLB_GLOBAL int note_syn(const struct packet *pkt)
+{
+	__u64 flow = pkt ? flow_name(&pkt->src, &pkt->dst, pkt->ports.source, pkt->ports.dest) : 0;
+	struct boundary *boundary = boundary_at(flow);
+
+	if (pkt && boundary && boundary->flow != flow)
+		*boundary = (struct boundary){ flow, .rcv_nxt = bpf_ntohl(pkt->seq) + 1 };
+	return HOOK_PASS;
+}
+
 static __always_inline bool is_near(__u32 number, __u32 first, __u32 last, __u32 slack)
 {
 	return number - first + slack <= last - first + 2 * slack;

@@ -20,19 +20,20 @@
 #include "balancer/lookup/service.h"
 #include "balancer/workspace.h"
 
-/* No hook has this verdict. */
+/* No hook has these verdicts. */
 #define VERDICT_SLOW_PATH (-2)
+#define VERDICT_WATCHED \
+	(-3) /* from a copy for plain services, which leaves that to the general one */
 
 /*
  * Each address family has these copies of the path, so that an option costs only the services that
  * use it. A service is plain if it has one port and none of the rarer options.
  */
 enum copy {
-	/* For a plain service in which nothing overrules the hash at present. */
-	SETTLED_DSR = PCHLB_TUNNEL_NONE,
-	SETTLED_IPIP = PCHLB_TUNNEL_IPIP,
-	SETTLED_GUE = PCHLB_TUNNEL_GUE,
-	PLAIN_TRACKED,
+	/* For a packet of a plain service that goes by the hash. */
+	PLAIN_DSR = PCHLB_TUNNEL_NONE,
+	PLAIN_IPIP = PCHLB_TUNNEL_IPIP,
+	PLAIN_GUE = PCHLB_TUNNEL_GUE,
 	ANY_SERVICE,
 };
 
@@ -67,19 +68,49 @@ static __always_inline bool accept_packet(hook_ctx *ctx, struct packet *pkt, con
 	return pkt->choice.backend;
 }
 
-/* Returns whether the packet has a backend now. @flow is NULL unless the service is tracked. */
-static __always_inline bool fast_choose(hook_ctx *ctx, struct packet *pkt,
-					const struct pchlb_service *service, struct flow_id *flow)
+/* What is left to do for a packet, if its service tracks flows. */
+enum tracking {
+	NOT_TRACKED,
+	TRACKED_LATER,
+	TRACKED_AT_ONCE,
+	WATCHED,
+};
+
+/* follow_changes() for the fast path. Unless it can do that, it leaves the packet no backend. */
+static __always_inline enum tracking fast_follow(hook_ctx *ctx, struct packet *pkt,
+						 const struct pchlb_service *service, __u32 slot)
 {
+	__u32 backend = 0;
 	struct packet *copy;
-	__u64 key;
+	bool is_dealt_with;
+
+	if (likely(!(pkt->tcp_flags & (TCP_SYN | TCP_FIN | TCP_RST))))
+		backend = follow_usual(service, flow_id_of(pkt, service).tag, pkt->choice.backend,
+				       slot);
+	if (likely(backend)) {
+		keep_on(pkt, backend, PCHLB_KEPT_BY_ENTRY);
+		return NOT_TRACKED;
+	}
+	copy = copy_packet(ctx, pkt);
+	pkt->choice.backend = 0;
+	if (!copy)
+		return NOT_TRACKED;
+	is_dealt_with = follow_changes(copy, service, slot);
+	pkt->choice = copy->choice;
+	return is_dealt_with ? NOT_TRACKED : TRACKED_AT_ONCE;
+}
+
+/* Returns whether the packet has a backend now. */
+static __always_inline bool fast_choose(hook_ctx *ctx, struct packet *pkt,
+					const struct pchlb_service *service,
+					enum tracking *tracking)
+{
+	__u64 key = flow_key(pkt, service);
 	int slot;
 
-	if (flow && likely(!option_of(pkt, service, quic)))
-		*flow = begin_lookup(pkt, service);
-	key = flow_key(pkt, service);
 	opaque(key); /* or clang keeps the parts that it was made of on the stack */
 	pkt->entropy = entropy_of(key);
+	*tracking = NOT_TRACKED;
 	if (unlikely(option_of(pkt, service, quic))) {
 		pkt->choice.backend = fast_server_id(ctx, pkt, service);
 		if (pkt->choice.backend == ASK_THE_FLOW)
@@ -91,15 +122,14 @@ static __always_inline bool fast_choose(hook_ctx *ctx, struct packet *pkt,
 		choose_for_client(pkt, pkt->choice.backend);
 	else
 		choose_by_key(pkt, service, key);
-	slot = flow ? NOT_WATCHED : watched_slot(pkt, service, key);
-	if (unlikely(slot != NOT_WATCHED)) {
-		copy = copy_packet(ctx, pkt);
-		if (!copy)
-			return false;
-		follow_changes(copy, service, slot);
-		pkt->choice = copy->choice;
+	slot = watched_slot(pkt, service, key);
+	if (pkt->plain && unlikely(slot != NOT_WATCHED)) {
+		*tracking = WATCHED;
+		return false;
 	}
-	return likely(!settle_choice(pkt, service, flow)) &&
+	*tracking =
+		likely(slot == NOT_WATCHED) ? TRACKED_LATER : fast_follow(ctx, pkt, service, slot);
+	return likely(!needs_hops(pkt, service)) && likely(pkt->choice.backend) &&
 	       likely(pkt->choice.probes <= PCHLB_PROBES);
 }
 
@@ -111,17 +141,6 @@ usable_next_hop(hook_ctx *ctx, struct packet *pkt, const struct pchlb_service *s
 	const struct pchlb_next_hop *hop = cached_next_hop(ctx, route);
 
 	return likely(hop) && likely(!check_next_hop(ctx, pkt, service, hop, target)) ? hop : NULL;
-}
-
-/* Returns false if the flow turns out to have another backend. */
-static __always_inline bool record_new_flow(hook_ctx *ctx, const struct packet *pkt,
-					    const struct pchlb_service *service,
-					    const struct flow_id *flow)
-{
-	if (packet_opens(pkt))
-		return record_handshake(pkt, flow, pkt->flow_status);
-	track_if_new(copy_packet(ctx, pkt), service);
-	return true;
 }
 
 /*
@@ -148,25 +167,24 @@ static __always_inline int transmit(hook_ctx *ctx, const struct packet *pkt,
 static __always_inline int fast_forward(hook_ctx *ctx, struct packet *pkt,
 					const struct pchlb_service *service, const enum copy copy)
 {
-	const bool settled = copy < PLAIN_TRACKED;
-	bool tracked = copy == ANY_SERVICE ? is_tracked(pkt, service) : !settled;
-	struct pchlb_chunk *chunk = settled ? only_chunk_of(service) : NULL;
+	const bool plain = copy != ANY_SERVICE;
+	struct pchlb_chunk *chunk = plain ? only_chunk_of(service) : NULL;
 	const struct pchlb_next_hop *hop;
 	const struct pchlb_target *target;
 	enum pchlb_reason reason;
-	struct flow_id flow = {};
+	enum tracking tracking;
 
-	if (!fast_choose(ctx, pkt, service, tracked ? &flow : NULL))
-		return VERDICT_SLOW_PATH;
+	if (!fast_choose(ctx, pkt, service, &tracking))
+		return tracking == WATCHED ? VERDICT_WATCHED : VERDICT_SLOW_PATH;
 	target = target_at(pkt->choice.backend);
 	hop = likely(target) ? usable_next_hop(ctx, pkt, service, target->route, target) : NULL;
 	if (unlikely(!hop))
 		return VERDICT_SLOW_PATH;
-	if (tracked && unlikely(pkt->flow_status != FLOW_KNOWN) &&
-	    unlikely(!record_new_flow(ctx, pkt, service, &flow)))
-		return VERDICT_SLOW_PATH;
+	if (tracking != NOT_TRACKED && tracks(service) &&
+	    (unlikely(log_packet(pkt, service, plain)) || tracking == TRACKED_AT_ONCE))
+		store_log();
 	reason = rewrite(ctx, pkt, service, hop, target->v4,
-			 settled ? (enum pchlb_tunnel)copy : service->tunnel);
+			 plain ? (enum pchlb_tunnel)copy : service->tunnel);
 	if (unlikely(reason == PCHLB_ASSISTED))
 		return VERDICT_SLOW_PATH;
 	return transmit(ctx, pkt, service, hop, chunk, reason);
@@ -180,11 +198,14 @@ static __always_inline int fast_translate(hook_ctx *ctx, const bool v4,
 	const struct pchlb_next_hop *hop;
 	struct packet pkt = {};
 	struct pchlb_nat *nat;
+	__u64 digest;
 	bool reply;
 	int link;
 
 	if (unlikely(!parse_plain(ctx, &pkt, v4)))
 		return VERDICT_SLOW_PATH;
+	digest = digest_of(&pkt);
+	barrier_var(digest);
 	link = find_hint(&pkt);
 	nat = follow_link(&pkt, link);
 	reply = link & 1;
@@ -197,19 +218,20 @@ static __always_inline int fast_translate(hook_ctx *ctx, const bool v4,
 	if (unlikely(!hop))
 		return VERDICT_SLOW_PATH;
 	return transmit(ctx, &pkt, service, hop, NULL,
-			likely(translate_flow(ctx, &pkt, tuple_of(nat, !reply))) ?
+			likely(translate_flow(ctx, &pkt, nat, reply, digest)) ?
 				rewrite_link(ctx, &pkt, hop) :
 				PCHLB_NO_ROOM);
 }
 
 /* NAT is a call, so that it takes no registers from the other modes. */
-PCHLB_GLOBAL int HOOKED(fast_nat)(hook_ctx *ctx, bool v4, __u32 service_line)
+PCHLB_GLOBAL int HOOKED(fast_nat4)(hook_ctx *ctx, const struct pchlb_service *service)
 {
-	const struct pchlb_service *service = service_at(service_line);
+	return service ? fast_translate(ctx, true, service) : VERDICT_SLOW_PATH;
+}
 
-	if (!service)
-		return VERDICT_SLOW_PATH;
-	return v4 ? fast_translate(ctx, true, service) : fast_translate(ctx, false, service);
+PCHLB_GLOBAL int HOOKED(fast_nat6)(hook_ctx *ctx, const struct pchlb_service *service)
+{
+	return service ? fast_translate(ctx, false, service) : VERDICT_SLOW_PATH;
 }
 
 static __always_inline int fast_serve(hook_ctx *ctx, const void *ip, const bool v4,
@@ -221,32 +243,41 @@ static __always_inline int fast_serve(hook_ctx *ctx, const void *ip, const bool 
 	if (!accept_packet(ctx, &pkt, ip, v4, service))
 		return VERDICT_SLOW_PATH;
 	if (!pkt.plain && (unlikely(!service->proto) || unlikely(service->translation)))
-		return HOOKED(fast_nat)(ctx, v4, service->line);
+		return v4 ? HOOKED(fast_nat4)(ctx, service) : HOOKED(fast_nat6)(ctx, service);
 	if ((!pkt.plain && may_be_host_flow(&pkt, service)) || is_traced(&pkt, service, NULL))
 		return VERDICT_SLOW_PATH;
-	if (copy >= PLAIN_TRACKED) /* the others are too short for it to be worth its cost */
+	if (copy == ANY_SERVICE) /* the others are too short for it to be worth its cost */
 		forget_protocol(&pkt);
 	return fast_forward(ctx, &pkt, service, copy);
+}
+
+static __always_inline int take_plain_copy(hook_ctx *ctx, const void *ip, const bool v4,
+					   const struct pchlb_service *service)
+{
+	switch ((enum pchlb_tunnel)service->tunnel) {
+	case PCHLB_TUNNEL_NONE:
+		return fast_serve(ctx, ip, v4, service, PLAIN_DSR);
+	case PCHLB_TUNNEL_IPIP:
+		return fast_serve(ctx, ip, v4, service, PLAIN_IPIP);
+	case PCHLB_TUNNEL_GUE:
+		return fast_serve(ctx, ip, v4, service, PLAIN_GUE);
+	}
+	return VERDICT_SLOW_PATH;
 }
 
 /* At tc the copies for plain services would save little beside the kernel's own work. */
 static __always_inline int take_copy(hook_ctx *ctx, const void *ip, const bool v4,
 				     const struct pchlb_service *service)
 {
-	if (!HOOK_IS_TC && likely(service->plain)) {
-		if (service->flows == PCHLB_FLOWS_TRACK)
-			return fast_serve(ctx, ip, v4, service, PLAIN_TRACKED);
-		if (likely(is_settled(service))) {
-			switch ((enum pchlb_tunnel)service->tunnel) {
-			case PCHLB_TUNNEL_NONE:
-				return fast_serve(ctx, ip, v4, service, SETTLED_DSR);
-			case PCHLB_TUNNEL_IPIP:
-				return fast_serve(ctx, ip, v4, service, SETTLED_IPIP);
-			case PCHLB_TUNNEL_GUE:
-				return fast_serve(ctx, ip, v4, service, SETTLED_GUE);
-			}
+	if (!HOOK_IS_TC && likely(service->plain) && likely(service->settled_at <= ticks())) {
+		int verdict = take_plain_copy(ctx, ip, v4, service);
+
+		if (likely(verdict != VERDICT_WATCHED))
+			return verdict;
+		/* The verifier cannot tell that the frame is still as it came. */
+		ip = untagged_header(ctx, v4);
+		if (!ip)
 			return VERDICT_SLOW_PATH;
-		}
 	}
 	return fast_serve(ctx, ip, v4, service, ANY_SERVICE);
 }

@@ -130,34 +130,21 @@ PCHLB_GLOBAL int hash_step(struct packet *pkt, const struct pchlb_service *servi
 		return NOT_WATCHED;
 	key = flow_key(pkt, service);
 	pkt->entropy = entropy_of(key);
-	if (client_backend) {
+	if (client_backend)
 		choose_for_client(pkt, client_backend);
-		return NOT_WATCHED;
-	}
-	choose_by_key(pkt, service, client_key(pkt, service));
+	else
+		choose_by_key(pkt, service, client_key(pkt, service));
 	return watched_slot(pkt, service, key);
 }
 
-PCHLB_GLOBAL enum pchlb_reason settle_step(struct packet *pkt, const struct pchlb_service *service)
+static __always_inline void track_for_drain(struct packet *pkt, const struct pchlb_service *service)
 {
-	struct flow_id flow;
+	__u32 sent_to = pkt->choice.backend;
 
-	if (!pkt || !service)
-		return PCHLB_INTERNAL;
-	if (!is_tracked(pkt, service))
-		return settle_choice(pkt, service, NULL);
-	flow = begin_lookup(pkt, service);
-	return settle_choice(pkt, service, &flow);
-}
-
-static __always_inline void note_for_drain(struct packet *pkt, const struct pchlb_service *service)
-{
-	struct pchlb_choice sent = pkt->choice;
-
-	guess_for_drain(pkt, service);
-	track_if_new(pkt, service);
-	pkt->flow_status = FLOW_KNOWN;
-	pkt->choice = sent;
+	pkt->choice.backend = guess_for_drain(pkt, service);
+	if (pkt->choice.backend)
+		track_at_once(pkt, service);
+	pkt->choice.backend = sent_to;
 }
 
 /* For a packet that has neither a translation nor a backend yet. */
@@ -172,24 +159,20 @@ static __always_inline enum pchlb_reason choose_backend(struct workspace *work,
 	/* Only the NAT modes choose for the host's own packets, and they need none of the rest. */
 	if (egress)
 		return pkt->choice.backend ? PCHLB_OK : PCHLB_NO_BACKEND;
-	if (slot != NOT_WATCHED)
-		follow_changes(pkt, service, slot);
-	if (carries_quic(pkt, service) && is_tracked(pkt, service))
-		follow_learnt_id(pkt, service, &work->quic);
-	reason = settle_step(pkt, service);
-	if (reason == NEEDS_HOPS) {
+	if (needs_hops(pkt, service)) {
 		reason = list_hops(pkt, service);
 		if (!reason)
-			note_for_drain(pkt, service);
-	} else if (reason == MAY_INHERIT) {
-		/* If track lost this handshake in a flood, its next packet would go by the base. */
-		if (packet_opens(pkt))
-			follow_or_place(pkt, service, 0);
-		else
-			inherit_flow(pkt, service);
-		reason = pkt->choice.backend ? PCHLB_OK : PCHLB_NO_BACKEND;
+			track_for_drain(pkt, service);
+		return reason;
 	}
-	return reason;
+	if (carries_quic(pkt, service) && is_tracked(pkt, service))
+		follow_learnt_id(pkt, service, &work->quic);
+	if (slot == NOT_WATCHED || !follow_changes(pkt, service, slot))
+		pkt->to_track = is_tracked(pkt, service) && !only_follows(pkt);
+	else if (service->quic && tracks(service) && pkt->choice.probes)
+		/* As in the fast path, which does not ask the hash for such a flow. */
+		pkt->choice = (struct pchlb_choice){ pkt->choice.backend, PCHLB_KEPT_BY_ENTRY };
+	return pkt->choice.backend ? PCHLB_OK : PCHLB_NO_BACKEND;
 }
 
 static __always_inline enum pchlb_reason find_backend(hook_ctx *ctx, struct workspace *work,
@@ -253,16 +236,17 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(rewrite_step)(hook_ctx *ctx, const struct 
 }
 
 static __always_inline void remember_flow(const struct packet *pkt,
-					  const struct pchlb_service *service)
+					  const struct pchlb_service *service, const bool egress)
 {
-	if (track_if_new(pkt, service) && service->has_switched)
-		forget_inherited(pkt, service);
+	if (!egress && pkt->to_track)
+		track_at_once(pkt, service);
 }
 
 /* At tc, in place of forward(), for a backend that is this host. */
 static __always_inline enum pchlb_reason serve_here(hook_ctx *ctx, struct workspace *work,
 						    const struct pchlb_service *service,
-						    const struct pchlb_target *target, int *verdict)
+						    const struct pchlb_target *target, int *verdict,
+						    const bool egress)
 {
 	struct packet *pkt = &work->pkt;
 	enum pchlb_reason reason;
@@ -284,7 +268,7 @@ static __always_inline enum pchlb_reason serve_here(hook_ctx *ctx, struct worksp
 			return PCHLB_NO_ROOM;
 		*verdict = send_to_host(ctx, pkt);
 	}
-	remember_flow(pkt, service);
+	remember_flow(pkt, service, egress);
 	HOOKED(count_step)(ctx, pkt);
 	hook_forget_check(ctx);
 	return PCHLB_OK;
@@ -292,7 +276,8 @@ static __always_inline enum pchlb_reason serve_here(hook_ctx *ctx, struct worksp
 
 /* Sets *verdict, or returns why the packet cannot be sent. */
 static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace *work,
-						 const struct pchlb_service *service, int *verdict)
+						 const struct pchlb_service *service, int *verdict,
+						 const bool egress)
 {
 	struct pchlb_target *target = target_at(work->pkt.choice.backend);
 	const struct pchlb_next_hop *hop = &work->hop;
@@ -303,7 +288,7 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 		return PCHLB_INTERNAL;
 	/* The punt handler would take a packet that XDP passes for one still to be balanced. */
 	if (!(pkt->flags & PACKET_REPLY) && backend_is_this_host(pkt->choice.backend))
-		return HOOK_IS_TC ? serve_here(ctx, work, service, target, verdict) :
+		return HOOK_IS_TC ? serve_here(ctx, work, service, target, verdict, egress) :
 				    PCHLB_ASSISTED;
 	route = find_next_hop(ctx, pkt, service, target, &work->hop);
 	if (route != PCHLB_OK && route != PCHLB_UNRESOLVED && route != PCHLB_ASSISTED &&
@@ -322,7 +307,7 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 			return PCHLB_OK;
 	}
 
-	remember_flow(pkt, service);
+	remember_flow(pkt, service, egress);
 	trace(ctx, pkt, PCHLB_OK);
 	if (pkt->flags & PACKET_NAT && !translate(ctx, pkt))
 		return PCHLB_NO_ROOM;
@@ -362,7 +347,7 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 	if (!reason && service->translation && !(pkt->flags & PACKET_NAT))
 		reason = nat_open(ctx, pkt, service, &work->hop.source);
 	if (!reason)
-		reason = forward(ctx, work, service, &verdict);
+		reason = forward(ctx, work, service, &verdict, egress);
 	return reason ? conclude(ctx, pkt, &work->hop, reason) : verdict;
 }
 
@@ -370,6 +355,8 @@ static __always_inline int slow_path_at_ingress(hook_ctx *ctx)
 {
 	struct workspace *work = array_at(&pchlb_workspace, 0);
 
+	if (serve_log_request(ctx))
+		return HOOK_DROP;
 	/* Some drivers leave even the headers of a jumbo frame in a later buffer. */
 	if (!hook_shows(ctx, ETH_HLEN + MAX_HEADER_BYTES))
 		return punt();

@@ -42,7 +42,6 @@ static __always_inline struct packet *copy_packet(hook_ctx *ctx, const struct pa
 	if (!work)
 		return NULL;
 	work->pkt.tcp_flags = 0;
-	work->pkt.flow_status = pkt->flow_status;
 	work->pkt.choice = pkt->choice;
 	return parse_plain(ctx, &work->pkt, pkt->v4) ? &work->pkt : NULL;
 }

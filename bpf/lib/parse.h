@@ -46,7 +46,7 @@ struct packet {
 	/* What the balancer has decided so far. */
 	__u16 mtu; /* that a packet which is too big must keep to */
 	bool plain; /* see option_of() */
-	__u8 flow_status : 3; /* enum flow_status */
+	__u8 to_track : 1; /* its flow is to be recorded once it is sure to be sent */
 	__u8 hops : 5; /* how many of those in this CPU's walk go into the packet */
 	__u32 service; /* its line */
 	union {
@@ -59,10 +59,8 @@ struct packet {
 /* A step of the balancer may also return one of these. They have no counter. */
 #define NOT_OURS PCHLB_REASON_COUNT /* the packet goes on to the host */
 #define FOR_THIS_HOST (PCHLB_REASON_COUNT + 1) /* a reply through NAT to a client on this host */
-#define NEEDS_HOPS (PCHLB_REASON_COUNT + 2) /* second chance must list former owners */
-#define NOT_PLAIN (PCHLB_REASON_COUNT + 3) /* the flow must be found the long way */
-#define VIA_NEIGHBOUR (PCHLB_REASON_COUNT + 4) /* the kernel sends it, and checks the next hop */
-#define MAY_INHERIT (PCHLB_REASON_COUNT + 5) /* on-change may know a flow that track does not */
+#define NOT_PLAIN (PCHLB_REASON_COUNT + 2) /* the flow must be found the long way */
+#define VIA_NEIGHBOUR (PCHLB_REASON_COUNT + 3) /* the kernel sends it, and checks the next hop */
 
 static __always_inline bool is_vlan(__be16 proto)
 {
@@ -177,9 +175,14 @@ static __always_inline bool parse_network(hook_ctx *ctx, struct packet *pkt)
 	return l3 && parse_ip(ctx, pkt, l3, v4);
 }
 
+static __always_inline bool opens(__u8 tcp_flags)
+{
+	return (tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+}
+
 static __always_inline bool packet_opens(const struct packet *pkt)
 {
-	return (pkt->tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+	return opens(pkt->tcp_flags);
 }
 
 /* Whether TCP or UDP follows the fixed IP header directly. */

@@ -49,7 +49,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} drops packets as {{ $labels.reason }}; run pchlb doctor."
       - alert: PchlbFlowTableFilling
-        expr: pchlb_flows / pchlb_flows_limit > 0.6
+        # The entries of on-change count towards the limit of track too.
+        expr: >
+          pchlb_flows / pchlb_flows_limit > 0.6 or label_replace(
+            sum without (table) (pchlb_flows{table=~"track|on-change"}), "table", "track", "", ""
+          ) / pchlb_flows_limit > 0.6
         for: 15m
         annotations:
           summary: The {{ $labels.table }} table of {{ $labels.instance }} is filling up.

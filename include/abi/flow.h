@@ -8,9 +8,16 @@
 /* Time is counted in ticks of 64 jiffies, so that 32 bits last for eight years of uptime. */
 #define PCHLB_TICK_SHIFT 6
 
-/* An owner is a backend's id, the low bits of that id's generation, and the flow's state. */
+/* An owner is a backend's id, two flags, the low bits of that id's generation, and a state. */
+#define PCHLB_BACKEND_MASK ((1U << 22) - 1)
+/* The entry is a pinned handshake if it is new, and otherwise a SYN has come on its ports. */
+#define PCHLB_SAW_SYN (1U << 22)
+/* The flow would go to another backend without its entry, so that is not evicted lightly. */
+#define PCHLB_PINNED (1U << 23)
+#define PCHLB_OWNER_FLAGS (PCHLB_SAW_SYN | PCHLB_PINNED)
 #define PCHLB_STATE_SHIFT 30
-#define PCHLB_OWNER_MASK ((1U << PCHLB_STATE_SHIFT) - 1)
+#define PCHLB_STATE_MASK (~0U << PCHLB_STATE_SHIFT)
+#define PCHLB_OWNER_MASK (~PCHLB_STATE_MASK & ~PCHLB_OWNER_FLAGS)
 
 enum pchlb_flow_state {
 	PCHLB_FLOW_NEW, /* seen once, so perhaps forged */
@@ -29,18 +36,12 @@ enum pchlb_flow_state {
 
 /* They have one form and one size. They are apart so that a flood in one takes no other's room. */
 enum pchlb_flow_table {
-	PCHLB_TRACK_TABLE,
-	PCHLB_ON_CHANGE_TABLE,
+	PCHLB_FLOW_TABLE,
+	PCHLB_MOVED_TABLE, /* on-change's flows, but only in layout 2 and in the records of sync */
 	PCHLB_CLIENT_TABLE, /* for persistence; an entry's ports are the service's range */
 	PCHLB_QUIC_TABLE, /* the learnt ids of quic.h */
 	PCHLB_FLOW_TABLES,
 };
-
-/* Whether each entry stands for one flow. */
-PCHLB_INLINE bool pchlb_is_table_of_flows(enum pchlb_flow_table table)
-{
-	return table == PCHLB_TRACK_TABLE || table == PCHLB_ON_CHANGE_TABLE;
-}
 
 union pchlb_lease {
 	struct {
@@ -53,7 +54,7 @@ union pchlb_lease {
 PCHLB_INLINE union pchlb_lease pchlb_make_lease(__u32 owner, enum pchlb_flow_state phase,
 						__u32 expires)
 {
-	return (union pchlb_lease){ .owner = (owner & PCHLB_OWNER_MASK) |
+	return (union pchlb_lease){ .owner = (owner & ~PCHLB_STATE_MASK) |
 					     (__u32)phase << PCHLB_STATE_SHIFT,
 				    .expires = expires };
 }
@@ -66,12 +67,17 @@ PCHLB_INLINE enum pchlb_flow_state pchlb_state_of(__u32 owner)
 /* The backend's id, or 0. */
 PCHLB_INLINE __u32 pchlb_backend_of(union pchlb_lease lease)
 {
-	return lease.owner & PCHLB_ID_MASK;
+	return lease.owner & PCHLB_BACKEND_MASK;
 }
 
 PCHLB_INLINE bool pchlb_is_closed(union pchlb_lease lease)
 {
 	return pchlb_state_of(lease.owner) >= PCHLB_FLOW_CLOSING;
+}
+
+PCHLB_INLINE bool pchlb_is_handshake(union pchlb_lease lease)
+{
+	return (lease.owner & (PCHLB_STATE_MASK | PCHLB_SAW_SYN)) == PCHLB_SAW_SYN;
 }
 
 PCHLB_INLINE __u32 pchlb_ticks_in(__u32 seconds, __u32 hz)
@@ -112,7 +118,7 @@ struct pchlb_flow {
 	union pchlb_lease lease;
 };
 
-/* Each flow hashes to a bucket of 16 entries, in four cache lines. bucket.h has the rules. */
+/* A bucket has 16 entries, in four cache lines. bucket.h has the rules. */
 #define PCHLB_LINE_FLOWS 4
 #define PCHLB_BUCKET_FLOWS 16
 
@@ -168,42 +174,45 @@ enum pchlb_flow_end {
 
 #define PCHLB_FLOW_ENTRIES(flows) (PCHLB_FLOW_LINES(flows) * PCHLB_LINE_FLOWS)
 
-PCHLB_INLINE __u64 pchlb_flow_hash(__u64 secret, __u64 tag)
+PCHLB_INLINE __u32 pchlb_flow_hash(__u64 secret, __u64 tag)
 {
-	return pch_mix(secret ^ tag);
+	return pch_mix(secret ^ tag) >> 32;
 }
 
 /* The number of the first entry of a flow's home. The bucket's others differ in the low 4 bits. */
-PCHLB_INLINE __u32 pchlb_flow_home(__u64 hash, __u32 flows)
+PCHLB_INLINE __u32 pchlb_flow_home(__u32 hash, __u32 flows)
 {
-	return (__u32)((hash >> 32) * PCHLB_FLOW_LINES(flows) >> 32) * PCHLB_LINE_FLOWS;
+	return (__u32)((__u64)hash * PCHLB_FLOW_LINES(flows) >> 32) * PCHLB_LINE_FLOWS;
+}
+
+/* A handshake's tag has its flow's hash, and the client's sequence number after its SYN. */
+PCHLB_INLINE __u64 pchlb_handshake_tag(__u32 hash, __u32 seq)
+{
+	return (__u64)hash << 32 | seq;
 }
 
 /*
- * With on-change, no handshake may be lost, so it is a new entry in its flow's bucket. Its tag has
- * the upper half of the flow's hash, and the client's sequence number after its SYN.
+ * A handshake that must not be lost is pinned in its flow's buckets. The others have a small table
+ * of their own, where a new one simply replaces an old one, so a flood of SYNs neither evicts a
+ * flow nor misses the cache.
+ *
+ * CPUs write these entries without reserving them. So a tag is stored sealed with its owner, and
+ * one flow's tag beside another's lease matches no flow. Sealing a second time undoes it.
  */
-PCHLB_INLINE __u64 pchlb_handshake_tag(__u64 hash, __u32 seq)
+PCHLB_INLINE __u64 pchlb_seal(__u64 tag, union pchlb_lease lease)
 {
-	return hash >> 32 << 32 | seq;
+	return tag ^ (__u64)lease.owner << 32;
 }
-
-/*
- * A handshake with "flows track". These have a small table of their own, where a new one simply
- * replaces an old one, so a flood of SYNs neither evicts a flow nor misses the cache.
- */
-struct pchlb_syn {
-	__u32 flow; /* the upper half of the flow's hash */
-	__u32 seq; /* the client's sequence number after its SYN */
-	union pchlb_lease lease;
-};
 
 #define PCHLB_SYNS 65536
-#define PCHLB_LINE_SYNS 4
-#define PCHLB_SYN_LINES (PCHLB_SYNS / PCHLB_LINE_SYNS)
+#define PCHLB_SYN_LINES (PCHLB_SYNS / PCHLB_LINE_FLOWS)
 
-struct pchlb_syn_line {
-	struct pchlb_syn syns[PCHLB_LINE_SYNS];
+/* A command runs the program with this frame, to have it store the packets that a CPU has logged.
+ */
+struct pchlb_log_request {
+	__u32 cpu;
+	__u32 zeros[3]; /* so the frame has no protocol */
+	__u64 secret; /* as in the state */
 };
 
 #endif

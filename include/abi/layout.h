@@ -9,8 +9,8 @@
  *	state.root -> directory -> service -> slot -> target -> next hop
  *	                           (service.h)        (backend.h)
  *
- * A service's block is never edited. A change writes new blocks and publishes them with one store,
- * to a bucket of the directory or to the root. Old blocks are reused only after an RCU grace
+ * A service's tables are never edited. A change writes new blocks and publishes them with one
+ *store, to a bucket of the directory or to the root. Old blocks are reused only after an RCU grace
  * period. So a packet sees all of a change or none of it, and so does the next command if this one
  * is killed.
  */
@@ -24,7 +24,7 @@
 #include "trace.h"
 #include "watch.h"
 
-#define PCHLB_LAYOUT 2
+#define PCHLB_LAYOUT 3
 
 struct pchlb_limits {
 	__u32 services;
@@ -83,9 +83,14 @@ struct pchlb_limits {
  */
 #define PCHLB_BYTES_PER_SLOT 16
 
-#define PCHLB_HALF_LINES(services, backends, slots)                 \
+#define PCHLB_SERVICE_LINES(services, backends, slots)              \
 	(PCHLB_SPARE_LINES + PCHLB_LINES_PER_SERVICE * (services) + \
 	 (backends) * PCHLB_BYTES_PER_BACKEND / 64 + (slots) * PCHLB_BYTES_PER_SLOT / 64)
+/* Track's past tables come only when flows lack room. The verifier's limit on offsets caps this. */
+#define PCHLB_PAST_LINES(services, slots) \
+	min(PCHLB_MAX_PASTS * 2 * (services) + (slots) / 8, 1 << 19)
+#define PCHLB_HALF_LINES(services, backends, slots) \
+	(PCHLB_SERVICE_LINES(services, backends, slots) + PCHLB_PAST_LINES(services, slots))
 #define PCHLB_ARENA_LINES(services, backends, slots) \
 	(PCHLB_HALVES_LINE(backends) + 2 * PCHLB_HALF_LINES(services, backends, slots))
 
@@ -153,7 +158,8 @@ struct pchlb_state {
 	__u32 route_sharing; /* enum pchlb_route_sharing */
 	__u32 kernel_picks_source; /* a route lookup has told the datapath its source address */
 	/*
-	 * Until this tick, on-change adds no entry, because its table is being copied to a new one.
+	 * Until this tick, no pinned entry is added, because the table is being copied to a new
+	 * one.
 	 */
 	__u32 frozen_until;
 	/* CLOCK_MONOTONIC seconds; until then, a new node waits for a peer's flows. */
@@ -164,7 +170,10 @@ struct pchlb_state {
 	 */
 	__u32 sync_lost_at[2];
 	__u32 zero; /* always 0, which the verifier does not know */
-	__u32 spare[64]; /* all zeros */
+	__u32 has_old_salts; /* its flows have come from layout 1 or 2; see pchlb_flow_salt() */
+	__u32 swept; /* the tick when stale routes were last swept */
+	__u32 punt_grace; /* see bpf/balancer/core/punt.h */
+	__u32 spare[61]; /* all zeros */
 	struct pchlb_sync sync;
 
 	__u64 own_macs[1 << PCHLB_OWN_MAC_BITS]; /* see bpf/balancer/core/arrival.h */

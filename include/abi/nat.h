@@ -33,11 +33,10 @@ struct pchlb_nat {
 	/* By direction. Each flow has its own, since a routing rule may look at its addresses. */
 	pchlb_route routes[2];
 	__u32 next_seq[2]; /* by direction: the sequence number after all that was sent */
-	/* All zeros. During a migration, release 0.1 caches its own route here. */
-	__u32 spare[8];
 };
 
-_Static_assert(sizeof(struct pchlb_nat) == 160, "a translation is as in layout 1");
+/* In an array that a migration has taken over from layout 1 or 2, 32 unused bytes follow each. */
+_Static_assert(sizeof(struct pchlb_nat) == 128, "a translation is two cache lines");
 
 /* A link names a translation and one of its tuples: its number, above the direction. */
 #define PCHLB_LINK_BITS 24

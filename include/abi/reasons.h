@@ -23,7 +23,7 @@
 	DROP(TOO_BIG, "too-big", "too big for the path to the backend; the sender is told") \
 	DROP(TOO_BIG_NO_DF, "too-big-no-df", "too big, without DF, and cannot be fragmented") \
 	DROP(ORPHAN_FRAGMENT, "orphan-fragment", "a fragment that came before the first one") \
-	DROP(NO_ROOM, "no-room", "the kernel could not resize the packet") \
+	DROP(NO_ROOM, "no-room", "the kernel could not resize the packet, or a new flow has just taken its translation") \
 	DROP(INTERNAL, "internal", "the maps contradict each other") \
 	DROP(NAT_FULL, "nat-full", "all translations are in use; raise --max-nat-flows") \
 	DROP(NO_PORT, "no-port", "no source port towards the backend is free") \
@@ -56,7 +56,7 @@
 	     "the route is of a kind that pchlb cannot follow; 'pchlb doctor' names it") \
 	EVENT(OTHER_HOST, "other-host", "left alone, because the frame is for another MAC address") \
 	EVENT(POSTPONED, "postponed", \
-	      "on-change: the flow table had no room, so it went as before the change") \
+	      "the flow table had no room, so it went as before the change") \
 	EVENT(CLIENT_TABLE_FULL, "client-table-full", \
 	      "persistence: a client found no room, and went by the hash alone") \
 	DROP(NOT_ALLOWED, "not-allowed", "the client is in none of the service's 'allow' prefixes") \

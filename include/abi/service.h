@@ -58,8 +58,9 @@ struct pchlb_service {
 		__u16 fragment_ports[PCHLB_PROTO_COUNT];
 	};
 	/*
-	 * The tick by which every handshake that began before the last change has expired. With
-	 * second-chance, the tick when the last mark lapses.
+	 * With track, all packets read the flow table until this tick: always with persistence or
+	 * QUIC, and otherwise in a block that is about to be replaced. With second-chance, the tick
+	 * when the last mark lapses.
 	 */
 	__u32 settled_at;
 	__be16 gue_port;
@@ -70,7 +71,7 @@ struct pchlb_service {
 	 */
 	__u16 only_chunk;
 	__u8 persistent : 1;
-	__u8 has_switched : 1; /* pchlb_service_affinity.switched_until is set */
+	__u8 : 1;
 	__u8 has_allow : 1; /* only the clients in pchlb_service_affinity.allowed may use it */
 	__u8 serves_here : 1; /* this host is or was one of its backends */
 	__u8 quic : 1;
@@ -82,6 +83,8 @@ struct pchlb_service {
 	/* A bit for each family of backend that has a prefix of tunnel sources. */
 	__u8 source_prefixes : 2;
 };
+
+#define PCHLB_NEVER_SETTLED (~0U)
 
 /* The line after the header: what few packets need. */
 struct pchlb_service_extra {
@@ -103,10 +106,7 @@ struct pchlb_service_affinity {
 	__u32 marks, mark_count; /* see hops.h */
 	__u32 pasts, past_count; /* see watch.h */
 	__u32 span; /* the same */
-	/*
-	 * After a switch between track and on-change, the other one's table has flows until then.
-	 */
-	__u32 switched_until;
+	__u32 spare;
 	__u32 allowed, allowed_count; /* of struct pchlb_range, sorted and disjoint */
 	__u32 ids, id_count; /* of all its backends; this offset is in words */
 	union {
@@ -140,7 +140,8 @@ struct pchlb_past {
 	__u32 words; /* their offset in lines */
 	__u32 slots, fallbacks, mask; /* as in struct pchlb_table */
 	__u32 until; /* the tick when it lapses, unless it is held */
-	__u8 hash;
+	__u8 hash, spare[3];
+	__u32 kept; /* held flows may go by it until then, even if that is later */
 };
 
 /* Two are the rule. user/model/placement/history.c explains the third. */
@@ -163,10 +164,15 @@ PCHLB_INLINE __u16 pchlb_scope(__u8 proto, __u8 host_bits)
 	return host_bits << 8 | proto;
 }
 
-/* For pchlb_flow_tag(). It outlasts changes of the seed, and upgrades. */
-PCHLB_INLINE __u32 pchlb_flow_salt(const union pchlb_addr *vip, __u16 scope)
+/*
+ * For pchlb_flow_tag(). It outlasts changes of the seed, and upgrades. The @old salts of
+ * neighbouring VIPs differ in few bits, so neighbouring clients of the two may share a tag.
+ */
+PCHLB_INLINE __u32 pchlb_flow_salt(const union pchlb_addr *vip, __u16 scope, bool old)
 {
-	return ((vip->halves[0] * PCH_GOLDEN + vip->halves[1]) ^ scope) * PCH_MULTIPLIER >> 32;
+	__u64 salt = ((vip->halves[0] * PCH_GOLDEN + vip->halves[1]) ^ scope) * PCH_MULTIPLIER;
+
+	return (old ? salt : pch_mix(salt ^ salt >> 32)) >> 32;
 }
 
 /* In place of a prefix's own @flow_salt, for a flow to @vip. Each VIP has flows of its own. */

@@ -38,7 +38,7 @@ play() {
 	show_command lb ip link set dev eth0 xdp obj build/pchlb.bpf.o sec xdp
 
 	say "Balance $VIP over four web servers:"
-	show lb service add "$VIP:80" --mode ipip --flows on-change
+	show lb service add "$VIP:80" --mode ipip
 	show lb backend add "$VIP:80" 10.0.0.{11..14}
 	if ! requests_get_through; then
 		say "Trial requests got no answer: XDP cannot transmit on veth here. Use tc instead:"

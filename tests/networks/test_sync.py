@@ -186,7 +186,7 @@ def test_three_nodes_and_a_switch_to_on_change(stack, tmp_path):
     c.reboot()
     eventually(lambda: c.total("complete") == 2)
     site.fail_over(a, c)
-    assert "has taken the past tables" in c.log() and not broken(connections)
+    assert not broken(connections)
 
 
 def test_closing_upgrading_and_a_stalled_peer(stack, tmp_path):

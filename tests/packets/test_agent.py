@@ -70,6 +70,23 @@ def test_skips_hops_that_are_its_own_host(bare_wire, family, outer):
     assert agent.host.counters("agent status") == {"decapsulated": 5, "passed-on": 3}
 
 
+def test_a_socket_whose_answer_has_not_left_takes_no_acknowledgement(bare_wire, family):
+    """The SYN-ACK waits for the address of a router that does not exist."""
+    host = bare_wire.host
+    host.pchlb(f"agent attach eth0 --vip {family.vip} --from {V4.cidr(V4.lan(0))} --prepare")
+    host.ip(f"route replace {family.client()} via {family.lan(99)}")
+    listener = host.socket(family.af, socket.SOCK_STREAM)
+    listener.bind(("", 80))
+    listener.listen()
+    for flags, hops in (("S", []), ("A", [11])):
+        private = bytes([0, 0, 0, len(hops)]) + b"".join(socket.inet_aton(V4.lan(n)) for n in hops)
+        header = bytes([len(private) // 4, 4 if family is V4 else 41, 0, 0])
+        segment = ip(family) / transport("tcp", flags=flags, seq=len(hops), ack=12345)
+        out = bare_wire.send(frame(tunnel(V4) / transport("udp", 50000, 6080, chksum=0)
+                                   / (header + private + bytes(segment))))
+    assert out.one.dst == mac(11)
+
+
 def test_ecn_follows_rfc_6040(agent, family, outer):
     not_ect, ect1, ect0, ce = range(4)
     figure_4 = {not_ect: [not_ect, not_ect, not_ect, None], ect0: [ect0, ect1, ect0, ce],

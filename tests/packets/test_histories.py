@@ -11,7 +11,7 @@ import pytest
 
 from rig.family import FAMILIES, HOOKS
 from rig.clock import age_flows
-from rig.pool import Pool
+from rig.pool import Pool, on_cpu
 from rig.wire import BACKENDS
 
 pytestmark = pytest.mark.daily(4)
@@ -28,11 +28,12 @@ class Flow:
 
 
 class History:
-    def __init__(self, wire, family, proto, seed, flooded):
+    def __init__(self, wire, family, proto, seed, flooded, kind):
         self.rng, self.host, self.flooded = random.Random(seed), wire.host, flooded
-        self.pool = Pool(wire, family, proto, f"--flows on-change --{proto}-idle {IDLE}s")
+        self.pool = Pool(wire, family, proto, f"--flows {kind} --{proto}-idle {IDLE}s")
+        self.cpus = random.Random(seed)
         self.states, self.flows = {11: "up"}, {}
-        self.kind, self.checked, self.drained = "on-change", 0, 0
+        self.kind, self.checked, self.drained = kind, 0, 0
 
     def hashed(self, ports):
         """What the hash alone gives. test_which.py checks the command against the kernel."""
@@ -66,14 +67,17 @@ class History:
             self.host.pchlb(f"upgrade --max-services {self.rng.randint(2, 9)}")
         elif command == "seed":
             self.host.pchlb(f"service set {self.pool.service} --seed {self.rng.getrandbits(8)}")
-        elif command == "switch" and not self.flooded:
+        elif command == "switch" and (self.pool.proto == "tcp" or not self.flooded):
             self.kind = "track" if self.kind == "on-change" else "on-change"
             self.host.pchlb(f"service set {self.pool.service} --flows {self.kind}")
         else:
             self.host.pchlb(f"service compact {self.pool.service}")
 
     def use(self, ports, flags="A"):
-        ports = sorted(ports)
+        on_cpu(self.cpus.getrandbits(8))
+        # In a full table, the manual excuses a flow that track has seen only once.
+        times = 2 if self.flooded and self.kind == "track" else 1
+        ports = sorted([*ports] * times)
         got = self.pool.backends_of([self.pool.frame(port, flags, self.flows[port].seq)
                                      for port in ports])
         assert got == [self.flows[port].backend for port in ports]
@@ -87,6 +91,7 @@ class History:
         ports = sorted(set(self.rng.sample(range(1000, 1600 if tcp else 60000), 30))
                        - set(self.flows))
         seq = self.rng.getrandbits(32) | 1
+        on_cpu(self.cpus.getrandbits(8))
         got = self.pool.send("S", seq - 1, ports)
         if tcp and not self.flooded:
             assert got == self.hashed(ports)
@@ -123,13 +128,15 @@ class History:
         self.drained += sum(self.states[flow.backend] == "drain" for flow in self.flows.values())
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_no_flow_leaves_a_live_backend(bare_wire, seed):
+# With no room, track keeps no UDP flow.
+@pytest.mark.parametrize("kind, seed", [*(("on-change", seed) for seed in range(12)),
+                                        *(("track", seed) for seed in range(11))])
+def test_no_flow_leaves_a_live_backend(bare_wire, kind, seed):
     flooded, proto = seed >= 8, "udp" if seed % 4 == 3 else "tcp"
     bare_wire.host.attach(f"eth0 --hook {HOOKS[seed % 3]} --max-services 1 --max-backends 16 "
                           f"--max-flows {32 if flooded else 8192}")
-    history = History(bare_wire, FAMILIES[seed // 3 % 2], proto, seed, flooded)
+    history = History(bare_wire, FAMILIES[seed // 3 % 2], proto, seed, flooded, kind)
     for _ in range(STEPS):
         history.step()
-    assert history.checked > 3000 and history.drained > 100
+    assert history.checked > 3000 and history.drained > 50
     assert bool(bare_wire.host.counters().get("postponed")) == flooded

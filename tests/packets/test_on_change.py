@@ -166,10 +166,10 @@ def test_closed_entries_give_way(bare_wire, hook):
     bare_wire.host.attach(f"eth0 --hook {hook} --max-flows 16")
     pool = on_change(bare_wire, V4)
     pool.replace()
-    pool.establish(PORTS[:16])
+    assert [pool.establish([port]) for port in PORTS[:17]] == [[12]] * 16 + [[11]]
     pool.send("FA", ports=PORTS[:16])
     age_flows(bare_wire.host, 3)
-    assert set(pool.establish(NEW_PORTS[:16])) == {12}
+    assert [pool.establish([port]) for port in NEW_PORTS[:16]] == [[12]] * 16
 
 
 @pytest.mark.parametrize("first, second", [("track", "on-change"), ("on-change", "track")])
@@ -208,20 +208,17 @@ def test_after_a_switch_to_track_a_flood_loses_no_handshake(bare_wire):
 
 
 @pytest.mark.parametrize("first, second", [("track", "on-change"), ("on-change", "track")])
-def test_a_flow_that_finds_no_room_after_a_switch_keeps_its_old_entry(bare_wire, first, second):
+def test_a_switch_needs_no_room(bare_wire, first, second):
     host = bare_wire.host
     host.attach("eth0 --hook tc --max-flows 16")
-    pool, other = (Pool(bare_wire, V4, options=f"--flows {flows}", port=port)
-                   for flows, port in ((first, 80), (second, 81)))
-    for each in (other, pool):
-        each.replace()
-        each.establish(PORTS[:16])
+    pool = Pool(bare_wire, V4, options=f"--flows {first}")
+    pool.replace()
+    before = pool.establish()
     pool.change("up", [11])
     pool.change("drain", [12])
     host.pchlb(f"service set {pool.service} --flows {second}")
-    # Track gives up a flow that it has no room for, once the idle time is over.
-    for _ in range(4 if second == "on-change" else 2):
-        assert set(other.send(ports=PORTS[:16]) + pool.send(ports=PORTS[:16])) == {12}
+    for _ in range(4):
+        assert pool.send() == before and 12 in before
         age_flows(host, 400)
 
 
@@ -351,6 +348,19 @@ def test_a_second_drain_is_not_misled_by_the_first(bare_wire):
                               check=False)
             assert f"with {len(moved)} flows left" in done.stderr
             pool.change("up", [backend])
+
+
+def test_two_drains_at_once_both_wait_for_silent_flows(bare_wire):
+    host = bare_wire.host
+    host.attach("eth0 --hook tc")
+    pool = Pool(bare_wire, V4, mode="gue", options="--flows second-chance")
+    pool.change("add", [12, 13])
+    drain = f"{PCHLB} backend drain {pool.service} {V4.lan(11)} --wait"
+    first = host.start(drain, stdout=subprocess.PIPE, text=True)
+    assert first.stdout.readline().startswith("0 flows left")
+    pool.send()
+    second = host.start(drain, stdout=subprocess.PIPE, text=True)
+    assert second.stdout.readline().startswith(f"{len(PORTS)} flows left")
 
 
 @pytest.mark.parametrize("flows", ["track", "on-change", "second-chance"])

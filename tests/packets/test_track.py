@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """flows track. Each test changes the pool, or the hash alone would pass it."""
-import os
+import json
 import random
+import time
 
 import pytest
 from scapy.layers.inet import ICMP
@@ -9,9 +10,9 @@ from scapy.layers.inet6 import ICMPv6DestUnreach
 
 from rig import flood
 from rig.family import V4
-from rig.clock import age_flows
-from rig.netns import eventually
-from rig.pool import PORTS, Pool
+from rig.clock import CLOCK_MONOTONIC_COARSE, JIFFIES_PER_TICK, age_flows
+from rig.netns import PCHLB, eventually
+from rig.pool import PORTS, Pool, on_cpu
 from rig.wire import BACKENDS, ROUTER, SELF, frame, ip, mac, transport
 
 
@@ -49,10 +50,10 @@ def test_a_backend_that_gets_an_old_id_gets_no_old_flows(bare_wire):
 
 def test_syn_on_one_cpu_and_ack_on_another(wire, family):
     pool = Pool(wire, family)
-    os.sched_setaffinity(0, {0})
+    on_cpu(0)
     pool.send("S", 0)
     pool.replace()
-    os.sched_setaffinity(0, {os.cpu_count() - 1})
+    on_cpu(1)
     assert set(pool.send("S", 0) + pool.send() + pool.send(seq=900_000)) == {11}
 
 
@@ -162,13 +163,85 @@ def test_a_flood_evicts_no_established_flow(bare_wire, hook, family, flags):
     assert pool.send(ports=range(1000, 1200)) == [11] * 200
 
 
-def test_a_full_table_falls_back_on_the_hash(bare_wire, hook):
-    bare_wire.host.attach(f"eth0 --hook {hook} --max-flows 16")
-    pool = Pool(bare_wire, V4)
-    assert pool.establish() == [11] * 40
-    assert bare_wire.host.counters()["flow-table-full"] == 24
+@pytest.mark.daily(3)
+def test_a_flow_from_another_node_goes_by_the_hash(wire, family, proto):
+    pool = Pool(wire, family, proto)
+    pool.establish()
     pool.replace()
-    assert pool.send() == [11] * 16 + [12] * 24
+    assert set(pool.send(ports=range(2000, 2040))) == {12}
+    assert "past" not in wire.host.json("save")["services"][0]
+
+
+@pytest.mark.parametrize("count", [2, 32, 45])
+@pytest.mark.daily(6)
+def test_a_cpu_that_goes_idle_keeps_no_flow_to_itself(wire, family, proto, count):
+    """No command runs between the packets and the change, and no further packet on that CPU."""
+    pool, ports = Pool(wire, family, proto), range(1000, 1000 + count)
+    pool.change("add", [12], "--state drain")
+    on_cpu(0)
+    pool.establish(ports)
+    on_cpu(1)
+    wire.host.pchlb("apply -", input=json.dumps({"version": 1, "services": [
+        {"address": pool.service, "mode": "dsr",
+         "backends": [{"address": family.lan(11), "state": "drain"}, family.lan(12)]}]}))
+    assert pool.send(ports=ports) == [11] * count and pool.send(ports=[1]) == [12]
+    assert {flow["client"] for flow in wire.host.flows()} == {
+        family.join(family.client(), port) for port in (1, *ports)}
+
+
+@pytest.mark.daily(1)
+def test_a_change_stores_what_was_logged_while_its_command_ran(wire):
+    pool = Pool(wire, V4)
+    pool.change("add", [12, 13])
+    opened, ports = {}, iter(range(1000, 60000))
+    for backend in (11, 12):
+        command = wire.host.start(f"{PCHLB} backend drain {pool.service} {V4.lan(backend)}")
+        on_cpu(backend)
+        while command.poll() is None:
+            port = next(ports)
+            [opened[port]] = pool.send(ports=[port])
+        on_cpu(backend + 1)
+        assert command.returncode == 0 and pool.send(ports=opened) == list(opened.values())
+
+
+def test_logged_packets_are_stored_in_order_and_once(wire):
+    pool = Pool(wire, V4)
+    pool.establish([1, 2, 3])
+    wire.send(*(pool.frame(port, flags, seq) for port, flags, seq in (
+        (1, "R", 1), (1, "A", 1), (2, "A", 1), (2, "R", 1), (3, "FA", 1), (3, "S", 9_000_000),
+        (3, "A", 9_000_001), (4, "A", 1))))
+    for _ in range(2):
+        assert {flow["client_port"]: flow["state"] for flow in wire.host.flows()} == {
+            1: "established", 2: "closing", 3: "established", 4: "new"}
+        # These fill the log, so its CPU comes to the packets that a command has stored.
+        for _ in range(40):
+            pool.send(ports=[1])
+
+
+@pytest.mark.daily(2)
+def test_a_packet_that_waited_in_a_log_does_not_undo_a_later_one(wire):
+    pool = Pool(wire, V4)
+    on_cpu(1)
+    pool.establish()
+    wire.host.flows()
+    pool.send(ports=PORTS[:5])
+    later = time.monotonic() + 2 * JIFFIES_PER_TICK * time.clock_getres(CLOCK_MONOTONIC_COARSE)
+    eventually(lambda: time.monotonic() > later)
+    on_cpu(0)
+    pool.send("R")
+    assert {flow["state"] for flow in wire.host.flows()} == {"closing"}
+
+
+@pytest.mark.parametrize("options", ["", "--persistence 5m"], ids=["flows", "clients"])
+@pytest.mark.daily(2)
+def test_neighbouring_clients_of_neighbouring_vips_share_no_entry(wire, options):
+    vips = [f"198.18.0.{n}" for n in range(1, 9)]
+    for vip in vips:
+        wire.host.add_service(f"{vip}:80/udp", f"--mode dsr {options}", [V4.lan(11)])
+    frames = [bytes(frame(ip(V4, f"203.0.113.{n}", vip) / transport("udp")))
+              for vip in vips for n in range(1, 65)]
+    wire.flood(frames)
+    assert len(wire.host.flows("--clients" if options else "")) == len(frames)
 
 
 def test_idle_flows_expire_and_busy_ones_do_not(wire, proto):

@@ -131,7 +131,8 @@ def test_two_connections_that_want_one_entry_get_one_each(stack, bare_wire, hook
     """In a large table two flows seldom meet. This one is a single bucket, emptied each time."""
     bare_wire.host.pchlb(f"attach eth0 --hook {hook} --max-flows 16")
     race = Race(stack, bare_wire.host, hook, family)
-    race.apply(race.service(flows="track"))
+    # With persistence a flow is recorded at once, and not after other packets.
+    race.apply(race.service(flows="track", persistence="5m"))
     [table] = [each for each in held_maps(race.host) if each["name"] == "pchlb_flows"]
     with words_of(table) as words:
         for first, second in race.batches(size=100, overlaps=150):
@@ -233,6 +234,21 @@ def test_two_flows_never_get_one_source_port(race, mode):
             taken.update(ends(race.family, frame) for frames in translated for frame in frames)
             assert max(taken.values()) == 1
             check_translations(race, flags, requests, translated)
+
+
+@pytest.mark.daily(2)
+def test_an_eviction_gives_no_packet_another_flows_translation(stack, bare_wire, hook, family):
+    """Each flow is seen once, so the next ones evict it. In nat, the client's address stays."""
+    bare_wire.host.attach(f"eth0 --hook {hook} --max-nat-flows 16")
+    race, rng = Race(stack, bare_wire.host, hook, family), random.Random(1)
+    race.apply(race.service(mode="nat"))
+    frames = race.frames(SYN, range(24))
+    for _ in race.batches(overlaps=4000):
+        for _ in range(30):
+            pair = [rng.choices(frames, k=BATCH // 2) for _ in CPUS]
+            for sent, came in zip(pair, race.send(*pair, may_drop=True)):
+                assert all(out is None or ends(family, out)[0] == ends(family, frame)[0]
+                           for frame, out in zip(sent, came))
 
 
 def test_a_persistent_client_gets_one_backend(race):

@@ -66,5 +66,6 @@ def test_its_interface_is_still_there(bare_wire, release, tmp_path):
     found = interface(bare_wire, release, tmp_path)
     # The sizes of maps bind only their own layout. test_migration.py covers the others.
     if layouts_of(promised) != layouts_of(found):
-        promised = {line for line in promised if not line.startswith("map balancer")}
-    assert len(promised) > 300 and not promised - found
+        promised = {line for line in promised if not line.startswith(("map balancer", "layout"))}
+    assert len(promised) > 300
+    assert not promised - found

@@ -3,6 +3,7 @@
 import concurrent.futures
 import json
 import subprocess
+import unittest.mock
 
 import pytest
 from scapy.layers.l2 import Ether
@@ -14,6 +15,7 @@ from rig.kills import each_kind_of_write, kills
 from rig.lab import Lab
 from rig.maps import layouts_in_use
 from rig.netns import PCHLB, eventually
+from rig.pool import Pool
 from rig.releases import Release
 from rig.wire import SELF, frame, ip, mac, transport
 
@@ -122,7 +124,7 @@ def test_each_kind_of_change_migrates(bare_wire, change):
     site.old.pchlb("apply -", input=json.dumps(config))
     before = site.packets(site.old)
     site.host.pchlb(change)
-    assert layouts_in_use(site.host) == {2} and site.packets(site.host)[:3] == before
+    assert layouts_in_use(site.host) == {3} and site.packets(site.host)[:3] == before
     assert site.host.json("save")["services"][:3] == config["services"]
     assert site.wire.send(frame(ip(V4) / transport("tcp", PORTS[0], flags="A"))).one.dst == mac(11)
 
@@ -169,10 +171,38 @@ def test_no_connection_breaks_and_no_packet_is_lost(stack, release, how, family)
     upgrading.result()
     assert {each.echo(b"still there") for each in newcomers} == {"13"}
     after = lab.lb.json("status")
-    assert layouts_in_use(lab.lb) == {2} and after["fingerprint"] == before["fingerprint"]
+    assert layouts_in_use(lab.lb) == {3} and after["fingerprint"] == before["fingerprint"]
     assert [each["packets"] for each in after["services"] if each["address"].endswith("udp")] == [
         20 * (1 + rounds), 0, 20 * (1 + rounds)]
     assert lab.lb.drops() == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kinds", [["track"], ["on-change"], ["track", "on-change"]], ids="+".join)
+def test_full_tables_of_release_0_2_migrate_whole(bare_wire, family, kinds):
+    host, old = bare_wire.host, Release(bare_wire.host, "0.2")
+    old.pchlb("attach eth0 --hook xdp --max-flows 256")
+    with unittest.mock.patch.object(host, "pchlb", old.pchlb):
+        pools = [Pool(bare_wire, family, options=f"--flows {kind}", port=80 + n)
+                 for n, kind in enumerate(kinds)]
+        for pool in pools:
+            pool.establish(range(1000, 1600))
+            pool.send("S", 0, [7])
+            pool.replace()
+            pool.send("S", 0, [8])
+    before = [pool.send(ports=range(1000, 1600)) for pool in pools]
+    listed = sorted((flow["service"], str(flow["client"]), flow["backend"], flow["state"])
+                    for flow in old.json("flows")["flows"])
+    assert len(listed) >= 256 * len(pools) and all(11 in each for each in before)
+    for layout in (2, 3):
+        assert layouts_in_use(host) == {layout} and listed == sorted(
+            (flow["service"], str(flow["client"]), flow["backend"], flow["state"])
+            for flow in host.flows())
+        grown = host.pchlb("upgrade").stderr
+        assert ("max-flows rises" in grown) == (layout == 2 and len(pools) == 2)
+    for pool, backends in zip(pools, before):
+        assert pool.send(ports=[7, 8]) == [11, 12]
+        assert pool.send(ports=range(1000, 1600)) == backends
 
 
 @pytest.mark.slow
@@ -188,16 +218,16 @@ def test_killed_at_every_write(bare_wire, hook, kind, record_property):
         site.open_through_nat()
         if layouts == {1}:
             continue
-        halfway += layouts == {1, 2}
+        halfway += layouts == {1, 3}
         host.pchlb("attach eth0")
-        assert layouts_in_use(host) == {2} and host.pchlb("save").stdout == saved, number
+        assert layouts_in_use(host) == {3} and host.pchlb("save").stdout == saved, number
         assert site.send() == expected, number
         # The third service also has the new connections.
         assert site.packets(host)[0] == len(PORTS) * site.sends, number
         host.pchlb("detach")
         site.set_up()
         saved, expected = host.pchlb("save").stdout, site.send()
-    assert layouts_in_use(host) == {2} and site.send() == expected
+    assert layouts_in_use(host) == {3} and site.send() == expected
     assert number > 0 and (halfway or kind != "sendto")
     record_property(f"kills of a migration at {hook}, at {kind}", number)
 
@@ -208,7 +238,7 @@ def test_the_new_daemon_migrates_what_the_old_one_left(bare_wire, tmp_path):
     Daemon(site.host, tmp_path, config, command=site.old.command).stop()
     assert layouts_in_use(site.host) == {1} and site.host.json("status")["services"]
     Daemon(site.host, tmp_path, config)
-    assert layouts_in_use(site.host) == {2} and site.send() == expected
+    assert layouts_in_use(site.host) == {3} and site.send() == expected
 
 
 def test_detach_needs_no_migration(bare_wire):
@@ -223,7 +253,7 @@ def test_the_way_back(bare_wire, family, tmp_path):
     before = site.old.json("status")
     site.host.pchlb("upgrade")
     refused = site.old.pchlb("status", check=False)
-    assert refused.returncode == 1 and "layout 2" in refused.stderr
+    assert refused.returncode == 1 and "layout 3" in refused.stderr
     with_new, with_old = example("CHANGELOG.md", "pchlb save > last").split("# Install 0.1")
     shell(site.host, with_new, tmp_path)
     shell(site.host, f"PATH={site.old.build}:$PATH\n#{with_old}", tmp_path)

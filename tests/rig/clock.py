@@ -15,9 +15,9 @@ from .maps import held_maps, maps_of, opened
 CLOCK_MONOTONIC_COARSE, JIFFIES_PER_TICK = 6, 64
 LINE_WORDS, ID_MASK = 16, (1 << 24) - 1
 # For each table of leases, the words in an entry and the place of its expiry time.
-LEASES = {"pchlb_nat": (40, 21), "pchlb_flows": (4, 3), "pchlb_moved": (4, 3),
-          "pchlb_clients": (4, 3), "pchlb_quic_ids": (4, 3), "pchlb_syns": (4, 3)}
-SETTLED_AT, PASTS, PAST_COUNT, SWITCHED_UNTIL, PAST_UNTIL = 13, 39, 40, 42, 8
+LEASES = {"pchlb_nat": (32, 21), "pchlb_flows": (4, 3), "pchlb_clients": (4, 3),
+          "pchlb_quic_ids": (4, 3), "pchlb_syns": (4, 3)}
+SETTLED_AT, PASTS, PAST_COUNT, PAST_UNTIL, PAST_KEPT = 13, 39, 40, 8, 10
 
 
 @contextlib.contextmanager
@@ -27,8 +27,8 @@ def words_of(info):
 
 
 def move_back(times, ticks):
-    """A time of 0 stands for none."""
-    times -= numpy.minimum(numpy.maximum(times, 1) - 1, ticks).astype("u4")
+    """A time of 0 stands for none, and one of all ones for never."""
+    times -= numpy.minimum(numpy.maximum(times + 1, 2) - 2, ticks).astype("u4")
 
 
 def age_services(maps, ticks):
@@ -39,20 +39,22 @@ def age_services(maps, ticks):
             if not block[5:6].tobytes()[0]:
                 continue  # A VIP's own entry has no protocol.
             pasts = block[block[PASTS] * LINE_WORDS:][:block[PAST_COUNT] * LINE_WORDS]
-            for times in (block[SETTLED_AT:][:1], block[SWITCHED_UNTIL:][:1],
-                          pasts[PAST_UNTIL::LINE_WORDS]):
+            for times in (block[SETTLED_AT:][:1], pasts[PAST_UNTIL::LINE_WORDS],
+                          pasts[PAST_KEPT::LINE_WORDS]):
                 move_back(times, ticks)
 
 
 def age_flows(host, seconds):
     """Makes every flow, client and change look so much older."""
     ticks = round(seconds / time.clock_getres(CLOCK_MONOTONIC_COARSE) / JIFFIES_PER_TICK)
+    host.pchlb("stats")  # Any command has the CPUs' logs stored.
     maps = maps_of(host)
     for info in (*maps.values(), *held_maps(host)):
         if info["name"] in LEASES and info["type"] == "array":
             size, place = LEASES[info["name"]]
             with words_of(info) as words:
                 move_back(words[place::size], ticks)
-    with words_of(maps["pchlb_watches"]) as words:
-        move_back(words, ticks)
+    for name in ("pchlb_watches", "pchlb_holds"):
+        with words_of(maps[name]) as words:
+            move_back(words, ticks)
     age_services(maps, ticks)

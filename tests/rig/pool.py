@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """A service on a wire, for tests that ask which backend each flow gets."""
 import contextlib
+import os
 import struct
 import threading
 
@@ -9,6 +10,11 @@ from .wire import frame, ip, transport
 
 PORTS = range(1000, 1040)
 TCP_FLAGS = {"F": 1, "S": 2, "R": 4, "A": 16}
+
+
+def on_cpu(number):
+    """The balancer gets a frame on the CPU that sends it."""
+    os.sched_setaffinity(0, {number % os.cpu_count()})
 
 
 class Pool:

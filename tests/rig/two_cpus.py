@@ -21,6 +21,7 @@ STEP = numpy.dtype([("arrivals", "i8"), ("start", "i8"),
 BOARD = numpy.dtype([("second_cpu", "i8"), ("next", "i8", 2), ("steps", STEP, STEPS)])
 XDP_PASS = 2
 SENT = {"xdp": (3, 4), "tc": (7,)}  # XDP_TX and XDP_REDIRECT; TC_ACT_REDIRECT
+DROPPED = {"xdp": 1, "tc": 2}
 # The kernel's time for a run includes some work before and after the program.
 MARGIN_NS = 100
 
@@ -54,19 +55,21 @@ class TwoCpus:
         with self.host.entered():
             return self.alone.run(frame)
 
-    def sent(self, frame, verdict, out):
+    def sent(self, frame, verdict, out, may_drop=False):
         """XDP leaves a packet to tc now and then, to check a neighbour. That one is sent again."""
         for _ in range(10):
             if (self.hook, verdict) != ("xdp", XDP_PASS):
                 break
             verdict, out = self.run_alone(frame)
+        if may_drop and verdict == DROPPED[self.hook]:
+            return None
         assert verdict in SENT[self.hook], self.host.counters()
         return out
 
     def send_alone(self, frame):
         return self.sent(frame, *self.run_alone(frame))
 
-    def send(self, first, second):
+    def send(self, first, second, may_drop=False):
         """Runs the frames of two lists in pairs. Returns the two lists as the program sent them."""
         assert len(first) == len(second) <= STEPS
         self.board.fill(0)
@@ -78,5 +81,5 @@ class TwoCpus:
         steps = self.board["steps"][0][:len(first)]
         left = steps["arrived"] + numpy.transpose([[run[2] for run in runs] for runs in results])
         self.overlaps += int(sum(left.min(1) - steps["entered"].max(1) > MARGIN_NS))
-        return [[self.sent(frame, *run[:2]) for frame, run in zip(frames, runs)]
+        return [[self.sent(frame, *run[:2], may_drop) for frame, run in zip(frames, runs)]
                 for frames, runs in zip((first, second), results)]

@@ -1,17 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-/* The rules of a flow table's bucket, against a naive table that always reads all of it. */
+/* The rules of a flow table's buckets, against a naive reader that always reads all places. */
 #include "abi/bucket.h"
 #include "support.h"
 
 #define HZ 250
 #define IDLE pchlb_ticks_in(300, HZ)
-#define LINES (PCHLB_BUCKET_FLOWS / PCHLB_LINE_FLOWS)
+#define SMALL 64
+#define LARGE 65536
 
-static bool is_found(pchlb_bucket bucket, uint64_t tag)
+static struct pchlb_buckets_view view_of(struct pchlb_flow *flows, uint32_t count)
+{
+	return (struct pchlb_buckets_view){ flows, count, 0, 1, HZ, PCHLB_NEVER_EVICTED };
+}
+
+/* Here a tag is its own hash. */
+static bool is_found(struct pchlb_buckets_view buckets, uint64_t tag)
 {
 	const struct pchlb_flow_line *line;
 
-	pchlb_for_each_line(line, first, bucket)
+	buckets.hash = tag;
+	pchlb_for_each_line(line, first, &buckets)
 		for_each(entry, line->flows, PCHLB_LINE_FLOWS)
 			if (entry->tag == tag)
 				return true;
@@ -19,99 +27,153 @@ static bool is_found(pchlb_bucket bucket, uint64_t tag)
 }
 
 /* The rule of eviction, written without costs. */
-static bool may_give_way(pchlb_bucket bucket, union pchlb_lease lease)
+static bool may_give_way(pchlb_buckets buckets, union pchlb_lease lease)
 {
 	enum pchlb_flow_state phase = pchlb_state_of(lease.owner);
 	bool closed = phase == PCHLB_FLOW_CLOSING || phase == PCHLB_FLOW_RESET;
-	bool expired = lease.expires <= bucket->now;
+	bool expired = lease.expires <= buckets->now;
 
-	if (bucket->spares_routing)
+	if (buckets->spares_routing)
 		return expired && !closed;
-	if (bucket->table != PCHLB_ON_CHANGE_TABLE)
+	if (!(lease.owner & PCHLB_PINNED))
 		return expired || phase != PCHLB_FLOW_ESTABLISHED;
 	if (!closed)
 		return expired;
 	return lease.expires + pchlb_ticks_in(PCHLB_QUIET_SECONDS, HZ) <=
-	       bucket->now + pchlb_ticks_in(PCHLB_CLOSING_SECONDS, HZ);
+	       buckets->now + pchlb_ticks_in(PCHLB_CLOSING_SECONDS, HZ);
 }
 
-/* Free entries all rank alike. The others rank by when they expire. */
-static uint32_t rank(pchlb_bucket bucket, union pchlb_lease lease)
+static bool is_free(pchlb_buckets buckets, union pchlb_lease lease)
 {
-	bool kept = bucket->table == PCHLB_ON_CHANGE_TABLE && pchlb_is_closed(lease);
-
-	return lease.expires <= bucket->now && !kept ? 0 : lease.expires;
+	return may_give_way(buckets, lease) && lease.expires <= buckets->now &&
+	       !(lease.owner & PCHLB_PINNED && pchlb_is_closed(lease));
 }
 
-static int naive_claim(pchlb_bucket bucket, struct pchlb_flow *flows, struct pchlb_flow new)
+/* Returns false if there was no room. */
+static bool check_claim(pchlb_buckets buckets, struct pchlb_flow new)
 {
-	struct pchlb_flow *victim = NULL;
+	bool any_free = false, first_free = false, any_room = false;
+	union pchlb_lease before[PCHLB_PLACES];
+	int place;
 
-	for (uint32_t place = 0; place < PCHLB_BUCKET_FLOWS; place++) {
-		struct pchlb_flow *entry = &flows[bucket->home ^ place];
-
-		if (may_give_way(bucket, entry->lease) &&
-		    (!victim || rank(bucket, entry->lease) < rank(bucket, victim->lease)))
-			victim = entry;
+	for (place = 0; place < PCHLB_PLACES; place++) {
+		before[place] = pchlb_entry_at(buckets, place)->lease;
+		any_free |= is_free(buckets, before[place]);
+		first_free |= any_free && place < PCHLB_BUCKET_FLOWS;
+		any_room |= may_give_way(buckets, before[place]);
 	}
-	if (!victim)
-		return PCHLB_BUCKET_FULL;
-	*victim = new;
-	return (int)((victim - flows) ^ bucket->home);
+	assert_false(is_found(*buckets, new.tag));
+	place = pchlb_claim(buckets, new.tag, new.lease, 0);
+	assert_int_equal(place >= 0, any_room);
+	if (place < 0)
+		return false;
+	assert_true(may_give_way(buckets, before[place]));
+	if (!is_free(buckets, before[place]))
+		assert_false(pchlb_is_closed(before[place]) ? first_free : any_free);
+	assert_memory_equal(pchlb_entry_at(buckets, place), &new, sizeof(new));
+	return true;
 }
 
-/* A tag's low bits are its home line. Returns how many claims found no room. */
-static uint32_t fill_a_bucket(enum pchlb_flow_table table, uint32_t claims)
+static void claims_take_what_may_give_way_and_searches_find_all(void **state)
 {
-	struct pchlb_flow flows[PCHLB_BUCKET_FLOWS] = {}, naive[PCHLB_BUCKET_FLOWS] = {};
-	struct pchlb_bucket_view bucket = { flows, table, 0, 1, HZ, PCHLB_NEVER_EVICTED };
-	uint32_t refused = 0, pace = 2 + random_below(100);
+	uint32_t refused = 0;
 
-	while (claims--) {
-		struct pchlb_flow new = { random_key() };
-		int place;
+	seed_random(1);
+	for (int round = 0; round < 100; round++) {
+		struct pchlb_flow flows[SMALL] = {};
+		struct pchlb_buckets_view buckets = view_of(flows, SMALL);
+		uint32_t pace = 2 + random_below(20);
 
-		bucket.now += random_below(pace);
-		bucket.home = new.tag % LINES *PCHLB_LINE_FLOWS;
-		bucket.spares_routing = !random_below(8);
-		new.lease =
-			pchlb_make_lease(1, random_below(PCHLB_FLOW_HALF_OPEN),
-					 bucket.now + pchlb_ticks_in(PCHLB_CLOSING_SECONDS, HZ));
-		assert_false(is_found(&bucket, new.tag));
-		place = pchlb_claim(&bucket, new.tag, new.lease);
-		assert_int_equal(place, naive_claim(&bucket, naive, new));
-		assert_memory_equal(flows, naive, sizeof(flows));
-		refused += place < 0;
-		for_each(entry, naive, PCHLB_BUCKET_FLOWS) {
-			bucket.home = entry->tag % LINES * PCHLB_LINE_FLOWS;
-			assert_true(!entry->tag || is_found(&bucket, entry->tag));
+		for (int claim = 0; claim < 500; claim++) {
+			uint64_t tag = random_key();
+
+			buckets.now += random_below(pace);
+			buckets.hash = tag;
+			buckets.spares_routing = !random_below(8);
+			refused += !check_claim(
+				&buckets,
+				(struct pchlb_flow){
+					tag,
+					pchlb_make_lease(
+						1 | random_below(2) * PCHLB_PINNED,
+						random_below(PCHLB_FLOW_HALF_OPEN),
+						buckets.now + pchlb_ticks_in(PCHLB_CLOSING_SECONDS,
+									     HZ)) });
+			for_each(entry, flows, SMALL)
+				assert_true(!entry->tag || is_found(buckets, entry->tag));
 		}
 	}
-	return refused;
+	assert_in_range(refused, 100, 100 * 500 / 2);
 }
 
-static void claims_and_searches_agree_with_a_naive_table(void **state)
+/* Returns the entry, or NULL. */
+static struct pchlb_flow *claim_any(struct pchlb_buckets_view buckets, uint32_t owner,
+				    uint32_t share)
 {
-	seed_random(1);
-	for (int table = 0; table < PCHLB_FLOW_TABLES; table++) {
-		uint32_t refused = 0;
+	uint64_t tag = random_key();
+	int place;
 
-		for (int round = 0; round < 100; round++)
-			refused += fill_a_bucket(table, 200);
-		assert_in_range(refused, 100, 100 * 200 / 2);
+	buckets.hash = tag;
+	place = pchlb_claim(&buckets, tag, (union pchlb_lease){ .owner = owner, .expires = IDLE },
+			    share);
+	return place < 0 ? NULL : pchlb_entry_at(&buckets, place);
+}
+
+#define ESTABLISHED (PCHLB_FLOW_ESTABLISHED << PCHLB_STATE_SHIFT | 1)
+
+/* Flows that come and go spread less evenly than those that only come. */
+static void under_a_thousandth_is_refused_at_80_percent(void **state)
+{
+	static struct pchlb_flow flows[LARGE], *live[LARGE * 8 / 10];
+	uint32_t refused = 0, claims = 10 * LARGE;
+
+	seed_random(2);
+	for (uint32_t i = 0; i < claims; i++) {
+		struct pchlb_flow **flow =
+			&live[i < ARRAY_SIZE(live) ? i : random_below(ARRAY_SIZE(live))];
+
+		if (*flow)
+			pchlb_forget_entry(*flow);
+		*flow = claim_any(view_of(flows, LARGE), ESTABLISHED, 0);
+		refused += !*flow;
 	}
+	print_message("%u of %u flows were refused\n", refused, claims);
+	assert_in_range(refused, 0, claims / 2000);
+}
+
+static void a_flood_of_pinned_entries_leaves_a_share(void **state)
+{
+	static struct pchlb_flow flows[LARGE];
+	uint32_t flood = 0, others = 0;
+
+	seed_random(3);
+	for (uint32_t i = 0; i < 2 * LARGE; i++)
+		flood += !!claim_any(view_of(flows, LARGE), PCHLB_PINNED | 1, 1);
+	for (uint32_t i = 0; i < LARGE / 5; i++)
+		others += !!claim_any(view_of(flows, LARGE), ESTABLISHED, 0);
+	assert_in_range(flood, LARGE / 2, LARGE * 2 / 3);
+	assert_in_range(others, LARGE / 5 - LARGE / 5000, LARGE / 5);
+}
+
+static void a_torn_handshake_is_no_flows(void **state)
+{
+	union pchlb_lease own = pchlb_make_lease(1, PCHLB_FLOW_NEW, IDLE);
+	uint64_t tag = pchlb_handshake_tag(7, 8);
+	struct pchlb_flow entry = { pchlb_seal(tag, own), own };
+
+	assert_int_equal(pchlb_read_syn(&entry).tag, tag);
+	entry.lease = pchlb_make_lease(2, PCHLB_FLOW_NEW, IDLE);
+	assert_int_not_equal(pchlb_read_syn(&entry).tag >> 32, 7);
 }
 
 static void an_entry_that_was_taken_meanwhile_is_left_alone(void **state)
 {
 	struct pchlb_flow flows[PCHLB_BUCKET_FLOWS] = {};
-	struct pchlb_bucket_view bucket = {
-		flows, PCHLB_TRACK_TABLE, 0, 1, HZ, PCHLB_NEVER_EVICTED
-	};
+	struct pchlb_buckets_view bucket = view_of(flows, ARRAY_SIZE(flows));
 	union pchlb_lease winner = pchlb_make_lease(1, PCHLB_FLOW_ESTABLISHED, IDLE);
-	int victim = pchlb_victim(&bucket);
+	int victim = pchlb_victim(&bucket, 0);
 
-	assert_int_equal(pchlb_claim(&bucket, 7, winner), victim);
+	assert_int_equal(pchlb_claim(&bucket, 7, winner, 0), victim);
 	assert_false(pchlb_take_place(&bucket, victim, 2, winner.both + 1));
 	assert_int_equal(flows[victim].lease.both, winner.both);
 }
@@ -119,12 +181,10 @@ static void an_entry_that_was_taken_meanwhile_is_left_alone(void **state)
 static void a_flow_that_has_lost_its_entry_neither_reads_nor_writes_it(void **state)
 {
 	struct pchlb_flow flows[PCHLB_BUCKET_FLOWS] = {};
-	struct pchlb_bucket_view bucket = {
-		flows, PCHLB_TRACK_TABLE, 0, 1, HZ, PCHLB_NEVER_EVICTED
-	};
+	struct pchlb_buckets_view bucket = view_of(flows, ARRAY_SIZE(flows));
 	union pchlb_lease first = pchlb_make_lease(1, PCHLB_FLOW_NEW, IDLE);
 	union pchlb_lease other = pchlb_make_lease(2, PCHLB_FLOW_NEW, IDLE);
-	struct pchlb_flow *entry = &flows[pchlb_claim(&bucket, 7, first)];
+	struct pchlb_flow *entry = &flows[pchlb_claim(&bucket, 7, first, 0)];
 
 	assert_int_equal(pchlb_own_lease(entry, 7).both, first.both);
 	/* Even the same lease does not make the entry the first flow's again. */
@@ -158,7 +218,10 @@ static void a_closed_flow_routes_for_the_idle_time(void **state)
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		cmocka_unit_test(claims_and_searches_agree_with_a_naive_table),
+		cmocka_unit_test(claims_take_what_may_give_way_and_searches_find_all),
+		cmocka_unit_test(under_a_thousandth_is_refused_at_80_percent),
+		cmocka_unit_test(a_flood_of_pinned_entries_leaves_a_share),
+		cmocka_unit_test(a_torn_handshake_is_no_flows),
 		cmocka_unit_test(an_entry_that_was_taken_meanwhile_is_left_alone),
 		cmocka_unit_test(a_flow_that_has_lost_its_entry_neither_reads_nor_writes_it),
 		cmocka_unit_test(a_closed_flow_routes_for_the_idle_time),

@@ -45,10 +45,10 @@ static bool is_awaited(const struct drain *drain, const struct service *service,
 static int note_flows(struct balancer *balancer, const struct service *service,
 		      const struct progress *progress)
 {
-	if (held_provide_table(balancer, PCHLB_TRACK_TABLE, service))
+	if (held_provide_table(balancer, PCHLB_FLOW_TABLE, service))
 		return -1;
 	/* An earlier wait has noted flows under the backends that were draining then. */
-	if (!progress->polls && tables_forget_tracked(balancer, service))
+	if (!progress->polls && tables_forget_undrained(balancer, service))
 		return -1;
 	return watches_await_drain(balancer, service,
 				   wall_ms() - elapsed(progress) + service_idle(service));
@@ -61,7 +61,9 @@ static int watch_traffic(const struct drain *drain, struct progress *progress)
 	BALANCER(balancer);
 	TRAFFIC_READER(reader, &balancer);
 
-	if (balancer_open(&balancer, READ) || store_read(&balancer, &drain->key, &service) ||
+	/* The first poll may make the flow table, which two commands must not do at once. */
+	if (balancer_open(&balancer, progress->polls ? READ : WRITE) ||
+	    store_read(&balancer, &drain->key, &service) ||
 	    (has_second_chance(&service) && note_flows(&balancer, &service, progress)))
 		return -1;
 	for_each(backend, service.backends, service.backend_count) {

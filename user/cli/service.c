@@ -92,7 +92,7 @@ const struct command service_add_command = {
 	.summary = "Add a service",
 	.details = "It needs --mode. Its VIP may be a prefix. Where services nest, the longest\n"
 		   "prefix wins, and then the narrowest range of ports.",
-	.examples = "pchlb service add 198.18.0.1:80/tcp --mode ipip --flows on-change\n"
+	.examples = "pchlb service add 198.18.0.1:80/tcp --mode ipip\n"
 		    "pchlb service add 198.18.1.0/28:443/udp --mode ipip --quic\n"
 		    "pchlb service add '[2001:db8::1]:any/udp' --mode dsr --hash source",
 	.flags = flags,

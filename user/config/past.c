@@ -44,10 +44,14 @@ json_t *pasts_json(const struct service *service)
 	json_t *pasts = json_array();
 
 	for_each(past, service->history.pasts, service->history.count) {
-		json_t *json = json_pack("{sI si}", "until",
-					 (json_int_t)DIV_ROUND_UP(past->until.ms, SECOND), "size",
-					 past->select.slots);
+		json_t *json;
 
+		/* It is only for flows that this node holds. */
+		if (!past->until.ms)
+			continue;
+		json = json_pack("{sI si}", "until",
+				 (json_int_t)DIV_ROUND_UP(past->until.ms, SECOND), "size",
+				 past->select.slots);
 		json_add_differences(json, past_settings, past, &plain);
 		json_object_set_new(json, "runs", runs_json(service, past));
 		json_array_append_new(pasts, json);

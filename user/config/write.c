@@ -83,7 +83,7 @@ static json_t *service_json(const struct service *service)
 	json_object_set_new(json, "backends", backends);
 	if (service->mark_count)
 		json_object_set_new(json, "marks", marks_json(service));
-	if (service->history.count)
+	if (service->history.count && service->history.pasts[service->history.count - 1].until.ms)
 		json_object_set_new(json, "past", pasts_json(service));
 	return json;
 }

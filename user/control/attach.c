@@ -186,7 +186,7 @@ int balancer_attach(struct balancer *balancer, const struct interfaces *wanted,
 	for (size_t i = 0; i < wanted->count; i++)
 		before[i] = hook_in_use(&balancer->survey, wanted->items[i].name);
 	if (writing &&
-	    (reconcile(balancer) || (!balancer->state && balancer_create(balancer, &complete))))
+	    (reconcile(balancer) || (!balancer->state && balancer_create(balancer, &complete, -1))))
 		return -1;
 	for (size_t i = 0; i < wanted->count; i++) {
 		const struct interface *interface = &wanted->items[i];

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <time.h>
+#include <unistd.h>
 
 #include "create.h"
 #include "open.h"
@@ -9,13 +10,14 @@ _Static_assert(PCHLB_ARENA_LINES(MAX_SERVICES, MAX_BACKENDS, MAX_SLOTS) <
 		       (1U << 29) / sizeof(union pchlb_line),
 	       "the verifier allows no larger offset into the arena");
 
-int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits)
+int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits, int translations)
 {
 	uint32_t lines = PCHLB_ARENA_LINES(limits->services, limits->backends, limits->slots);
 	const struct pchlb_bounds bounds = PCHLB_BOUNDS(lines, limits->backends);
 	/* The kernel learns the size of a holder's maps from a sample, which is freed at once. */
 	int flows __cleanup(close_fd) = held_make(HELD_FLOWS, limits);
-	int nats __cleanup(close_fd) = held_make(HELD_NATS, limits);
+	int nats __cleanup(close_fd) =
+		translations < 0 ? held_make(HELD_NATS, limits) : dup(translations);
 	int hints __cleanup(close_fd) = held_make(HELD_NAT_HINTS, limits);
 	const struct map_size sizes[] = {
 		{ MAP_ARENA, 1, lines * sizeof(union pchlb_line) },

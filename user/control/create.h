@@ -7,9 +7,10 @@
 
 /*
  * Makes the maps of a new balancer, but for those that it has been given already. They last only if
- * a program is attached before closing.
+ * a program is attached before closing. @translations is -1, or an array of them that it will
+ * share.
  */
-int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits);
+int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits, int translations);
 /* Readies a balancer for its first service. */
 int balancer_set_up(struct balancer *balancer);
 

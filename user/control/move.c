@@ -8,7 +8,7 @@
 #include "store/arena/watches.h"
 #include "store/core/held.h"
 #include "store/counters/counters.h"
-#include "store/flows/tables.h"
+#include "store/flows/copy.h"
 #include "store/store.h"
 #include "store/trace.h"
 #include "swap.h"
@@ -20,8 +20,8 @@
 
 /* These do not depend on the limits, and keep no id for long, so all generations share them. */
 static const char *const lasting_maps[] = {
-	MAP_STATS,    MAP_LINKS,	 MAP_TRACE,	MAP_WATCHES,
-	"pchlb_mtus", "pchlb_datagrams", "pchlb_rates",
+	MAP_STATS, MAP_LINKS,	 MAP_TRACE,	    MAP_WATCHES,
+	MAP_HOLDS, "pchlb_mtus", "pchlb_datagrams", "pchlb_rates",
 };
 
 static uint32_t highest_id(const struct services *services)
@@ -46,20 +46,38 @@ bool move_keeps_translations(const struct balancer *balancer, const struct servi
 	return limits->nat_flows == balancer->state->nat_size && keeps_ids(services, limits);
 }
 
-static int create_successor(struct balancer *new, const struct balancer *old,
-			    const struct pchlb_limits *limits, bool same_ids)
+static bool shares_translations(const struct balancer *old, const struct services *services,
+				const struct pchlb_limits *limits)
 {
+	for_each(service, services->items, services->count)
+		if (pchlb_mode_is_nat(service->options.mode))
+			return move_keeps_translations(old, services, limits);
+	return false;
+}
+
+static int create_successor(struct balancer *new, const struct balancer *old,
+			    const struct services *services, const struct pchlb_limits *limits)
+{
+	int translations __cleanup(close_fd) = -1;
 	struct pchlb_state state = *old->state;
 
 	new->access = WRITE;
 	for_each(name, lasting_maps, ARRAY_SIZE(lasting_maps))
 		if (maps_find(&old->maps, *name) && maps_share(&new->maps, &old->maps, *name))
 			return -1;
-	if ((same_ids && maps_share(&new->maps, &old->maps, MAP_SYNS)) ||
-	    balancer_create(new, limits))
+	if (keeps_ids(services, limits) && !old->old.state &&
+	    (maps_share(&new->maps, &old->maps, MAP_SYNS) ||
+	     maps_share(&new->maps, &old->maps, MAP_LOGS)))
+		return -1;
+	if ((shares_translations(old, services, limits) &&
+	     held_find(old, HELD_NATS, &translations)) ||
+	    balancer_create(new, limits, translations))
 		return -1;
 	if (!state.hz)
 		return 0; /* no command has set the old one up, so it holds nothing */
+	state.layout = PCHLB_LAYOUT;
+	/* The tag of a handshake cannot be made again with another salt. */
+	state.has_old_salts = services->count && (state.has_old_salts || old->old.state);
 	state.limits = *limits;
 	state.root = state.used[0] = state.used[1] = 0;
 	state.trace_until = state.frozen_until = state.nat_size = state.chunks = 0;
@@ -76,27 +94,25 @@ static int create_successor(struct balancer *new, const struct balancer *old,
 static bool is_in_use(const struct services *services, enum pchlb_flow_table table)
 {
 	for_each(service, services->items, services->count)
-		if (service_has_entries_in(service, table))
+		if (service_uses_table(service, table))
 			return true;
 	return false;
 }
 
-/* A table that no service uses any more is left behind. */
+/* A table that no service uses any more is left behind. Earlier layouts know no flags on flows. */
 static int share_tables(struct balancer *new, const struct balancer *old,
 			const struct services *services)
 {
 	const struct pchlb_limits *limits = &new->state->limits;
-	bool nat = false;
 
-	for_each(service, services->items, services->count)
-		nat |= pchlb_mode_is_nat(service->options.mode);
 	for (int table = 0; table < PCHLB_FLOW_TABLES; table++)
 		if (is_in_use(services, table) && limits->flows == old->state->limits.flows &&
+		    !(table == PCHLB_FLOW_TABLE && old->old.state) &&
 		    (held_share(new, old, HELD_FLOWS + table) ||
 		     held_share(new, old, HELD_CLIENTS6 + table) ||
 		     held_share(new, old, HELD_VIPS + table)))
 			return -1;
-	if (nat && move_keeps_translations(old, services, limits) &&
+	if (shares_translations(old, services, limits) &&
 	    (held_share(new, old, HELD_NATS) || held_share(new, old, HELD_NAT_INDEX) ||
 	     held_share(new, old, HELD_NAT_HINTS)))
 		return -1;
@@ -173,13 +189,13 @@ static int catch_up(struct balancer *new, const struct balancer *old, size_t *lo
  * So until the programs are replaced, the old ones find no room, and send it by the base from the
  * start.
  */
-static int freeze_on_change(struct balancer *old, const struct balancer *new)
+static int freeze_pinning(struct balancer *old, const struct balancer *new)
 {
 	struct held from __cleanup(held_close) = {}, to __cleanup(held_close) = {};
 	struct clock clock;
 
-	if (held_open(&from, old, HELD_FLOWS + PCHLB_ON_CHANGE_TABLE, false) ||
-	    held_open(&to, new, HELD_FLOWS + PCHLB_ON_CHANGE_TABLE, false))
+	if (held_open(&from, old, HELD_FLOWS + PCHLB_FLOW_TABLE, false) ||
+	    held_open(&to, new, HELD_FLOWS + PCHLB_FLOW_TABLE, false))
 		return -1;
 	if (!to.memory || from.map_id == to.map_id)
 		return 0;
@@ -189,15 +205,37 @@ static int freeze_on_change(struct balancer *old, const struct balancer *new)
 	return wait_for_packets();
 }
 
+/* In an earlier layout, track has watched no slot for the flows that changes have moved. */
+static int watch_old_flows(struct balancer *new, const struct balancer *old)
+{
+	struct services services __cleanup(services_free) = store_read_all(new);
+	struct watches watches __cleanup(watches_close) = {};
+	struct clock clock;
+
+	if (!old->old.state)
+		return 0;
+	if (watches_open(&watches, new, true) || clock_read(new, &clock))
+		return -1;
+	for_each(service, services.items, services.count) {
+		uint32_t until = tick_at(&clock, clock.wall + service_idle(service) + SECOND);
+
+		for (uint32_t slot = 0;
+		     service_flows(service) == PCHLB_FLOWS_TRACK && slot < service->history.span;
+		     slot++)
+			watches_raise(&watches, service, slot, until);
+	}
+	return 0;
+}
+
 static int take_over(struct balancer *new, struct balancer *old, const struct survey *survey)
 {
 	size_t lost;
 
-	if (freeze_on_change(old, new) || catch_up(new, old, &lost) ||
+	if (freeze_pinning(old, new) || watch_old_flows(new, old) || catch_up(new, old, &lost) ||
 	    replace_programs(survey, &new->maps))
 		return -1;
 	/* Once more, for what the old programs did until their last packet. */
-	if (wait_for_packets() || catch_up(new, old, &lost))
+	if (wait_for_packets() || watch_old_flows(new, old) || catch_up(new, old, &lost))
 		warn("the new programs run, but lack the old ones' last flows and counts: %s",
 		     failure());
 	if (lost)
@@ -209,13 +247,29 @@ static int take_over(struct balancer *new, struct balancer *old, const struct su
 	return 0;
 }
 
+/* Layout 2 has max-flows for track and as much again for on-change, which now share one table. */
+static int make_room_for_both(const struct balancer *old, struct pchlb_limits *limits)
+{
+	uint64_t entries[PCHLB_FLOW_TABLES], translations, needed;
+
+	if (tables_count(old, &(struct services){}, entries, &translations))
+		return -1;
+	needed = (entries[PCHLB_FLOW_TABLE] + entries[PCHLB_MOVED_TABLE]) * 3 / 2;
+	if (!entries[PCHLB_FLOW_TABLE] || !entries[PCHLB_MOVED_TABLE] || needed <= limits->flows)
+		return 0;
+	limits->flows = min(needed, MAX_FLOWS);
+	warn("track and on-change now share one flow table, so max-flows rises to %u",
+	     limits->flows);
+	return 0;
+}
+
 int move_to_new_maps(struct balancer *balancer, const struct pchlb_limits *limits)
 {
 	struct services services __cleanup(services_free) = store_read_all(balancer);
 	BALANCER(new);
 
 	if (watches_read(balancer, services.items, services.count) ||
-	    create_successor(&new, balancer, limits, keeps_ids(&services, limits)) ||
+	    create_successor(&new, balancer, &services, limits) ||
 	    copy_services(&new, balancer, &services) || publish_arrivals(&new, &balancer->survey) ||
 	    publish_permanent_neighbours(&new) || take_over(&new, balancer, &balancer->survey))
 		return -1;
@@ -240,7 +294,12 @@ static int finish_move(struct balancer *balancer)
 
 int move_if_due(struct balancer *balancer)
 {
-	if (balancer->old.state && move_to_new_maps(balancer, &balancer->old.state->limits))
-		return fail_in("%s", "cannot migrate the maps of release 0.1");
+	struct pchlb_limits limits = balancer->state->limits;
+
+	/* Release 0.2 may have been killed in a move of its own. The older generation is left out.
+	 */
+	if (balancer->old.state &&
+	    (make_room_for_both(balancer, &limits) || move_to_new_maps(balancer, &limits)))
+		return fail_in("%s", "cannot migrate the maps of an earlier release");
 	return balancer->state->moving ? finish_move(balancer) : 0;
 }

@@ -1,12 +1,12 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
- * Moving the balancer to a new generation of maps under traffic: for other limits, or from the
- * layout of release 0.1.
+ * Moving the balancer to a new generation of maps under traffic: for other limits, or from an
+ * earlier layout.
  *
  * The new generation gets a copy of the services, and then the programs are replaced one by one.
- * While programs of both generations run, they share the flow table and NAT's translations wherever
- * the limits allow, which in a migration is always. So it does not matter which of them a packet
- * meets, and a command that is killed halfway leaves a balancer that works.
+ * While programs of both generations run, they share NAT's translations and the flow tables
+ * wherever the limits and the layouts allow. Otherwise each has a copy. So a command that is killed
+ * halfway leaves a balancer that works.
  */
 #ifndef PCHLB_CONTROL_MOVE_H
 #define PCHLB_CONTROL_MOVE_H
@@ -23,7 +23,7 @@ bool move_keeps_translations(const struct balancer *balancer, const struct servi
  */
 int move_to_new_maps(struct balancer *balancer, const struct pchlb_limits *limits);
 
-/* Migrates a balancer of layout 1, and finishes a move that a killed command began. */
+/* Migrates a balancer of an earlier layout, and finishes a move that a killed command began. */
 int move_if_due(struct balancer *balancer);
 
 #endif

@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "open.h"
+#include "store/core/logs.h"
+#include "store/flows/layout2.h"
 #include "store/migrate/layout1.h"
 #include "sys/lock.h"
 
@@ -28,7 +30,7 @@ static int identify(const struct attachment *attachment, struct identity *identi
 	identity->state_bytes = map_bytes(maps_find(&maps, PCHLB_STATE_MAP));
 	identity->set_up = state->hz;
 	identity->secret = state->secret;
-	identity->generation = state->layout == PCHLB_LAYOUT ? state->generation : 0;
+	identity->generation = state->layout == PCHLB1_LAYOUT ? 0 : state->generation;
 	unmap_memory(&maps, PCHLB_STATE_MAP, state);
 	return 0;
 }
@@ -45,12 +47,13 @@ int balancer_owns(const struct balancer *balancer, const struct attachment *atta
 
 static int check_layout(const struct attachment *attachment, const struct identity *identity)
 {
-	if (identity->layout != PCHLB_LAYOUT && identity->layout != PCHLB1_LAYOUT)
+	if (identity->layout < PCHLB1_LAYOUT || identity->layout > PCHLB_LAYOUT)
 		return fail("the balancer on %s has map layout %u, and this pchlb knows only up to "
 			    "layout %u; use the release that attached it or a later one, or start "
 			    "afresh with 'pchlb detach'",
 			    attachment->link->name, identity->layout, PCHLB_LAYOUT);
-	if (identity->layout == PCHLB_LAYOUT && identity->state_bytes != sizeof(struct pchlb_state))
+	if (identity->layout != PCHLB1_LAYOUT &&
+	    identity->state_bytes != sizeof(struct pchlb_state))
 		return fail(
 			"the balancer on %s is from a build between two releases, and this pchlb "
 			"cannot read its maps; run 'pchlb save' with that build, and start "
@@ -115,6 +118,8 @@ int balancer_map(struct balancer *balancer)
 		return -1;
 	if (balancer->state->layout == PCHLB1_LAYOUT)
 		return layout1_convert(balancer);
+	if (balancer->state->layout == PCHLB2_LAYOUT)
+		balancer->old.state = balancer->state;
 	balancer->arena = map_memory(&balancer->maps, MAP_ARENA, writable);
 	balancer->backends = map_memory(&balancer->maps, MAP_BACKENDS, writable);
 	return balancer->arena && balancer->backends ? 0 : -1;
@@ -161,7 +166,8 @@ int balancer_find(struct balancer *balancer, enum access access)
 	balancer->lock = lock_namespace(access == WRITE);
 	if (balancer->lock < 0 || survey_take(&balancer->survey) || pick(balancer, &attachment))
 		return -1;
-	return attachment ? open_through(balancer, attachment) : 0;
+	return attachment && (open_through(balancer, attachment) || logs_store(balancer) < 0) ? -1 :
+												0;
 }
 
 int balancer_open(struct balancer *balancer, enum access access)
@@ -179,7 +185,7 @@ int balancer_open(struct balancer *balancer, enum access access)
 
 void balancer_close(struct balancer *balancer)
 {
-	if (balancer->old.state)
+	if (balancer->old.state && balancer->old.state != balancer->state)
 		layout1_free(balancer);
 	unmap_memory(&balancer->maps, PCHLB_STATE_MAP, balancer->state);
 	unmap_memory(&balancer->maps, MAP_ARENA, balancer->arena);

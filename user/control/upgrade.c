@@ -32,9 +32,15 @@ int upgrade_check(const struct balancer *balancer, const struct pchlb_limits *li
 
 int balancer_upgrade(struct balancer *balancer, const struct pchlb_limits *limits)
 {
+	bool keeps_flows = limits->flows == balancer->state->limits.flows;
+	struct pchlb_limits wanted = *limits;
+
 	if (reconcile(balancer))
 		return -1;
-	if (memcmp(limits, &balancer->state->limits, sizeof(*limits)) != 0)
-		return move_to_new_maps(balancer, limits);
+	/* A migration may have raised it. */
+	if (keeps_flows)
+		wanted.flows = balancer->state->limits.flows;
+	if (memcmp(&wanted, &balancer->state->limits, sizeof(wanted)) != 0)
+		return move_to_new_maps(balancer, &wanted);
 	return replace_programs(&balancer->survey, &balancer->maps);
 }

@@ -145,8 +145,8 @@ static void write_tables(struct evbuffer *out, const uint64_t entries[PCHLB_FLOW
 			 uint64_t translated, const struct pchlb_limits *limits)
 {
 	static const char *const names[] = {
-		[PCHLB_TRACK_TABLE] = "track",
-		[PCHLB_ON_CHANGE_TABLE] = "on-change",
+		[PCHLB_FLOW_TABLE] = "track",
+		[PCHLB_MOVED_TABLE] = "on-change",
 		[PCHLB_CLIENT_TABLE] = "persistence",
 		[PCHLB_QUIC_TABLE] = "quic",
 	};
@@ -236,7 +236,7 @@ int metrics_write(struct evbuffer *out)
 	if (view_read(&view, &balancer, NULL))
 		return -1;
 	balancer_unlock(&balancer);
-	if (tables_count(&balancer, entries, &translated))
+	if (tables_count(&balancer, &view.services, entries, &translated))
 		return -1;
 	fingerprint = services_fingerprint(&view.services);
 	family(out, "info", "The release, and the fingerprint as 'pchlb status' shows it");

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <time.h>
 
+#include "model/placement/history.h"
 #include "model/placement/marks.h"
 #include "model/service/options.h"
 #include "store.h"
@@ -11,6 +12,10 @@
 #include "store/arena/server_ids.h"
 #include "store/arena/watches.h"
 #include "store/core/held.h"
+#include "store/core/logs.h"
+
+/* A change is published within this time, or else its command has been killed. */
+#define CHANGE_LEASE MINUTE
 
 bool store_has(const struct balancer *balancer, const struct service_key *key)
 {
@@ -125,8 +130,8 @@ static int check_reserve(const struct usage *usage, const struct pchlb_limits *l
 {
 	uint64_t slots = usage->slots + DIV_ROUND_UP(usage->reserve, PCHLB_BYTES_PER_SLOT);
 
-	if (PCHLB_HALF_LINES(usage->services, usage->backends, slots) <=
-	    PCHLB_HALF_LINES(limits->services, limits->backends, limits->slots))
+	if (PCHLB_SERVICE_LINES(usage->services, usage->backends, slots) <=
+	    PCHLB_SERVICE_LINES(limits->services, limits->backends, limits->slots))
 		return 0;
 	return fail("second-chance needs room for a mark on each slot, on-change for past tables, "
 		    "allow for its prefixes, and quic for its ids; %s",
@@ -276,18 +281,10 @@ static int commit_in_root(struct balancer *balancer, const struct plan *plan,
 	return 0;
 }
 
-/* Whether packets may have been sent by an earlier form of the service. */
-static bool has_past(const struct balancer *balancer, const struct change *change)
-{
-	return change->before || change->after->mark_count || change->after->history.count ||
-	       balancer->state->moving;
-}
-
 /* Writes and publishes the blocks. All backends have their ids. */
 static int write_plan(struct balancer *balancer, const struct plan *plan)
 {
 	struct block *blocks __free = allocate(plan->count, sizeof(*blocks));
-	const struct clock no_past = { .hz = balancer->state->hz };
 	struct clock clock;
 	int result = 0;
 
@@ -298,8 +295,7 @@ static int write_plan(struct balancer *balancer, const struct plan *plan)
 		const struct change *change = &plan->changes[i];
 
 		if (change->after)
-			blocks[i] = block_encode(change->after,
-						 has_past(balancer, change) ? &clock : &no_past);
+			blocks[i] = block_encode(balancer, change->after, &clock);
 	}
 	if (plan->count > 1 || !commit_in_bucket(balancer, plan->changes, blocks))
 		result = commit_in_root(balancer, plan, blocks);
@@ -308,11 +304,36 @@ static int write_plan(struct balancer *balancer, const struct plan *plan)
 	return result;
 }
 
+/*
+ * Once a change is published, each flow that track has forwarded must be in the flow table. So the
+ * services that will change record their flows at once from now on, and then the logs are stored.
+ */
+static int end_logging(struct balancer *balancer, const struct plan *plan)
+{
+	struct clock clock = {};
+
+	for_each(change, plan->changes, plan->count) {
+		struct pchlb_service *header;
+
+		if (!change->before || !change->after ||
+		    !history_needs_flows(change->before, change->after))
+			continue;
+		if (!clock.hz && clock_read(balancer, &clock))
+			return -1;
+		header = &balancer->arena[*directory_bucket(balancer, change_key(change)) &
+					  PCHLB_ID_MASK]
+				  .service;
+		pchlb_raise(&header->settled_at, tick_at(&clock, clock.wall + CHANGE_LEASE));
+	}
+	return clock.hz && (wait_for_packets() || logs_store(balancer) < 0) ? -1 : 0;
+}
+
 int store_commit(struct balancer *balancer, const struct plan *plan)
 {
 	if (!plan->count)
 		return 0;
-	if (held_provide(balancer, plan) || ids_assign(balancer, plan))
+	if (held_provide(balancer, plan) || ids_assign(balancer, plan) ||
+	    end_logging(balancer, plan))
 		return -1;
 	return write_plan(balancer, plan);
 }

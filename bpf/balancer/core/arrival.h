@@ -113,7 +113,7 @@ static __always_inline enum pchlb_reason check_destination(hook_ctx *ctx, const 
 {
 	__u64 mac = destination_mac(ctx);
 
-	if (*own_mac_entry(ctx, mac) - (mac | (__u16)ticks()) <= MAX_CACHE_TICKS)
+	if (was_own_mac(ctx, mac) && (__u16)(*own_mac_entry(ctx, mac) - ticks()) <= MAX_CACHE_TICKS)
 		return PCHLB_OK;
 	/*
 	 * A VRRP daemon may have made its interface since the last command. The master has the VIP.
@@ -126,7 +126,7 @@ static __always_inline enum pchlb_reason check_destination(hook_ctx *ctx, const 
 			*own_mac_entry(ctx, mac) = 0;
 		return PCHLB_OTHER_HOST;
 	}
-	*own_mac_entry(ctx, mac) = mac | (__u16)cache_expiry();
+	*own_mac_entry(ctx, mac) = mac | ((__u16)cache_expiry() ?: 1);
 	return PCHLB_OK;
 }
 

@@ -50,7 +50,9 @@ static __always_inline const struct pchlb_next_hop *cached_next_hop(hook_ctx *ct
 	if (unlikely((__u16)((route >> 16) - ticks()) > MAX_CACHE_TICKS))
 		return NULL;
 	hop = next_hop_at(route);
-	if (unlikely(!hop) || likely(!(hop->flags & (SLOW_FLAGS | PCHLB_NEXT_HOP_BY_ARRIVAL))))
+	if (unlikely(!hop) || unlikely(hop->used + MAX_CACHE_TICKS < ticks()))
+		return NULL;
+	if (likely(!(hop->flags & (SLOW_FLAGS | PCHLB_NEXT_HOP_BY_ARRIVAL))))
 		return hop;
 	return !(hop->flags & SLOW_FLAGS) && hop->arrival == arrival_tag(ctx) ? hop : NULL;
 }
@@ -58,6 +60,35 @@ static __always_inline const struct pchlb_next_hop *cached_next_hop(hook_ctx *ct
 static __always_inline pchlb_route fresh_route(__u16 next_hop)
 {
 	return cache_expiry() << 16 | next_hop;
+}
+
+/*
+ * The expiry in a route has 16 bits, so after 65,536 ticks it would look fresh again. Routes are
+ * swept long before that. With no traffic there is no sweep, but then no next hop is in use.
+ */
+#define SWEEP_SHIFT 14
+
+static __always_inline pchlb_route stale_route(pchlb_route route)
+{
+	return route ? (ticks() - 1) << 16 | (__u16)route : 0;
+}
+
+static long sweep_target(__u32 id, void *unused)
+{
+	struct pchlb_target *target = target_at(id);
+
+	if (target)
+		target->route = stale_route(target->route);
+	return !target;
+}
+
+PCHLB_GLOBAL int sweep_routes(void)
+{
+	if (likely(!((state.swept ^ ticks()) >> SWEEP_SHIFT)))
+		return 0;
+	state.swept = ticks();
+	bpf_loop(state.chunks * PCHLB_CHUNK_IDS, sweep_target, NULL, 0);
+	return 0;
 }
 
 static __always_inline __u32 next_hop_hash(const struct pchlb_next_hop *hop)
@@ -163,6 +194,7 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(cache_route)(pchlb_route *route,
 
 	if (!route || !hop || !entry || !number)
 		return PCHLB_OK;
+	sweep_routes();
 	before = entry->flags;
 	due = (__u8)(wrapping_seconds() - entry->confirmed) >= CONFIRM_SECONDS;
 	flags = hop->flags | pending_check(before, due);
@@ -179,7 +211,8 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(cache_route)(pchlb_route *route,
 	}
 	if (due)
 		entry->confirmed = wrapping_seconds();
-	*route = fresh_route(number);
+	/* An exchange, so that no CPU sees the route before its next hop. */
+	__sync_lock_test_and_set(route, fresh_route(number));
 	/*
 	 * This goes first, because behind generic XDP the next packet at tc may be the next one to
 	 * ask.
@@ -197,6 +230,7 @@ PCHLB_GLOBAL enum pchlb_reason keep_stale_route(pchlb_route *route, struct pchlb
 	if (!entry || !hop)
 		return PCHLB_FORWARDING_OFF;
 	count(PCHLB_STALE_ROUTE);
+	sweep_routes();
 	entry->flags &= ~(PCHLB_NEXT_HOP_CONFIRM | PCHLB_NEXT_HOP_FOLLOW_UP);
 	entry->used = ticks();
 	*route = fresh_route((__u16)*route);

@@ -20,6 +20,7 @@ static __always_inline __u64 replace_words(__u32 *words, const __u32 *new, int c
 	for (int i = 0; i < count; i++) {
 		change += word_change(words[i], new[i]);
 		words[i] = new[i];
+		barrier_var(change); /* or clang keeps the words on the stack, to add them later */
 	}
 	return change;
 }
@@ -106,10 +107,11 @@ static __always_inline bool hook_translates(const struct packet *pkt)
 	return HOOK_IS_TC || !(state.generic_xdp || pkt->flags & PACKET_ICMP_ERROR);
 }
 
-/* Makes the packet the reverse of @other. */
+/* Makes the packet the reverse of the other tuple of @nat. @digest is that of the packet. */
 static __always_inline bool translate_flow(hook_ctx *ctx, const struct packet *pkt,
-					   const struct pchlb_tuple *other)
+					   struct pchlb_nat *nat, bool reply, __u64 digest)
 {
+	const struct pchlb_tuple *other = tuple_of(nat, !reply);
 	long addrs = replace_addrs(ctx, pkt->l3, pkt->v4, &other->dst, &other->src);
 	long ports;
 
@@ -119,19 +121,23 @@ static __always_inline bool translate_flow(hook_ctx *ctx, const struct packet *p
 	if (HOOK_IS_TC && !pkt->v4)
 		bpf_csum_update(skb_of(ctx), csum_reduce(addrs));
 	if (pkt->flags & PACKET_LATER_FRAGMENT)
-		return true;
+		return is_still_own(nat, reply, digest, addrs);
 	ports = replace_ports(
 		ctx, pkt->l4,
 		(union pchlb_ports){ .source = other->ports.dest, .dest = other->ports.source });
-	return ports >= 0 && hook_adjust_checksum(ctx, checksum_offset(pkt), addrs, ports,
-						  pchlb_checksum_is_optional(pkt->proto));
+	return ports >= 0 && is_still_own(nat, reply, digest, addrs + ports) &&
+	       hook_adjust_checksum(ctx, checksum_offset(pkt), addrs, ports,
+				    pchlb_checksum_is_optional(pkt->proto));
 }
 
 PCHLB_GLOBAL bool HOOKED(translate_step)(hook_ctx *ctx, const struct packet *pkt)
 {
-	const struct pchlb_tuple *other = pkt ? other_tuple(pkt) : NULL;
+	struct pchlb_nat *nat = pkt ? nat_at(pkt->nat) : NULL;
 
-	return other && translate_flow(ctx, pkt, other);
+	if (!nat)
+		return false;
+	keep_null_check(nat);
+	return translate_flow(ctx, pkt, nat, pkt->flags & PACKET_REPLY, digest_of(pkt));
 }
 
 static __always_inline __u32 sum_payload(hook_ctx *ctx, const struct packet *pkt)

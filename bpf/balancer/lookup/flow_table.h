@@ -20,8 +20,7 @@ pchlb_flow_ends SEC(".maps") __weak;
 
 struct flow_id {
 	__u64 tag;
-	__u64 hash;
-	struct pchlb_flow_line *home; /* once begin_lookup() has sent for it */
+	__u32 hash;
 };
 
 static __always_inline struct flow_id flow_id_from(__u64 tag)
@@ -39,9 +38,14 @@ static __always_inline struct flow_id flow_id_of(const struct packet *pkt,
 	return flow_id_from(pchlb_flow_tag(state.secret, salt, &pkt->src, pkt->ports));
 }
 
-static __always_inline __u32 flow_home(const struct flow_id *flow, enum pchlb_flow_table table)
+static __always_inline pchlb_buckets buckets_of(__u32 hash, enum pchlb_flow_table table)
 {
-	return table << TABLE_SHIFT | pchlb_flow_home(flow->hash, state.limits.flows);
+	return (__u64)table << (32 + TABLE_SHIFT) | hash;
+}
+
+static __always_inline __u32 number_at(pchlb_buckets buckets, __u32 place)
+{
+	return buckets >> 32 | pchlb_entry_number(buckets, place, state.limits.flows);
 }
 
 static __always_inline struct pchlb_flow_line *flow_line_at(__u32 number)
@@ -60,19 +64,48 @@ static __always_inline struct pchlb_flow *flow_at(__u32 number)
 	return &line->flows[below(number, PCHLB_LINE_FLOWS)];
 }
 
-PCHLB_INLINE struct pchlb_flow_line *pchlb_bucket_line(pchlb_bucket bucket, __u32 place)
+PCHLB_INLINE struct pchlb_flow_line *pchlb_line_at(pchlb_buckets buckets, __u32 place)
 {
-	return flow_line_at(bucket ^ place);
+	return flow_line_at(number_at(buckets, place));
 }
 
-PCHLB_INLINE struct pchlb_flow *pchlb_bucket_entry(pchlb_bucket bucket, __u32 place)
+PCHLB_INLINE struct pchlb_flow *pchlb_entry_at(pchlb_buckets buckets, __u32 place)
 {
-	return flow_at(bucket ^ place);
+	return flow_at(number_at(buckets, place));
 }
 
-PCHLB_INLINE __u32 pchlb_bucket_cost(pchlb_bucket bucket, union pchlb_lease lease)
+PCHLB_INLINE __u32 pchlb_cost_in(pchlb_buckets buckets, union pchlb_lease lease)
 {
-	return pchlb_eviction_cost(lease, bucket >> TABLE_SHIFT, ticks(), state.hz);
+	return pchlb_eviction_cost(lease, ticks(), state.hz);
+}
+
+/*
+ * The entry of @line that has @tag, if any has; or else any entry. Which one has it is a coin toss,
+ * so it is found without branches.
+ */
+static __always_inline struct pchlb_flow *likely_entry(struct pchlb_flow_line *line, __u64 tag)
+{
+	__u64 index = 0;
+
+	for (__u64 i = 1; i < PCHLB_LINE_FLOWS; i++)
+		index |= i & mask_if_equal(line->flows[i].tag, tag);
+	return element_at(line, below(index, PCHLB_LINE_FLOWS) * sizeof(struct pchlb_flow));
+}
+
+/* The entry with @tag if that is in a near line of @table, or else any entry there; or NULL. */
+static __always_inline struct pchlb_flow *near_entry(void *table, __u64 tag, __u32 hash)
+{
+	__u32 home = pchlb_flow_home(hash, state.limits.flows) / PCHLB_LINE_FLOWS;
+	struct pchlb_flow_line *line = array_at(table, home);
+	struct pchlb_flow *entry;
+
+	if (unlikely(!line))
+		return NULL;
+	entry = likely_entry(line, tag);
+	if (likely(entry->tag == tag) || !line->flows[PCHLB_LINE_FLOWS - 1].tag)
+		return entry;
+	line = array_at(table, home ^ 1);
+	return line ? likely_entry(line, tag) : NULL;
 }
 
 static __always_inline union pchlb_lease make_lease(__u32 owner, enum pchlb_flow_state phase,
@@ -102,18 +135,17 @@ static __always_inline void prolong(struct pchlb_flow *entry, union pchlb_lease 
 		pchlb_exchange_lease(entry, old, new);
 }
 
-/* The lease of a flow that is in @phase, unless this packet closes it. */
-static __always_inline union pchlb_lease lease_for(const struct packet *pkt,
-						   const struct pchlb_service *service, __u32 owner,
-						   enum pchlb_flow_state phase)
+/* The lease of a flow that is in @phase, unless its packet at tick @time has closed it. */
+static __always_inline union pchlb_lease lease_for(__u8 tcp_flags, __u32 time, __u32 idle,
+						   __u32 owner, enum pchlb_flow_state phase)
 {
-	if (pkt->tcp_flags & TCP_FIN || phase == PCHLB_FLOW_CLOSING)
+	if (tcp_flags & TCP_FIN || phase == PCHLB_FLOW_CLOSING)
 		phase = PCHLB_FLOW_CLOSING;
-	else if (pkt->tcp_flags & TCP_RST)
+	else if (tcp_flags & TCP_RST)
 		phase = PCHLB_FLOW_RESET;
 	else
-		return make_lease(owner, phase, service->idle);
-	return make_lease(owner, phase, seconds_to_ticks(PCHLB_CLOSING_SECONDS));
+		return pchlb_make_lease(owner, phase, time + idle);
+	return pchlb_make_lease(owner, phase, time + seconds_to_ticks(PCHLB_CLOSING_SECONDS));
 }
 
 /*
@@ -121,63 +153,67 @@ static __always_inline union pchlb_lease lease_for(const struct packet *pkt,
  * ACKs, and perhaps lost data. But data after a silence shows that the FIN was not this
  * connection's.
  */
-static __always_inline void renew(struct pchlb_flow *entry, union pchlb_lease old,
-				  const struct packet *pkt, const struct pchlb_service *service)
+static __always_inline enum pchlb_flow_state next_phase(union pchlb_lease old, bool has_data,
+							__u32 time)
 {
-	bool stays_closing = unlikely(pchlb_state_of(old.owner) == PCHLB_FLOW_CLOSING) &&
-			     !(transport_room(pkt) > pkt->l4_len &&
-			       pchlb_has_gone_quiet(old, ticks(), state.hz));
-
-	prolong(entry, old,
-		lease_for(pkt, service, old.owner,
-			  stays_closing ? PCHLB_FLOW_CLOSING : PCHLB_FLOW_ESTABLISHED));
+	if (pchlb_state_of(old.owner) != PCHLB_FLOW_CLOSING ||
+	    (has_data && pchlb_has_gone_quiet(old, time, state.hz)))
+		return PCHLB_FLOW_ESTABLISHED;
+	return PCHLB_FLOW_CLOSING;
 }
 
-/*
- * Whether the packet repeats the SYN that came before sequence number @seq, or directly follows it.
- */
-static __always_inline bool is_next_in_handshake(const struct packet *pkt, __u32 seq)
+static __always_inline bool carries_data(const struct packet *pkt)
 {
-	/*
-	 * A backend that still has an old connection on these ports answers the SYN with an ACK.
-	 * The client's RST then has that connection's numbers, and must reach it (RFC 9293, 3.5.1).
-	 */
-	if (pkt->tcp_flags & TCP_RST)
-		return true;
-	return pkt->tcp_flags && bpf_ntohl(pkt->seq) + packet_opens(pkt) == seq;
+	return transport_room(pkt) > pkt->l4_len;
 }
 
-/*
- * The same, or it follows segments that were lost. That is too little proof to take the ports from
- * a connection that is still open, whose own SYN may have come again late.
- */
-static __always_inline bool continues_handshake(const struct packet *pkt, __u32 seq)
+/* For a search that has got past the near lines, so that its waits for the others overlap. */
+PCHLB_GLOBAL int send_for_far_lines(pchlb_buckets buckets)
 {
-	if (is_next_in_handshake(pkt, seq))
-		return true;
-	return pkt->tcp_flags &&
-	       bpf_ntohl(pkt->seq) + packet_opens(pkt) - seq <= (packet_opens(pkt) ? 0 : 0xffff);
+	void *table = array_at(&pchlb_tracked, buckets >> (32 + TABLE_SHIFT));
+	__u32 flows = state.limits.flows;
+
+#pragma unroll
+	for (__u32 first = PCHLB_NEAR_PLACES; table && first < PCHLB_PLACES;
+	     first += PCHLB_LINE_FLOWS) {
+		const void *line = array_at(table, pchlb_entry_number(buckets, first, flows) /
+							   PCHLB_LINE_FLOWS);
+
+		if (line)
+			prefetch(line);
+	}
+	return 0;
 }
 
 /* The number of the entry with @tag that still routes, or -1. */
-PCHLB_GLOBAL int find_entry(__u64 tag, __u32 home, __u32 idle)
+PCHLB_GLOBAL int find_entry(__u64 tag, pchlb_buckets buckets, __u32 idle)
 {
 	const struct pchlb_flow_line *line;
 
-	pchlb_for_each_line(line, first, home)
+	pchlb_for_each_line(line, first, buckets) {
+		if (first == PCHLB_NEAR_PLACES)
+			send_for_far_lines(buckets);
+#pragma unroll
 		for (__u32 i = 0; i < PCHLB_LINE_FLOWS; i++)
-			if (line->flows[i].tag == tag &&
+			if (unlikely(line->flows[i].tag == tag) &&
 			    still_routes(pchlb_lease_of(&line->flows[i]), idle))
-				return (int)((home ^ first) + i);
+				return (int)(number_at(buckets, first) + i);
+	}
 	return -1;
 }
 
-/* For a @tag that has no entry. Returns the number of its new one, or -1. */
-static __always_inline int claim_entry(__u64 tag, __u32 home, union pchlb_lease lease)
+static __always_inline int find_in(enum pchlb_flow_table table, struct flow_id flow, __u32 idle)
 {
-	int place = pchlb_claim(home, tag, lease);
+	return find_entry(flow.tag, buckets_of(flow.hash, table), idle);
+}
 
-	return place < 0 ? -1 : (int)(home ^ place);
+/* For a @tag that has no entry. Returns the number of its new one, or -1. */
+static __always_inline int claim_entry(__u64 tag, pchlb_buckets buckets, union pchlb_lease lease,
+				       __u32 share)
+{
+	int place = pchlb_claim(buckets, tag, lease, share);
+
+	return place < 0 ? -1 : (int)number_at(buckets, place);
 }
 
 /* Returns false unless entry @number is that of @tag, and now has the @lease. */
@@ -189,14 +225,13 @@ PCHLB_GLOBAL bool replace_lease(__u32 number, __u64 tag, __u64 lease)
 					    (union pchlb_lease){ .both = lease });
 }
 
-/* Gives @tag's entry a new @lease, or else claims one. Returns its number, or -1. */
-static __always_inline int insert_flow(__u64 tag, __u32 home, union pchlb_lease lease, __u32 idle)
+/* Gives the @lease to entry @number, which may be -1, or else claims one. Returns that, or -1. */
+static __always_inline int put_entry(enum pchlb_flow_table table, struct flow_id flow, int number,
+				     union pchlb_lease lease)
 {
-	int number = find_entry(tag, home, idle);
-
-	if (unlikely(number >= 0) && replace_lease(number, tag, lease.both))
+	if (number >= 0 && replace_lease(number, flow.tag, lease.both))
 		return number;
-	return claim_entry(tag, home, lease);
+	return claim_entry(flow.tag, buckets_of(flow.hash, table), lease, 0);
 }
 
 /* The backend of entry @number, if that is alive and the entry is still that of @tag; or else 0. */
@@ -205,16 +240,7 @@ PCHLB_GLOBAL __u32 backend_of_entry(const struct pchlb_service *service, __u32 n
 	const struct pchlb_flow *entry = flow_at(number);
 	__u32 owner = entry ? pchlb_own_lease(entry, tag).owner : 0;
 
-	return owner_flags(service, owner) ? owner & PCHLB_ID_MASK : 0;
-}
-
-PCHLB_GLOBAL int forget_entry(__u32 number)
-{
-	struct pchlb_flow *entry = flow_at(number);
-
-	if (entry)
-		pchlb_forget_entry(entry);
-	return 0;
+	return owner_flags(service, owner) ? owner & PCHLB_BACKEND_MASK : 0;
 }
 
 /* Notes an address beside the entry. */

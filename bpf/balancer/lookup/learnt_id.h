@@ -13,7 +13,7 @@
 #define PCHLB_BPF_LOOKUP_LEARNT_ID_H
 
 #include "lib/parse_quic.h"
-#include "track.h"
+#include "flow_table.h"
 #include "watch.h"
 
 /*
@@ -75,13 +75,11 @@ PCHLB_GLOBAL int find_id_of_length(struct learnt_id *learnt, const struct pchlb_
 				   __u32 len)
 {
 	const __u32 *until = length_watch(len);
-	struct flow_id flow;
 
 	if (!learnt || !service || !until || len > learnt->id.len || *until <= ticks())
 		return -1;
 	name_id(learnt, service, len);
-	flow = learnt_flow(learnt, service);
-	return find_entry(flow.tag, flow_home(&flow, PCHLB_QUIC_TABLE), 0);
+	return find_in(PCHLB_QUIC_TABLE, learnt_flow(learnt, service), 0);
 }
 
 /*
@@ -124,7 +122,7 @@ PCHLB_GLOBAL enum pchlb_reason learn_id(const struct learnt_id *learnt,
 	flow = learnt_flow(learnt, service);
 	if (replace_lease(number, flow.tag, lease.both))
 		return PCHLB_OK;
-	number = claim_entry(flow.tag, flow_home(&flow, PCHLB_QUIC_TABLE), lease);
+	number = claim_entry(flow.tag, buckets_of(flow.hash, PCHLB_QUIC_TABLE), lease, 0);
 	record_address(number, PCHLB_CLIENT_END, learnt->name.halves[0], learnt->name.halves[1]);
 	return number < 0 ? PCHLB_QUIC_TABLE_FULL : PCHLB_OK;
 }
@@ -154,7 +152,7 @@ PCHLB_GLOBAL __u32 peek_at_flow(const struct packet *pkt, const struct pchlb_ser
 	if (!pkt || !service)
 		return 0;
 	flow = flow_id_of(pkt, service);
-	entry = flow_at(find_entry(flow.tag, flow_home(&flow, PCHLB_TRACK_TABLE), service->idle));
+	entry = flow_at(find_in(PCHLB_FLOW_TABLE, flow, service->idle));
 	if (!entry)
 		return 0;
 	lease = pchlb_own_lease(entry, flow.tag);

@@ -17,8 +17,8 @@ static __always_inline __u32 owner_of(__u32 id)
 static __always_inline __u32 member_flags(const struct pchlb_service *service, __u32 owner)
 {
 	const struct pchlb_service_extra *extra = extra_at(service->line);
-	const struct pchlb_backend *backend = backend_at(owner & PCHLB_ID_MASK);
-	__u32 id = owner & PCHLB_ID_MASK, position, word;
+	const struct pchlb_backend *backend = backend_at(owner & PCHLB_BACKEND_MASK);
+	__u32 id = owner & PCHLB_BACKEND_MASK, position, word;
 
 	if (!extra || !backend)
 		return 0;

@@ -7,6 +7,7 @@
 #define PCHLB_BPF_LOOKUP_NAT_H
 
 #include "abi/nat.h"
+#include "lib/stats.h"
 #include "nat_state.h"
 
 struct index_map {
@@ -62,7 +63,32 @@ static __always_inline struct pchlb_nat *follow_link(const struct packet *pkt, _
 	keep_null_check(nat);
 	if (unlikely(!is_tuple_of(tuple_of(nat, link & 1), pkt)))
 		return NULL;
-	return likely(nat->lease.expires > ticks()) ? nat : NULL;
+	return likely(nat->lease.expires > ticks()) && likely(pchlb_backend_of(nat->lease)) ? nat :
+											      NULL;
+}
+
+/* Of a packet or a tuple. To keep this takes less stack than to keep the addresses. */
+#define digest_of(flow)                                                               \
+	((((flow)->src.halves[0] * PCH_GOLDEN + (flow)->src.halves[1]) * PCH_GOLDEN + \
+	  (flow)->dst.halves[0] + (flow)->dst.halves[1]) *                            \
+		 PCH_GOLDEN +                                                         \
+	 (flow)->ports.both)
+
+/*
+ * Whether @nat is still that of the packet with @digest, once rewriting that has made the sum of
+ * @changes. Another CPU may have taken the entry meanwhile. That leaves it with no backend until
+ * both tuples are another flow's.
+ */
+static __always_inline bool is_still_own(struct pchlb_nat *nat, bool reply, __u64 digest,
+					 __u64 changes)
+{
+	const struct pchlb_tuple *own;
+	union pchlb_lease lease;
+
+	barrier();
+	lease.both = READ_ONCE(read_after(nat, changes)->lease.both);
+	own = tuple_of(read_after(nat, lease.both), reply);
+	return likely(pchlb_backend_of(lease)) && likely(digest_of(own) == digest);
 }
 
 /* A collision costs only a lookup in the index, so this hash can be a cheap one. */

@@ -37,7 +37,6 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *
 	nat->local = hook_is_local(ctx);
 	nat->client = pkt->src;
 	memset(nat->routes, 0, sizeof(nat->routes));
-	memset(nat->spare, 0, sizeof(nat->spare));
 	lease.owner = pchlb_owner(pkt->choice.backend, backend->member);
 	lease.expires = ticks() + nat->idle;
 	WRITE_ONCE(nat->lease.both, lease.both);

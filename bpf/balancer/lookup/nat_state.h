@@ -11,7 +11,8 @@
 #define PCHLB_BPF_LOOKUP_NAT_STATE_H
 
 #include "abi/nat.h"
-#include "track.h"
+#include "balancer/core/route.h"
+#include "flow_table.h"
 
 /* A segment that is further ahead than this is a stray. */
 #define MAX_SEQUENCE_GAP (1U << 22)
@@ -104,8 +105,13 @@ static __always_inline void nat_renew(struct pchlb_nat *nat, union pchlb_lease o
 {
 	union pchlb_lease new = make_lease(old.owner, phase, life);
 
-	if (unlikely(new.both != old.both) && old.expires)
-		__sync_val_compare_and_swap(&nat->lease.both, old.both, new.both);
+	if (likely(new.both == old.both) || !old.expires)
+		return;
+	/* This sweeps its routes, as sweep_routes() does those of backends. */
+	if (unlikely((new.expires ^ old.expires) >> SWEEP_SHIFT))
+		for (int i = 0; i < PCHLB_DIRECTIONS; i++)
+			nat->routes[i] = stale_route(nat->routes[i]);
+	__sync_val_compare_and_swap(&nat->lease.both, old.both, new.both);
 }
 
 /* A SYN-ACK other than the last one again: the backend has begun a connection on these ports. */

@@ -65,7 +65,7 @@ PCHLB_GLOBAL __u32 recall_client(const struct pchlb_service *service, __u64 src_
 		return 0;
 	client = client_prefix(service, src_0, src_1);
 	id = client_id(service, &client);
-	entry = flow_at(find_entry(id.tag, flow_home(&id, PCHLB_CLIENT_TABLE), 0));
+	entry = flow_at(find_in(PCHLB_CLIENT_TABLE, id, 0));
 	if (!entry)
 		return 0;
 	old = pchlb_own_lease(entry, id.tag);
@@ -94,10 +94,10 @@ PCHLB_GLOBAL int record_client(const struct packet *pkt, const struct pchlb_serv
 		return 0;
 	client = client_prefix(service, pkt->src.halves[0], pkt->src.halves[1]);
 	id = client_id(service, &client);
-	number = insert_flow(
-		id.tag, flow_home(&id, PCHLB_CLIENT_TABLE),
-		make_lease(owner_of(pkt->choice.backend), PCHLB_FLOW_NEW, affinity->persistence),
-		0);
+	number = find_in(PCHLB_CLIENT_TABLE, id, 0);
+	number = put_entry(
+		PCHLB_CLIENT_TABLE, id, number,
+		make_lease(owner_of(pkt->choice.backend), PCHLB_FLOW_NEW, affinity->persistence));
 	if (number < 0)
 		return count(PCHLB_CLIENT_TABLE_FULL);
 	record_client_address(number, &client);

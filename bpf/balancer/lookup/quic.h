@@ -113,17 +113,16 @@ PCHLB_GLOBAL __u32 renew_quic_flow(const struct pchlb_service *service, __u64 ta
 	struct pchlb_flow *entry;
 	union pchlb_lease lease;
 
-	if (!service || service->flows != PCHLB_FLOWS_TRACK || has_just_switched(service))
+	if (!service || service->flows != PCHLB_FLOWS_TRACK)
 		return 0;
-	flow.home = flow_line_at(flow_home(&flow, PCHLB_TRACK_TABLE));
-	entry = find_flow(service, &flow, entry_at_home(&flow));
+	entry = flow_at(find_in(PCHLB_FLOW_TABLE, flow, service->idle));
 	if (!entry)
 		return 0;
 	lease = pchlb_own_lease(entry, flow.tag);
 	if (id_is_due(lease, &flow, service->idle) || !owner_flags(service, lease.owner))
 		return 0;
 	prolong(entry, lease, make_lease(lease.owner, PCHLB_FLOW_ESTABLISHED, service->idle));
-	return lease.owner & PCHLB_ID_MASK;
+	return pchlb_backend_of(lease);
 }
 
 #define ASK_THE_FLOW (~0U)

@@ -4,9 +4,8 @@
 #define PCHLB_BPF_LOOKUP_SECOND_CHANCE_H
 
 #include "hops.h"
+#include "moved.h"
 #include "persistence.h"
-#include "track.h"
-#include "watch.h"
 
 /* Too large for the stack. */
 struct {
@@ -79,30 +78,31 @@ PCHLB_GLOBAL __u32 draining_hop(const struct pchlb_service *service)
 }
 
 /*
- * Only while a command waits for a drain, track's tables note the flows that may be on a draining
+ * Only while a command waits for a drain, the flow table notes the flows that may be on a draining
  * backend: those that list it as a hop, and whose start has not been seen. No packet goes by them.
  *
- * This sets the flow's status and backend as track_if_new() is to note them.
+ * Returns the backend to record the packet's flow under, or 0.
  */
-PCHLB_GLOBAL int guess_for_drain(struct packet *pkt, const struct pchlb_service *service)
+PCHLB_GLOBAL __u32 guess_for_drain(const struct packet *pkt, const struct pchlb_service *service)
 {
 	const struct pchlb_service_watch *watch = service ? watch_of(service) : NULL;
-	struct flow_id flow;
+	union pchlb_lease lease;
 	__u32 draining;
 
-	if (!pkt || !watch || watch->until <= ticks())
+	if (!pkt || !watch || watch->until <= ticks() || only_follows(pkt))
 		return 0;
-	draining = packet_opens(pkt) ? 0 : draining_hop(service);
-	if (!draining && !packet_opens(pkt))
+	if (packet_opens(pkt))
+		return pkt->choice.backend;
+	draining = draining_hop(service);
+	if (!draining)
 		return 0;
-	flow = begin_lookup(pkt, service);
-	pkt->flow_status = lookup_flow(pkt, service, &flow);
-	if (pkt->flow_status == FLOW_ORPHANED)
-		pkt->flow_status = FLOW_UNKNOWN;
-	if (pkt->flow_status == FLOW_UNKNOWN && draining &&
-	    (pchlb_has_handshake(pkt->proto) || watch->old_flows_until > ticks()))
-		pkt->choice.backend = draining;
-	return 0;
+	lease = deciding_lease(pkt, service,
+			       (union flow_entries){ .both = find_entries(pkt, service) });
+	if (owner_flags(service, lease.owner))
+		return pchlb_backend_of(lease);
+	return pchlb_has_handshake(pkt->proto) || watch->old_flows_until > ticks() ?
+		       draining :
+		       pkt->choice.backend;
 }
 
 PCHLB_GLOBAL bool HOOKED(write_hop)(hook_ctx *ctx, __u32 off, __u32 index, bool v4)

@@ -1,265 +1,372 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
- * "flows track": a flow keeps its backend for as long as that is alive. The worst that a race
- * between CPUs does is to forget a flow, which then goes by the hash and is inserted again.
+ * "flows track": recording the flows that no change has moved.
+ *
+ * Such a packet does not depend on the flow table, which is seldom in the cache. So it only appends
+ * itself to a log of its CPU. When that is full, its lines of the table are sent for all at once,
+ * and the waits overlap.
+ *
+ * A CPU may go idle with packets in its log. So a command has the logs stored before it reads the
+ * table, and before it publishes a change.
  */
 #ifndef PCHLB_BPF_LOOKUP_TRACK_H
 #define PCHLB_BPF_LOOKUP_TRACK_H
 
-#include "flow_table.h"
+#include "handshake.h"
 #include "lib/stats.h"
+#include "watch.h"
 
-SHARED_ARRAY(struct pchlb_syn_line, PCHLB_SYN_LINES, 0) pchlb_syns SEC(".maps") __weak;
+#define LOG_PACKETS 32
 
-/* What the tables say of a packet's flow. After all but the first, record_flow() has work to do. */
-enum flow_status {
-	FLOW_KNOWN,
-	FLOW_COMPLETES_HANDSHAKE, /* it is known, and moves from the handshakes to the flow table */
-	FLOW_INHERITED, /* it is known to on-change, which the service had until lately */
-	FLOW_UNKNOWN,
-	FLOW_ORPHANED, /* its backend is down or gone */
-	FLOW_PRESUMED_NEW, /* a SYN that has not been looked up; record_handshake() checks it */
+/* Above the backend in a logged packet's summary. The TCP flags are in the top byte. */
+#define LOGGED_DATA (1U << 22)
+#define LOGGED_ENDS (1U << 23)
+#define LOGGED_FLAGS_SHIFT 24
+
+struct logged {
+	__u64 tag;
+	__u32 hash, summary;
+	__u32 time, idle; /* ticks */
+	__be32 seq;
+	/* Tells another CPU that it has read the fields of one packet, which nobody has stored yet.
+	 */
+	__u32 check;
 };
 
-static __always_inline struct pchlb_syn_line *syn_line(const struct flow_id *flow)
+struct logged_ends {
+	union pchlb_addr of[PCHLB_FLOW_ENDS];
+};
+
+struct flow_log {
+	struct logged packets[LOG_PACKETS];
+	__u32 count;
+	struct logged_ends ends[LOG_PACKETS]; /* only where a tag does not tell them */
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__uint(max_entries, 1);
+	__uint(key_size, sizeof(__u32));
+	__uint(value_size, sizeof(struct flow_log));
+} pchlb_logs SEC(".maps") __weak;
+
+static __always_inline struct flow_log *own_log(void)
 {
-	return array_at(&pchlb_syns, flow->hash % PCHLB_SYN_LINES);
+	return bpf_map_lookup_elem(&pchlb_logs, &bounds.zero);
 }
 
-/* Racing CPUs may write one handshake twice. Then the last copy counts. */
-static __always_inline struct pchlb_syn *syn_of(struct pchlb_syn_line *line,
-						const struct flow_id *flow)
+static __always_inline struct logged *packet_in(const struct flow_log *log, __u32 index)
 {
-#pragma unroll
-	for (int i = PCHLB_LINE_SYNS - 1; i >= 0; i--)
-		if (line->syns[i].flow == (__u32)(flow->hash >> 32))
-			return &line->syns[i];
-	return NULL;
+	return element_at((void *)log->packets, below(index, LOG_PACKETS) * sizeof(*log->packets));
 }
 
-/* For a flow that has no entry: a free one, or else any. */
-static __always_inline struct pchlb_syn *syn_victim(struct pchlb_syn_line *line,
-						    const struct flow_id *flow)
+static __always_inline struct logged_ends *ends_in(const struct flow_log *log, __u32 index)
 {
-	__u32 now = ticks();
-
-	opaque(line); /* or clang keeps each address from syn_of() on the stack */
-#pragma unroll
-	for (int i = 0; i < PCHLB_LINE_SYNS; i++)
-		if (line->syns[i].lease.expires <= now)
-			return &line->syns[i];
-	return &line->syns[(flow->hash >> 32) % PCHLB_LINE_SYNS];
+	return element_at((void *)log->ends, below(index, LOG_PACKETS) * sizeof(*log->ends));
 }
 
-/*
- * Whether the packet repeats or completes its flow's handshake @syn. The sequence number tells a
- * new connection on an old one's ports from a forged or stray SYN, which must not move the old one.
- */
-static __always_inline bool belongs_to_handshake(const struct packet *pkt,
-						 const struct pchlb_syn *syn)
+static __always_inline __u32 check_of(const struct logged *logged)
 {
-	return syn->lease.expires > ticks() && continues_handshake(pkt, syn->seq);
+	return logged->hash + logged->summary + logged->time + logged->idle + logged->seq;
 }
 
-/* The handshake that this packet belongs to, or NULL. */
-static __always_inline struct pchlb_syn *find_syn(const struct packet *pkt,
-						  const struct flow_id *flow)
+static __always_inline bool is_pending(const struct logged *logged)
 {
-	struct pchlb_syn_line *line = pkt->tcp_flags ? syn_line(flow) : NULL;
-	struct pchlb_syn *syn = line ? syn_of(line, flow) : NULL;
-
-	return syn && belongs_to_handshake(pkt, syn) ? syn : NULL;
+	return logged->check == check_of(logged);
 }
 
-/* The same, if it overrules the flow's @entry, which may be NULL. */
-static __always_inline struct pchlb_syn *
-prevailing_syn(const struct packet *pkt, const struct flow_id *flow, const struct pchlb_flow *entry)
+static __always_inline __u8 flags_of(const struct logged *logged)
 {
-	struct pchlb_syn *syn = find_syn(pkt, flow);
-
-	if (syn && entry && !pchlb_is_closed(pchlb_lease_of(entry)) &&
-	    !is_next_in_handshake(pkt, syn->seq))
-		return NULL;
-	return syn;
+	return logged->summary >> LOGGED_FLAGS_SHIFT;
 }
 
-/*
- * The flow's entry if that is in its home line, or else NULL. Which entry of the line has it is a
- * coin toss, so it is found without branches.
- */
-static __always_inline struct pchlb_flow *entry_at_home(const struct flow_id *flow)
+/* The ticks from the last packet that an entry has seen to @logged, which another CPU may have
+ * kept. */
+static __always_inline int age_beside(union pchlb_lease lease, const struct logged *logged)
 {
-	struct pchlb_flow_line *home = flow->home;
-	struct pchlb_flow *entry;
-	__u64 index = 0;
+	__u32 life =
+		pchlb_is_closed(lease) ? seconds_to_ticks(PCHLB_CLOSING_SECONDS) : logged->idle;
 
-	if (unlikely(!home))
-		return NULL;
-	for (__u64 i = 1; i < PCHLB_LINE_FLOWS; i++)
-		index |= i & mask_if_equal(home->flows[i].tag, flow->tag);
-	entry = element_at(home, below(index, PCHLB_LINE_FLOWS) * sizeof(*entry));
-	return likely(entry->tag == flow->tag) ? entry : NULL;
+	/* Sync grants longer leases, and so did the service if its idle time has been lowered. */
+	return lease.expires > ticks() + life ? 0 : (int)(logged->time + life - lease.expires);
 }
 
-/* @at_home is what entry_at_home() has returned. */
-static __always_inline struct pchlb_flow *find_flow(const struct pchlb_service *service,
-						    const struct flow_id *flow,
-						    struct pchlb_flow *at_home)
+/* What becomes of the lease @old, which is 0 for a flow that has no entry. 0 leaves it alone. */
+PCHLB_GLOBAL __u64 lease_after(const struct logged *logged, __u64 old_lease)
 {
-	if (likely(at_home) && likely(still_routes(pchlb_lease_of(at_home), service->idle)))
-		return at_home;
-	if (!flow->home)
-		return NULL;
-	return flow_at(find_entry(flow->tag, flow_home(flow, PCHLB_TRACK_TABLE), service->idle));
-}
+	union pchlb_lease old = { .both = old_lease }, syn = {};
+	enum pchlb_flow_state phase = PCHLB_FLOW_NEW;
+	__u32 backend, owner;
 
-/*
- * The flow's line is seldom in the cache. This sends for it, so that other work can go on
- * meanwhile.
- */
-static __always_inline struct flow_id begin_lookup(const struct packet *pkt,
-						   const struct pchlb_service *service)
-{
-	struct flow_id flow = flow_id_of(pkt, service);
-
-	if (!packet_opens(pkt))
-		flow.home = held_array_at(&pchlb_tracked,
-					  flow_home(&flow, PCHLB_TRACK_TABLE) / PCHLB_LINE_FLOWS);
-	if (flow.home)
-		prefetch(flow.home);
-	return flow;
-}
-
-/*
- * Renews the entry, and returns true, if it is that of an open connection which is where the hash
- * puts it. Nearly all are, and for them two lookups can be spared:
- *
- * - The backend is alive, or the hash would not choose it. Its id is not one that has changed
- *   hands, because the command expires an id's flows before it uses the id again.
- * - No handshake matters. If a new connection has taken these ports, its SYN went by the same hash
- *   to the same backend, unless the service has changed since.
- */
-static __always_inline bool renew_if_usual(struct pchlb_flow *entry, const struct packet *pkt,
-					   const struct pchlb_service *service)
-{
-	__u32 now = ticks();
-	union pchlb_lease lease = pchlb_lease_of(entry);
-	__u32 difference = (lease.owner & (PCHLB_ID_MASK | ~PCHLB_OWNER_MASK)) ^
-			   (pkt->choice.backend | PCHLB_FLOW_ESTABLISHED << PCHLB_STATE_SHIFT);
-
-	/* Or clang would go on with the entry's id, and later steps would wait for memory. */
-	opaque(difference);
-	if (unlikely(pkt->tcp_flags & (TCP_FIN | TCP_RST)) ||
-	    unlikely(pkt->flags & PACKET_ICMP_ERROR) || unlikely(service->settled_at > now) ||
-	    unlikely(difference) || unlikely(lease.expires <= now))
-		return false;
-	if (lease.expires != now + service->idle)
-		WRITE_ONCE(entry->lease.expires, now + service->idle);
-	return true;
-}
-
-/* pkt->choice has the hash's choice. For a flow that is known, the flow's backend replaces that. */
-static __always_inline enum flow_status
-lookup_flow(struct packet *pkt, const struct pchlb_service *service, const struct flow_id *flow)
-{
-	union pchlb_lease lease = {};
-	struct pchlb_flow *entry;
-	struct pchlb_syn *syn;
-
-	/*
-	 * Nearly every SYN is new, and its line is seldom in the cache. To read that line once, and
-	 * late, makes a flood cheaper.
-	 */
-	if (pkt->plain && packet_opens(pkt))
-		return FLOW_PRESUMED_NEW;
-	entry = entry_at_home(flow);
-	if (likely(entry) && likely(renew_if_usual(entry, pkt, service))) {
-		pkt->choice = (struct pchlb_choice){ .backend = pkt->choice.backend };
-		return FLOW_KNOWN;
+	if (!logged || (old.both && age_beside(old, logged) < 0))
+		return 0;
+	backend = logged->summary & PCHLB_BACKEND_MASK;
+	/* Until it closes, a handshake adds nothing to what is known of a connection there. */
+	if (flags_of(logged) & (TCP_FIN | TCP_RST) ||
+	    (flags_of(logged) && (pchlb_backend_of(old) != backend ||
+				  pchlb_state_of(old.owner) != PCHLB_FLOW_ESTABLISHED)))
+		syn.both = find_syn(logged->hash, flags_of(logged), logged->seq,
+				    !old.both || pchlb_is_closed(old));
+	owner = owner_of(backend);
+	if (pchlb_backend_of(syn) == backend) {
+		/* A RST completes no handshake. */
+		if (flags_of(logged) & TCP_RST)
+			return 0;
+		forget_syn(logged->hash);
+		phase = PCHLB_FLOW_ESTABLISHED;
+	} else if (pchlb_backend_of(old) == backend) {
+		owner = old.owner;
+		phase = next_phase(old, logged->summary & LOGGED_DATA, logged->time);
+	} else if (old.owner & PCHLB_PINNED && !age_beside(old, logged)) {
+		return 0; /* sync has just told where the flow really is */
 	}
-	entry = find_flow(service, flow, entry);
-	syn = prevailing_syn(pkt, flow, entry);
-	if (syn)
-		lease.both = READ_ONCE(syn->lease.both);
-	else if (entry)
-		lease = pchlb_own_lease(entry, flow->tag);
-	if (!pchlb_backend_of(lease))
-		return FLOW_UNKNOWN;
-	if (!member_flags(service, lease.owner))
-		return FLOW_ORPHANED;
-	pkt->choice = (struct pchlb_choice){ .backend = lease.owner & PCHLB_ID_MASK };
-	if (syn)
-		return packet_opens(pkt) || pkt->tcp_flags & TCP_RST ? FLOW_KNOWN :
-								       FLOW_COMPLETES_HANDSHAKE;
-	if (!(pkt->flags & PACKET_ICMP_ERROR))
-		renew(entry, lease, pkt, service);
-	return FLOW_KNOWN;
+	return lease_for(flags_of(logged), logged->time, logged->idle, owner, phase).both;
 }
 
-/* What to store as the owner of a flow that has just been given its backend. */
-static __always_inline __u32 new_owner(const struct packet *pkt, enum flow_status status)
+/* For a connection with no entry, or a new one. If it is held and may be evicted, it stays held. */
+PCHLB_GLOBAL int hold_unless_safe(const struct logged *logged, int number)
 {
-	if (unlikely(status == FLOW_ORPHANED))
-		count_inline(PCHLB_FLOW_MOVED);
-	return owner_of(pkt->choice.backend);
+	struct pchlb_holds *holds = all_holds();
+
+	if (logged && holds &&
+	    (number < 0 ||
+	     (holds->until > ticks() && flow_hold(holds, logged->hash)->until > ticks())))
+		hold_flow(logged->hash, ticks(), ticks() + logged->idle + 1);
+	return 0;
 }
 
-/*
- * record_flow(), for a SYN. Returns false if one that was presumed new repeats a SYN that went to
- * another backend. Then nothing is recorded, and the choice must be made again.
- */
-static __always_inline bool record_handshake(const struct packet *pkt, const struct flow_id *flow,
-					     enum flow_status status)
+/* For any packet but a SYN. */
+PCHLB_GLOBAL int store_packet(const struct logged *logged, const struct logged_ends *ends)
 {
-	__u32 owner = new_owner(pkt, status);
-	struct pchlb_syn_line *line = syn_line(flow);
-	struct pchlb_syn *syn;
-
-	if (!line)
-		return true;
-	syn = syn_of(line, flow);
-	if (!syn)
-		syn = syn_victim(line, flow);
-	else if (status == FLOW_PRESUMED_NEW && belongs_to_handshake(pkt, syn))
-		return (syn->lease.owner & PCHLB_OWNER_MASK) == owner;
-	syn->flow = flow->hash >> 32;
-	syn->seq = bpf_ntohl(pkt->seq) + 1;
-	syn->lease = make_lease(owner, PCHLB_FLOW_NEW, seconds_to_ticks(PCHLB_HALF_OPEN_SECONDS));
-	return true;
-}
-
-/*
- * Notes the backend of a flow that the flow table lacks, once its packet is sure to go there.
- * Returns whether the flow table has it now.
- */
-static __always_inline bool record_flow(const struct packet *pkt,
-					const struct pchlb_service *service,
-					const struct flow_id *flow, enum flow_status status)
-{
-	bool completes = status == FLOW_COMPLETES_HANDSHAKE;
-	struct pchlb_syn_line *line;
+	const struct pchlb_flow *entry;
 	union pchlb_lease lease;
-	struct pchlb_syn *syn;
-	int number;
+	int number, old_number;
 
-	if (pkt->flags & PACKET_ICMP_ERROR)
-		return false;
-	if (packet_opens(pkt)) {
-		record_handshake(pkt, flow, status);
-		return false;
-	}
-	lease = lease_for(pkt, service, new_owner(pkt, status),
-			  completes || status == FLOW_INHERITED ? PCHLB_FLOW_ESTABLISHED :
-								  PCHLB_FLOW_NEW);
-	number = insert_flow(flow->tag, flow_home(flow, PCHLB_TRACK_TABLE), lease, service->idle);
+	if (!logged || !ends || !is_pending(logged) || logged->time + logged->idle <= ticks())
+		return 0;
+	old_number = find_entry(logged->tag, logged->hash, logged->idle);
+	entry = flow_at(old_number);
+	lease.both = lease_after(logged, entry ? pchlb_own_lease(entry, logged->tag).both : 0);
+	if (!lease.both)
+		return 0;
+	number = put_entry(PCHLB_FLOW_TABLE, (struct flow_id){ logged->tag, logged->hash },
+			   old_number, lease);
+	/* A new UDP flow must follow a change at once, so no base can keep an old one. */
+	if (flags_of(logged) && (number < 0 || pchlb_state_of(lease.owner) == PCHLB_FLOW_NEW))
+		hold_unless_safe(logged, number);
 	if (number < 0)
-		count(PCHLB_FLOW_TABLE_FULL);
-	record_ends(number, pkt, service);
-	line = completes ? syn_line(flow) : NULL;
-	syn = line ? syn_of(line, flow) : NULL;
-	if (syn)
-		*syn = (struct pchlb_syn){};
-	return number >= 0;
+		return count(PCHLB_FLOW_TABLE_FULL);
+	if (number != old_number && logged->summary & LOGGED_ENDS)
+		for (int end = 0; end < PCHLB_FLOW_ENDS; end++)
+			record_address(number, end, ends->of[end].halves[0],
+				       ends->of[end].halves[1]);
+	return 0;
+}
+
+/* Returns false unless it is a SYN. */
+static __always_inline bool store_if_syn(const struct logged *logged)
+{
+	if (likely(!opens(flags_of(logged))))
+		return false;
+	if (is_pending(logged))
+		record_syn(logged->hash, logged->seq,
+			   pchlb_make_lease(owner_of(logged->summary & PCHLB_BACKEND_MASK),
+					    PCHLB_FLOW_NEW,
+					    logged->time + handshake_life(logged->idle)));
+	return true;
+}
+
+/*
+ * Returns whether it has found the entry of an open connection on the packet's backend. The id has
+ * not changed hands, because the command expires an id's flows before it uses the id again.
+ */
+static __always_inline bool renew_if_usual(void *table, const struct logged *logged)
+{
+	const __u32 unusual = (TCP_SYN | TCP_FIN | TCP_RST) << LOGGED_FLAGS_SHIFT;
+	struct pchlb_flow *entry = near_entry(table, logged->tag, logged->hash);
+	__u32 expires = logged->time + logged->idle;
+	union pchlb_lease lease;
+
+	if (unlikely(!entry))
+		return false;
+	lease = pchlb_own_lease(entry, logged->tag);
+	if (unlikely((lease.owner & (PCHLB_BACKEND_MASK | PCHLB_STATE_MASK)) !=
+		     ((logged->summary & (PCHLB_BACKEND_MASK | unusual)) |
+		      PCHLB_FLOW_ESTABLISHED << PCHLB_STATE_SHIFT)) ||
+	    unlikely(lease.expires <= ticks()) || unlikely(lease.expires > expires))
+		return false;
+	WRITE_ONCE(entry->lease.expires, expires);
+	return true;
+}
+
+/* The less this does for each packet, the more of the waits overlap. */
+PCHLB_GLOBAL int send_for_logged(void)
+{
+	void *table = held_map(&pchlb_tracked);
+	const struct flow_log *log = own_log();
+	__u32 flows = state.limits.flows;
+
+	for (__u32 i = 0; log && table && i < LOG_PACKETS && i < READ_ONCE(log->count); i++) {
+		const struct logged *logged = &log->packets[i];
+		const void *line = unlikely(opens(flags_of(logged))) ?
+					   syn_line(logged->hash) :
+					   array_at(table, pchlb_flow_home(logged->hash, flows) /
+								   PCHLB_LINE_FLOWS);
+
+		if (likely(line))
+			prefetch(line);
+	}
+	return 0;
+}
+
+/* The verifier checks each round of a loop, so a call takes only part of the log. */
+#define PACKETS_A_CALL 8
+#define IS_UNUSUAL (1U << 31)
+
+/* Stores some packets from @index on. Returns where it has stopped, perhaps with IS_UNUSUAL. */
+PCHLB_GLOBAL __u32 store_usual(__u32 index)
+{
+	void *table = held_map(&pchlb_tracked);
+	const struct flow_log *log = own_log();
+
+	if (!log || !table)
+		return LOG_PACKETS;
+	/* Linux 6.1 takes a loop for endless if clang keeps its counter on the stack. */
+#pragma unroll
+	for (__u32 i = 0; i < PACKETS_A_CALL && index < READ_ONCE(log->count); i++, index++) {
+		const struct logged *logged = packet_in(log, index);
+
+		if (!store_if_syn(logged) && unlikely(!renew_if_usual(table, logged)))
+			return index | IS_UNUSUAL;
+		forget(index);
+	}
+	return index;
+}
+
+PCHLB_GLOBAL int store_log(void)
+{
+	struct flow_log *log = own_log();
+	__u32 index = 0;
+
+	if (!log)
+		return 0;
+	send_for_logged();
+	for (__u32 i = 0; i < LOG_PACKETS && index < READ_ONCE(log->count); i++) {
+		index = store_usual(index);
+		if (index & IS_UNUSUAL) {
+			store_packet(packet_in(log, index), ends_in(log, index));
+			index = index - IS_UNUSUAL + 1;
+		}
+		forget(index);
+	}
+	log->count = 0;
+	return 0;
+}
+
+static __always_inline bool has_ends(const struct packet *pkt, const struct pchlb_service *service)
+{
+	return !pkt->v4 || option_of(pkt, service, host_bits);
+}
+
+static __always_inline __u32 summary_of(const struct packet *pkt,
+					const struct pchlb_service *service)
+{
+	__u32 has_data = (__u32)(pkt->l4_len - transport_room(pkt)) >> 31; /* without a branch */
+
+	return pkt->choice.backend | has_data * LOGGED_DATA | has_ends(pkt, service) * LOGGED_ENDS |
+	       pkt->tcp_flags << LOGGED_FLAGS_SHIFT;
+}
+
+/* Returns whether the log is full. */
+static __always_inline bool append(const struct pchlb_service *service, __u64 tag, __u32 summary,
+				   __be32 seq)
+{
+	struct flow_log *log = own_log();
+	struct logged logged = {
+		tag, flow_id_from(tag).hash, summary, ticks(), service->idle, seq
+	};
+
+	if (unlikely(!log))
+		return false;
+	logged.check = check_of(&logged);
+	*packet_in(log, log->count) = logged;
+	return ++log->count >= LOG_PACKETS;
+}
+
+/* The same as a call, for code that is short of stack. */
+PCHLB_GLOBAL bool append_step(const struct pchlb_service *service, __u64 tag, __u32 summary,
+			      __be32 seq)
+{
+	return service && append(service, tag, summary, seq);
+}
+
+/* For a packet that is sure to be sent. Returns whether the log is full. */
+static __always_inline bool log_packet(const struct packet *pkt,
+				       const struct pchlb_service *service, const bool inlined)
+{
+	struct flow_log *log = has_ends(pkt, service) ? own_log() : NULL;
+
+	if (log) {
+		struct logged_ends *ends = ends_in(log, log->count);
+
+		copy_address(&ends->of[PCHLB_CLIENT_END], &pkt->src);
+		if (!pkt->plain)
+			copy_address(&ends->of[PCHLB_VIP_END], &pkt->dst);
+	}
+	return (inlined ? append : append_step)(service, flow_id_of(pkt, service).tag,
+						summary_of(pkt, service), pkt->seq);
+}
+
+PCHLB_GLOBAL int log_step(const struct packet *pkt, const struct pchlb_service *service)
+{
+	return pkt && service && log_packet(pkt, service, false);
+}
+
+/* What this CPU has logged before is stored first, which keeps the order. */
+static __always_inline void track_at_once(const struct packet *pkt,
+					  const struct pchlb_service *service)
+{
+	log_step(pkt, service);
+	store_log();
+}
+
+/* store_if_syn() as a call. */
+PCHLB_GLOBAL bool syn_step(const struct logged *logged)
+{
+	return logged && store_if_syn(logged);
+}
+
+/* Stores a packet from the log of @cpu, which may be running. False if the log has no such packet.
+ */
+PCHLB_GLOBAL bool store_from(__u32 cpu, __u32 index)
+{
+	struct flow_log *log = bpf_map_lookup_percpu_elem(&pchlb_logs, &bounds.zero, cpu);
+	struct logged *logged, copy;
+
+	if (!log || index >= READ_ONCE(log->count))
+		return false;
+	logged = packet_in(log, index);
+	copy = *logged;
+	barrier();
+	if (copy.hash == flow_id_from(copy.tag).hash && is_pending(&copy) &&
+	    __sync_val_compare_and_swap(&logged->check, copy.check, ~copy.check) == copy.check &&
+	    !syn_step(&copy))
+		store_packet(&copy, ends_in(log, index));
+	return true;
+}
+
+/* Returns false unless the frame is a command's struct pchlb_log_request. */
+static __always_inline bool serve_log_request(hook_ctx *ctx)
+{
+	const struct pchlb_log_request *request = hook_header(ctx, 0, sizeof(*request));
+	__u32 cpu;
+
+	if (likely(!request || request->secret != state.secret || !state.hz))
+		return false;
+	cpu = request->cpu;
+	for (__u32 i = 0; i < LOG_PACKETS && store_from(cpu, i); i++)
+		;
+	return true;
 }
 
 #endif

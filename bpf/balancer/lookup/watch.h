@@ -3,9 +3,10 @@
 #ifndef PCHLB_BPF_LOOKUP_WATCH_H
 #define PCHLB_BPF_LOOKUP_WATCH_H
 
-#include "members.h"
+#include "flow_table.h"
 
 SHARED_ARRAY(struct pchlb_watches, 1, 0) pchlb_watches SEC(".maps") __weak;
+SHARED_ARRAY(struct pchlb_holds, 1, 0) pchlb_holds SEC(".maps") __weak;
 
 static __always_inline struct pchlb_watches *all_watches(void)
 {
@@ -39,6 +40,25 @@ static __always_inline __u32 *slot_watch(const struct pchlb_service *service, __
 			  below(index, ARRAY_SIZE(watches->slots)) * sizeof(*watches->slots));
 }
 
+static __always_inline struct pchlb_holds *all_holds(void)
+{
+	return constant_lookup(&pchlb_holds, &bounds.zero);
+}
+
+static __always_inline union pchlb_hold *flow_hold(struct pchlb_holds *holds, __u32 hash)
+{
+	return element_at(holds->flows, below(hash, PCHLB_FLOW_HOLDS) * sizeof(*holds->flows));
+}
+
+static __always_inline union pchlb_hold *service_hold(struct pchlb_holds *holds,
+						      const struct pchlb_service *service)
+{
+	__u32 index = pchlb_service_watch_index(watch_hash(service));
+
+	return element_at(holds->services,
+			  below(index, ARRAY_SIZE(holds->services)) * sizeof(*holds->services));
+}
+
 static __always_inline bool is_watched(const struct pchlb_service *service)
 {
 	const struct pchlb_service_watch *watch = watch_of(service);
@@ -63,9 +83,10 @@ static __always_inline bool slot_is_watched(const struct pchlb_service *service,
 {
 	const struct pchlb_service_watch *watch = watch_of(service);
 	const __u32 *until = slot_watch(service, slot);
-	__u32 now = ticks();
+	struct pchlb_holds *holds = all_holds();
 
-	return watch && until && (*until > now || watch->hold.until > now);
+	return watch && until && holds &&
+	       max(max(*until, watch->hold.until), service_hold(holds, service)->until) > ticks();
 }
 
 /* One tick more than an entry lasts, so that no entry outlives the watch on its slot. */
@@ -87,30 +108,57 @@ PCHLB_GLOBAL int keep_watching(const struct pchlb_service *service, __u32 slot)
 	return 0;
 }
 
-PCHLB_GLOBAL int hold_past_tables(const struct pchlb_service *service)
+PCHLB_GLOBAL int hold_flow(__u32 hash, __u32 from, __u32 until)
 {
-	struct pchlb_service_watch *watch = service ? watch_of(service) : NULL;
+	struct pchlb_holds *holds = all_holds();
 
-	if (watch)
-		pchlb_hold(watch, ticks(), watch_expiry(service));
+	if (holds) {
+		pchlb_raise(&holds->until, until);
+		pchlb_extend(flow_hold(holds, hash), from, ticks(), until);
+	}
 	return 0;
 }
 
-static __always_inline bool is_in_force(const struct pchlb_service *service, __u32 until)
+/*
+ * For a moved flow that has found no room. All of the service's flows are held if its peers must
+ * know of this, and if the next change could not add a past table, but only prolong the last one.
+ */
+PCHLB_GLOBAL int hold_past_tables(const struct pchlb_service *service, __u32 hash)
 {
-	const struct pchlb_service_watch *watch = watch_of(service);
-	union pchlb_hold hold = { .both = watch ? READ_ONCE(watch->hold.both) : 0 };
+	const struct pchlb_service_affinity *affinity = service ? affinity_of(service) : NULL;
+	struct pchlb_service_watch *watch = service ? watch_of(service) : NULL;
+	struct pchlb_holds *holds = all_holds();
+	__u32 now = ticks(), until;
 
-	return pchlb_held_until(hold, until) > ticks();
+	if (!affinity || !watch || !holds)
+		return 0;
+	until = watch_expiry(service);
+	pchlb_raise(&watch->until, until);
+	pchlb_extend(service_hold(holds, service), watch->hold.until > now ? watch->hold.from : now,
+		     now, until);
+	if (state.sync.peer_count || affinity->past_count == PCHLB_MAX_PASTS)
+		pchlb_extend(&watch->hold, now, now, until);
+	return hold_flow(hash, watch->hold.until > now ? watch->hold.from : now, until);
 }
 
-/* Whether the flow table of the other one of track and on-change may still have the flow. */
-static __always_inline bool has_just_switched(const struct pchlb_service *service)
+static __always_inline bool lasts(const union pchlb_hold *hold, __u32 until)
 {
-	const struct pchlb_service_affinity *affinity =
-		unlikely(service->has_switched) ? affinity_of(service) : NULL;
+	return pchlb_held_until((union pchlb_hold){ .both = READ_ONCE(hold->both) }, until) >
+	       ticks();
+}
 
-	return affinity && is_in_force(service, affinity->switched_until);
+/* For a past table that has lapsed by itself. */
+PCHLB_GLOBAL bool is_held(const struct packet *pkt, const struct pchlb_service *service,
+			  __u32 until, __u32 kept)
+{
+	const struct pchlb_service_watch *watch = service ? watch_of(service) : NULL;
+	struct pchlb_holds *holds = all_holds();
+
+	if (!pkt || !watch || !holds)
+		return false;
+	return lasts(&watch->hold, until) ||
+	       (lasts(service_hold(holds, service), max(kept, until)) &&
+		lasts(flow_hold(holds, flow_id_of(pkt, service).hash), until));
 }
 
 /* The backend that past table @index gives the packet, or -1 if that table is not in force. */
@@ -126,7 +174,8 @@ PCHLB_GLOBAL int past_choice(const struct packet *pkt, const struct pchlb_servic
 	if (!pkt || !affinity)
 		return -1;
 	line = line_at(service->line + affinity->pasts + index);
-	if (!line || !is_in_force(service, line->past.until))
+	if (!line || (line->past.until <= ticks() &&
+		      !is_held(pkt, service, line->past.until, line->past.kept)))
 		return -1;
 	table = (struct pchlb_table){ service->line + line->past.words, line->past.slots,
 				      line->past.fallbacks, line->past.mask };

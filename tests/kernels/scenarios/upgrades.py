@@ -36,5 +36,5 @@ def migration_from_release_0_1(stack):
     connections = [lab.connect(V4) for _ in range(8)]
     assert {connection.echo(b"before") for connection in connections} == {"11"}
     lab.lb.pchlb(f"backend add {V4.service()} {V4.lan(12)}")
-    assert layouts_in_use(lab.lb) == {2}
+    assert layouts_in_use(lab.lb) == {3}
     assert {connection.echo(DATA[:20000]) for connection in connections} == {"11"}

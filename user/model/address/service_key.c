@@ -87,18 +87,6 @@ int by_service_key(const void *a, const void *b)
 	return service_key_compare(a, b);
 }
 
-uint32_t service_key_flow_salt(const struct service_key *key)
-{
-	return pchlb_flow_salt(&key->vip, pchlb_scope(key->proto, key->host_bits));
-}
-
-uint32_t service_key_flow_salt_at(const struct service_key *key, const union pchlb_addr *vip)
-{
-	uint32_t salt = service_key_flow_salt(key);
-
-	return key->host_bits ? pchlb_flow_salt_at(salt, vip) : salt;
-}
-
 static const struct service_key *key_at(const struct service_key *keys, size_t i, size_t stride)
 {
 	return (const void *)((const char *)keys + i * stride);

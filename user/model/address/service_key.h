@@ -21,10 +21,6 @@ struct prefix service_key_vips(const struct service_key *key);
 bool service_keys_share_vips(const struct service_key *a, const struct service_key *b);
 int by_service_key(const void *a, const void *b);
 
-/* For pchlb_flow_tag(): that of the service as a whole, and that of its flows to @vip. */
-uint32_t service_key_flow_salt(const struct service_key *key);
-uint32_t service_key_flow_salt_at(const struct service_key *key, const union pchlb_addr *vip);
-
 /* These take sorted keys that are @stride bytes apart. */
 
 /* Refuses ranges that overlap without one inside the other. */

@@ -16,14 +16,9 @@ uint64_t wall_ms(void)
 	return now.tv_sec * SECOND + now.tv_nsec / NS_PER_MS;
 }
 
-static bool switches(const struct service *after, const struct service *before)
+static bool is_on_change(const struct service *service)
 {
-	if (!before || !before->backend_count)
-		return false;
-	return (service_uses_table(before, PCHLB_TRACK_TABLE) &&
-		service_uses_table(after, PCHLB_ON_CHANGE_TABLE)) ||
-	       (service_uses_table(before, PCHLB_ON_CHANGE_TABLE) &&
-		service_uses_table(after, PCHLB_TRACK_TABLE));
+	return service_flows(service) == PCHLB_FLOWS_ON_CHANGE;
 }
 
 static struct deadline idle_time_from(const struct service *service, uint64_t now)
@@ -50,9 +45,10 @@ static struct pchlb_table renumbered(struct pchlb_table table, const uint32_t *p
 struct past table_as_past(const struct service *service, const uint32_t *positions)
 {
 	struct table table __cleanup(table_free) = table_build(service);
+	struct past past = { .seed = service->options.seed, .hash = table.hash };
 
-	return (struct past){ renumbered(table.select, positions), service->options.seed,
-			      table.hash };
+	past.select = renumbered(table.select, positions);
+	return past;
 }
 
 /* A slot past the table's end admits no flow, like a hole. */
@@ -77,7 +73,7 @@ static bool tables_equal(const struct past *a, const struct past *b)
 	for (uint32_t slot = 0; slot < x->slots; slot++)
 		if (word_at(a, slot) != word_at(b, slot))
 			return false;
-	for (uint32_t i = x->slots; i < x->slots + x->fallbacks; i++)
+	for (uint32_t i = x->slots; x->words && y->words && i < x->slots + x->fallbacks; i++)
 		if (x->words[i] != y->words[i] || x->words[x->words[i]] != y->words[y->words[i]])
 			return false;
 	return true;
@@ -92,13 +88,12 @@ struct step {
 
 static struct step step_between(const struct service *before, const struct service *after)
 {
-	struct step step = { .new = table_as_past(after, NULL) };
+	struct step step;
 
-	if (before) {
-		step.positions = match_backends(before, after);
-		step.old = table_as_past(before, step.positions);
-		step.changes = !tables_equal(&step.old, &step.new);
-	}
+	step.positions = before ? match_backends(before, after) : NULL;
+	step.old = before ? table_as_past(before, step.positions) : (struct past){};
+	step.new = table_as_past(after, NULL);
+	step.changes = before && !tables_equal(&step.old, &step.new);
 	return step;
 }
 
@@ -115,10 +110,8 @@ static struct history inherit(const struct history *old, const uint32_t *positio
 {
 	struct history new = { .span = old->span };
 
-	if (old->switched.ms > now)
-		new.switched = old->switched;
 	for_each(past, old->pasts, old->count) {
-		if (past->until.ms <= now)
+		if (past_end(past) <= now)
 			continue;
 		new.pasts[new.count] = *past;
 		new.pasts[new.count].select = renumbered(past->select, positions);
@@ -140,7 +133,7 @@ static struct history inherit(const struct history *old, const uint32_t *positio
  * had.
  */
 static void add_past(struct history *history, const struct past *past, struct deadline until,
-		     uint64_t now)
+		     struct deadline kept, uint64_t now)
 {
 	struct past *last = &history->pasts[max(history->count, 1) - 1];
 
@@ -151,55 +144,69 @@ static void add_past(struct history *history, const struct past *past, struct de
 		last->select = renumbered(past->select, NULL);
 	}
 	last->until = until;
+	last->kept = kept;
 }
 
-/* An empty table has placed no flow. Nor does a table tell where persistence has put them. */
+/*
+ * Whether live flows may have no entry that keeps them where the old table put them. An empty table
+ * has placed no flow. Nor does a table tell where persistence has put them. With track, only TCP
+ * can tell an old flow from a new one.
+ */
 static bool becomes_past(const struct service *after, const struct service *before,
 			 const struct step *step)
 {
 	if (!step->old.select.slots || before->options.persistence)
 		return false;
-	return service_uses_table(after, PCHLB_ON_CHANGE_TABLE) ? step->changes :
-								  switches(after, before);
+	if (is_on_change(after))
+		return step->changes;
+	return is_on_change(before) || (step->changes && before->history.lacks_room &&
+					pchlb_has_handshake(after->key.proto) &&
+					service_uses_table(before, PCHLB_FLOW_TABLE));
 }
 
 static struct history next_history(const struct service *after, const struct service *before,
 				   uint64_t now)
 {
 	const struct service *source = before ?: after;
-	struct deadline until = idle_time_from(after, now);
+	struct deadline kept = idle_time_from(after, now), until = kept;
 	struct step step __cleanup(step_free) = step_between(before, after);
-	struct history history = inherit(&source->history, step.positions, now, until);
+	struct history history = inherit(&source->history, step.positions, now, kept);
 
+	/*
+	 * Track's past tables are for the flows that lacked room. But the last one is for all,
+	 * since the table after it will not be kept, and so must not get flows that have no entry.
+	 */
+	if (before && !is_on_change(before) && !is_on_change(after) && history.count < 2)
+		until.ms = now + SLACK;
 	if (before && becomes_past(after, before, &step))
-		add_past(&history, &step.old, until, now);
-	if (switches(after, before) || (!before && history.count && !history.switched.ms &&
-					service_uses_table(after, PCHLB_TRACK_TABLE)))
-		history.switched = until;
+		add_past(&history, &step.old, until, kept, now);
 	history.span = max(history.span, max(step.old.select.slots, step.new.select.slots));
 	for_each(past, history.pasts, history.count)
 		history.span = max(history.span, past->select.slots);
 	return history;
 }
 
-/* Track keeps the history that it had from on-change until that lapses. */
-static bool keeps_history(const struct service *after, const struct service *before)
-{
-	const struct history *history = &(before ?: after)->history;
-
-	if (service_uses_table(after, PCHLB_TRACK_TABLE))
-		return switches(after, before) || history->count || history->switched.ms;
-	return service_uses_table(after, PCHLB_ON_CHANGE_TABLE);
-}
-
 void history_update(struct service *after, const struct service *before, uint64_t now)
 {
 	struct history history = {};
 
-	if (keeps_history(after, before))
+	if (service_uses_table(after, PCHLB_FLOW_TABLE))
 		history = next_history(after, before, now);
 	history_free(&after->history);
 	after->history = history;
+}
+
+static bool moves_flows(const struct service *before, const struct service *after)
+{
+	struct step step __cleanup(step_free) = step_between(before, after);
+
+	return step.changes && step.old.select.slots;
+}
+
+bool history_needs_flows(const struct service *before, const struct service *after)
+{
+	return service_uses_table(before, PCHLB_FLOW_TABLE) && !is_on_change(before) &&
+	       !service_never_settles(before) && moves_flows(before, after);
 }
 
 /* A slot that refuses some flows sends them on to others, which may have changed. */
@@ -222,29 +229,24 @@ struct watch_list history_watches(const struct service *after, const struct serv
 {
 	const struct history *history = &after->history;
 	struct step step __cleanup(step_free) = step_between(before, after);
-	bool all = switches(after, before);
+	bool all = before && service_never_settles(before);
 	struct watch_list list = {};
 
-	if (!service_uses_table(after, PCHLB_ON_CHANGE_TABLE))
+	if (!service_uses_table(after, PCHLB_FLOW_TABLE) || service_never_settles(after))
 		return list;
 	if (before && !all && !step.changes)
 		return list;
 	list.bitmap = allocate(DIV_ROUND_UP(history->span, 64), sizeof(*list.bitmap));
 	for_each(past, history->pasts, history->count) {
 		list_differences(&list, history->span, past, &step.new, false);
-		list.until = past->until.ms;
-	}
-	/* A switch that was made elsewhere has left flows of any slot in the other table. */
-	if (!before && history->switched.ms > now) {
-		list_differences(&list, history->span, &step.new, &step.new, true);
-		list.until = max(list.until, history->switched.ms);
+		list.until = max(list.until, past_end(past));
 	}
 	/*
 	 * A service's first backends leave it settled, since it can have had no flow before them.
 	 */
 	if (before && (step.old.select.slots || before->history.span || all)) {
 		list_differences(&list, history->span, &step.old, &step.new, all);
-		list.until = idle_time_from(after, now).ms;
+		list.until = max(idle_time_from(before, now).ms, idle_time_from(after, now).ms);
 	}
 	return list;
 }
@@ -301,7 +303,7 @@ uint64_t history_names_until(const struct service *service, const struct backend
 
 		for_each(run, runs, count)
 			if (!by_endpoint(&run->backend, &backend->at))
-				until = past->until.ms;
+				until = past_end(past);
 	}
 	return until;
 }

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
- * The past tables of "flows on-change", and which slots a change must watch. abi/watch.h has the
+ * The past tables of track and on-change, and which slots a change must watch. abi/watch.h has the
  * rules. Times are Unix times in milliseconds.
  */
 #ifndef PCHLB_MODEL_PLACEMENT_HISTORY_H
@@ -18,6 +18,9 @@ struct past table_as_past(const struct service *service, const uint32_t *positio
  * @after keeps what is still in force of its own.
  */
 void history_update(struct service *after, const struct service *before, uint64_t now);
+
+/* Whether @before logs its flows, and this change relies on their entries. */
+bool history_needs_flows(const struct service *before, const struct service *after);
 
 /* The slots that must be watched, and for how long. */
 struct watch_list {

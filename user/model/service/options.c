@@ -125,7 +125,7 @@ const struct setting limit_settings[] = {
 	  .help = "room for backends, over all services (default 65536)" },
 	{ "max-slots", OPTION_NUMBER, LIMIT(slots), "N", .low = 1, .high = MAX_SLOTS,
 	  .help = "room for slots, over all services (default 131072, or two a backend)" },
-	{ "max-flows", OPTION_NUMBER, LIMIT(flows), "N", .low = 1, .high = 200000000,
+	{ "max-flows", OPTION_NUMBER, LIMIT(flows), "N", .low = 1, .high = MAX_FLOWS,
 	  .help = "room in each flow table, taken when first needed (default 2000000)" },
 	{ "max-nat-flows", OPTION_NUMBER, LIMIT(nat_flows), "N", .low = 1, .high = 1 << 23,
 	  .help = "room for NAT flows, taken with the first NAT service (default 131072)" },

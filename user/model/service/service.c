@@ -128,37 +128,27 @@ enum pchlb_flows service_flows(const struct service *service)
 bool service_uses_table(const struct service *service, enum pchlb_flow_table table)
 {
 	switch (table) {
-	case PCHLB_TRACK_TABLE:
+	case PCHLB_FLOW_TABLE:
 		/* The NAT modes have their translations instead. */
-		return service_flows(service) == PCHLB_FLOWS_TRACK &&
-		       !pchlb_mode_is_nat(service->options.mode);
-	case PCHLB_ON_CHANGE_TABLE:
-		return service_flows(service) == PCHLB_FLOWS_ON_CHANGE;
+		return service_flows(service) == PCHLB_FLOWS_ON_CHANGE ||
+		       (service_flows(service) == PCHLB_FLOWS_TRACK &&
+			!pchlb_mode_is_nat(service->options.mode));
 	case PCHLB_CLIENT_TABLE:
 		return service->options.persistence;
 	case PCHLB_QUIC_TABLE:
 		return service->options.quic && service_flows(service) == PCHLB_FLOWS_TRACK;
+	case PCHLB_MOVED_TABLE:
 	case PCHLB_FLOW_TABLES:
 		break;
 	}
 	return false;
 }
 
-bool service_has_entries_in(const struct service *service, enum pchlb_flow_table table)
+bool service_never_settles(const struct service *service)
 {
-	const struct history *history = &service->history;
-
-	/* With track, a past table is there only because of a switch. */
-	if (table == PCHLB_ON_CHANGE_TABLE && history->count)
-		return true;
-	return service_uses_table(service, table) ||
-	       (history->switched.ms && pchlb_is_table_of_flows(table));
-}
-
-bool service_may_have_entries_in(const struct service *service, enum pchlb_flow_table table)
-{
-	return service_uses_table(service, table) ||
-	       (service->history.switched.tick && pchlb_is_table_of_flows(table));
+	return service_uses_table(service, PCHLB_FLOW_TABLE) &&
+	       (service_uses_table(service, PCHLB_CLIENT_TABLE) ||
+		service_uses_table(service, PCHLB_QUIC_TABLE));
 }
 
 const struct prefix *service_nat_source(const struct service *service)

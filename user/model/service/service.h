@@ -15,6 +15,7 @@
 #define MAX_WEIGHT 65535
 #define MAX_SERVICES 100000
 #define MAX_BACKENDS PCHLB_MAX_BACKENDS
+#define MAX_FLOWS 200000000
 #define MAX_SLOTS (1U << 22)
 
 #define RAMP_STEP 10 /* percent */
@@ -131,15 +132,22 @@ struct past {
 	uint64_t seed;
 	uint8_t hash;
 	struct deadline until;
+	struct deadline kept; /* for the flows that are held, if that is later */
 };
 
-/* What "flows on-change" remembers of a service's changes. See history.h. */
+static inline uint64_t past_end(const struct past *past)
+{
+	return max(past->until.ms, past->kept.ms);
+}
+
+/* What track and on-change remember of a service's changes. See history.h. */
 struct history {
 	struct past pasts[PCHLB_MAX_PASTS]; /* the oldest first */
 	uint32_t count;
 	uint32_t span;
-	struct deadline switched; /* as pchlb_service_affinity.switched_until */
-	double tracked_share; /* of the slots, those that are watched; set by watches_read() */
+	/* watches_read() sets these two. */
+	double tracked_share; /* with on-change, the share of the slots that are watched */
+	bool lacks_room; /* some flow of this node has found none within its idle time */
 	bool is_from_peer; /* a change stores it as it is, in place of the one that the service has
 			    */
 };
@@ -192,10 +200,8 @@ void service_warn_of_twins(const struct service *service);
  */
 enum pchlb_flows service_flows(const struct service *service);
 bool service_uses_table(const struct service *service, enum pchlb_flow_table table);
-/* The same, or it has used @table until a switch between track and on-change a short while ago. */
-bool service_has_entries_in(const struct service *service, enum pchlb_flow_table table);
-/* The same for a service as it is stored, where a switch counts even if it has lapsed. */
-bool service_may_have_entries_in(const struct service *service, enum pchlb_flow_table table);
+/* Whether all of its packets read the flow table, watched or not. */
+bool service_never_settles(const struct service *service);
 /* The addresses that replace its clients' in SNAT, or NULL if the host's own does. */
 const struct prefix *service_nat_source(const struct service *service);
 /* Whether its connections depend on an address of this node, and so end with it despite sync. */

@@ -55,11 +55,8 @@ static void encode_times(union pchlb_line *block, const struct service *service,
 	/* One more, because the tick of a flow's last packet was already under way. */
 	block->service.idle = ms_to_ticks(clock->hz, service_idle(service)) + 1;
 	affinity->persistence = ms_to_ticks(clock->hz, service->options.persistence) + 1;
-	affinity->switched_until = deadline_tick(clock, service->history.switched);
-	block->service.has_switched = affinity->switched_until != 0;
-	if (clock->ticks && block->service.flows != PCHLB_FLOWS_SECOND_CHANCE)
-		block->service.settled_at =
-			clock->ticks + ms_to_ticks(clock->hz, PCHLB_HALF_OPEN_SECONDS * SECOND) + 1;
+	if (service_never_settles(service))
+		block->service.settled_at = PCHLB_NEVER_SETTLED;
 }
 
 static uint32_t id_of(const struct service *service, uint32_t backend)
@@ -97,9 +94,7 @@ static uint16_t only_chunk(const struct service *service)
 
 static bool is_plain(const struct pchlb_service *header)
 {
-	bool may_inherit = header->flows == PCHLB_FLOWS_TRACK && header->has_switched;
-
-	return !header->translation && !may_inherit && header->hash == PCHLB_HASH_5_TUPLE &&
+	return !header->translation && header->hash == PCHLB_HASH_5_TUPLE &&
 	       header->port_min == header->port_max && header->pool == PCHLB_POOL_ORDINARY &&
 	       !header->source_prefixes && !header->persistent && !header->has_allow &&
 	       !header->serves_here && !header->host_bits && !header->quic;
@@ -133,7 +128,6 @@ static void encode_header(union pchlb_line *block, const struct service *service
 		.salt = stored_salt(&service->key, table->stem, table->hash),
 		.slots = table->select.slots,
 		.mask = table->select.mask,
-		.flow_salt = service_key_flow_salt(&service->key),
 		.pool = table->pool,
 		.only_chunk = only_chunk(service),
 		.gue_port = __cpu_to_be16(options->gue_port),
@@ -194,6 +188,7 @@ static void encode_pasts(union pchlb_line *block, const struct service *service,
 			.mask = past->select.mask,
 			.until = deadline_tick(clock, past->until),
 			.hash = past->hash,
+			.kept = deadline_tick(clock, past->kept),
 		};
 		encode_table((uint32_t *)&block[words], service, &past->select);
 		words += table_lines(&past->select);
@@ -244,7 +239,8 @@ static union pchlb_line *lay_out(const struct service *service, const struct tab
 	return block;
 }
 
-struct block block_encode(const struct service *service, const struct clock *clock)
+struct block block_encode(const struct balancer *balancer, const struct service *service,
+			  const struct clock *clock)
 {
 	struct table table __cleanup(table_free) = table_build(service);
 	struct packed settings __cleanup(packed_free) = user_part_settings(service);
@@ -260,6 +256,7 @@ struct block block_encode(const struct service *service, const struct clock *clo
 	encode_marks(block, service, clock);
 	encode_pasts(block, service, clock);
 	allowed_encode(block, service);
+	block->service.flow_salt = balancer_flow_salt(balancer, &service->key, NULL);
 	block->service.plain = is_plain(&block->service);
 	return (struct block){ block, block_lines(block) };
 }
@@ -281,7 +278,8 @@ static struct past decode_past(const struct balancer *balancer, const union pchl
 	return (struct past){ { words, stored->slots, stored->fallbacks, stored->mask },
 			      stored->seed,
 			      stored->hash,
-			      { .tick = stored->until } };
+			      { .tick = stored->until },
+			      { .tick = max(stored->kept, stored->until) } };
 }
 
 static void decode_history(const struct balancer *balancer, const union pchlb_line *block,
@@ -292,7 +290,6 @@ static void decode_history(const struct balancer *balancer, const union pchlb_li
 	uint32_t *positions __free = NULL;
 
 	history->span = affinity->span;
-	history->switched.tick = affinity->switched_until;
 	if (!affinity->past_count)
 		return;
 	positions = allocate(block[1].extra.member_count, sizeof(*positions));

@@ -19,7 +19,8 @@ struct block {
 };
 
 /* The backends must have their ids. The clock's ticks may be 0 for a service with no past. */
-struct block block_encode(const struct service *service, const struct clock *clock);
+struct block block_encode(const struct balancer *balancer, const struct service *service,
+			  const struct clock *clock);
 struct service block_decode(const struct balancer *balancer, const union pchlb_line *block);
 
 struct service_key block_key(const union pchlb_line *block);

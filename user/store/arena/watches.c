@@ -7,42 +7,51 @@
 
 int watches_open(struct watches *watches, const struct balancer *balancer, bool writable)
 {
-	if (!watches->all)
-		*watches = (struct watches){ &balancer->maps,
-					     map_memory(&balancer->maps, MAP_WATCHES, writable) };
-	return watches->all ? 0 : -1;
+	if (watches->balancer)
+		return 0;
+	watches->balancer = balancer;
+	watches->all = map_memory(&balancer->maps, MAP_WATCHES, writable);
+	/* Layout 2 holds no single flows. */
+	if (balancer->old.state)
+		return watches->all ? 0 : -1;
+	watches->holds = map_memory(&balancer->maps, MAP_HOLDS, false);
+	return watches->all && watches->holds ? 0 : -1;
 }
 
 void watches_close(struct watches *watches)
 {
-	if (watches->all)
-		unmap_memory(watches->maps, MAP_WATCHES, watches->all);
+	if (!watches->balancer)
+		return;
+	unmap_memory(&watches->balancer->maps, MAP_WATCHES, watches->all);
+	unmap_memory(&watches->balancer->maps, MAP_HOLDS, watches->holds);
 }
 
-static uint32_t hash_of(const struct service *service)
+static uint32_t hash_of(const struct watches *watches, const struct service *service)
 {
 	const struct service_key *key = &service->key;
 
-	return pchlb_watch_hash(service_key_flow_salt(key), key->port_max);
+	return pchlb_watch_hash(balancer_flow_salt(watches->balancer, key, NULL), key->port_max);
 }
 
 static struct pchlb_service_watch *watch_of(const struct watches *watches,
 					    const struct service *service)
 {
-	return &watches->all->services[pchlb_service_watch_index(hash_of(service))];
+	return &watches->all->services[pchlb_service_watch_index(hash_of(watches, service))];
 }
 
 void watches_raise(const struct watches *watches, const struct service *service, uint32_t slot,
 		   uint32_t until)
 {
-	pchlb_raise(&watches->all->slots[pchlb_slot_watch_index(hash_of(service), slot)], until);
+	pchlb_raise(&watches->all->slots[pchlb_slot_watch_index(hash_of(watches, service), slot)],
+		    until);
 	pchlb_raise(&watch_of(watches, service)->until, until);
 }
 
 void watches_hold(const struct watches *watches, const struct service *service, uint32_t now,
 		  uint32_t until)
 {
-	pchlb_hold(watch_of(watches, service), now, until);
+	pchlb_raise(&watch_of(watches, service)->until, until);
+	pchlb_extend(&watch_of(watches, service)->hold, now, now, until);
 }
 
 union pchlb_hold watches_hold_of(const struct watches *watches, const struct service *service)
@@ -52,8 +61,7 @@ union pchlb_hold watches_hold_of(const struct watches *watches, const struct ser
 
 static bool has_history(const struct service *service)
 {
-	return service && (service_uses_table(service, PCHLB_ON_CHANGE_TABLE) ||
-			   service->history.count || service->history.switched.tick);
+	return service && service_uses_table(service, PCHLB_FLOW_TABLE);
 }
 
 /* The time becomes 0 if the deadline has lapsed. */
@@ -72,23 +80,28 @@ static void read_history(const struct watches *watches, struct service *service,
 			 const struct clock *clock)
 {
 	const struct pchlb_service_watch *watch = watch_of(watches, service);
-	union pchlb_hold hold = { .both = READ_ONCE(watch->hold.both) };
+	union pchlb_hold hold = { .both = READ_ONCE(watch->hold.both) }, some = {};
 	struct history *history = &service->history;
-	uint32_t hash = hash_of(service), watched = 0, span = 0;
+	uint32_t hash = hash_of(watches, service), watched = 0, span = 0;
 
-	read_deadline(&history->switched, hold, clock);
-	for_each(past, history->pasts, history->count)
+	if (watches->holds) {
+		some.both =
+			READ_ONCE(watches->holds->services[pchlb_service_watch_index(hash)].both);
+		history->lacks_room = watches->holds->until > clock->ticks;
+	}
+	for_each(past, history->pasts, history->count) {
 		read_deadline(&past->until, hold, clock);
-	if (!service_uses_table(service, PCHLB_ON_CHANGE_TABLE))
-		return;
+		read_deadline(&past->kept, some, clock);
+	}
 	for (uint32_t slot = 0; watch->until > clock->ticks && slot < history->span; slot++) {
-		if (max(hold.until, watches->all->slots[pchlb_slot_watch_index(hash, slot)]) >
-		    clock->ticks) {
+		if (max(max(hold.until, some.until),
+			watches->all->slots[pchlb_slot_watch_index(hash, slot)]) > clock->ticks) {
 			watched++;
 			span = slot + 1;
 		}
 	}
-	history->tracked_share = watched ? (double)watched / history->span : 0;
+	if (service_flows(service) == PCHLB_FLOWS_ON_CHANGE)
+		history->tracked_share = watched ? (double)watched / history->span : 0;
 	history->span = span;
 }
 
@@ -97,7 +110,7 @@ static void drop_lapsed(struct history *history)
 	uint32_t kept = 0;
 
 	for_each(past, history->pasts, history->count) {
-		if (past->until.ms)
+		if (past_end(past))
 			history->pasts[kept++] = *past;
 		else
 			free((void *)past->select.words);
@@ -111,7 +124,8 @@ int watches_read(const struct balancer *balancer, struct service *services, size
 	struct clock clock = {};
 
 	for_each(service, services, count) {
-		if (!has_history(service))
+		/* Layout 1 has no watches. */
+		if (!has_history(service) || !maps_find(&balancer->maps, MAP_WATCHES))
 			continue;
 		if (watches_open(&watches, balancer, false) ||
 		    (!clock.hz && clock_read(balancer, &clock)))
@@ -143,7 +157,7 @@ int watches_prepare(struct balancer *balancer, const struct plan *plan, const st
 		struct service before = change->before ? *change->before : (struct service){};
 		bool continues;
 
-		if (!change->after || !(has_history(change->after) || has_history(change->before)))
+		if (!has_history(change->after) || balancer->old.state)
 			continue;
 		if (watches_open(&watches, balancer, true))
 			return -1;

@@ -7,8 +7,9 @@
 #include "store/core/clock.h"
 
 struct watches {
-	const struct maps *maps;
+	const struct balancer *balancer;
 	struct pchlb_watches *all;
+	struct pchlb_holds *holds; /* only to be read */
 };
 
 /* The first call maps them. */

@@ -19,6 +19,15 @@ void balancer_swap(struct balancer *a, struct balancer *b)
 	b->survey = was_b.survey;
 }
 
+uint32_t balancer_flow_salt(const struct balancer *balancer, const struct service_key *key,
+			    const union pchlb_addr *vip)
+{
+	uint32_t salt = pchlb_flow_salt(&key->vip, pchlb_scope(key->proto, key->host_bits),
+					balancer->old.state || balancer->state->has_old_salts);
+
+	return vip && key->host_bits ? pchlb_flow_salt_at(salt, vip) : salt;
+}
+
 struct interfaces balancer_interfaces(const struct balancer *balancer)
 {
 	const struct survey *survey = &balancer->survey;

@@ -4,12 +4,15 @@
 #define PCHLB_STORE_CORE_BALANCER_H
 
 #include "abi/layout.h"
+#include "model/address/service_key.h"
 #include "sys/object.h"
 
 #define MAP_ARENA "pchlb_arena"
 #define MAP_BACKENDS "pchlb_backends"
 #define MAP_SYNS "pchlb_syns"
 #define MAP_WATCHES "pchlb_watches"
+#define MAP_HOLDS "pchlb_holds"
+#define MAP_LOGS "pchlb_logs"
 #define MAP_STATS "pchlb_stats"
 #define MAP_LINKS "pchlb_links"
 #define MAP_ARRIVALS "pchlb_arrivals"
@@ -33,9 +36,10 @@ struct balancer;
 struct traffic;
 
 /*
- * All NULL, unless the maps have an earlier layout. The balancer's state, arena and backends are
- * then a copy in today's layout, to be read but not written until reconcile() has migrated it.
- * store/migrate/ makes the copy, and these functions read what it leaves out.
+ * All NULL, unless the maps have an earlier layout. The balancer is then to be read but not written
+ * until reconcile() has migrated it. The services of layout 2 read as they are. For layout 1,
+ * store/migrate/ makes a copy of the state, arena and backends in today's layout, and these
+ * functions read what that leaves out.
  */
 struct old_layout {
 	struct pchlb_state *state; /* the live one */
@@ -89,6 +93,10 @@ static inline struct pchlb_state *balancer_live_state(const struct balancer *bal
 {
 	return balancer->old.state ?: balancer->state;
 }
+
+/* As pchlb_service.flow_salt. Unless @vip is NULL, it is that of a flow to this VIP. */
+uint32_t balancer_flow_salt(const struct balancer *balancer, const struct service_key *key,
+			    const union pchlb_addr *vip);
 
 struct interfaces balancer_interfaces(const struct balancer *balancer);
 

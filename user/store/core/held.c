@@ -26,8 +26,8 @@ static const struct shape {
 	uint32_t key_size, value_size, flags;
 	uint32_t index; /* in the holder */
 } shapes[] = {
-	FLOW_TABLE(PCHLB_TRACK_TABLE, "pchlb_flows", "pchlb_flow"),
-	FLOW_TABLE(PCHLB_ON_CHANGE_TABLE, "pchlb_moved", "pchlb_move"),
+	FLOW_TABLE(PCHLB_FLOW_TABLE, "pchlb_flows", "pchlb_flow"),
+	FLOW_TABLE(PCHLB_MOVED_TABLE, "pchlb_moved", "pchlb_move"),
 	FLOW_TABLE(PCHLB_CLIENT_TABLE, "pchlb_clients", "pchlb_cli"),
 	FLOW_TABLE(PCHLB_QUIC_TABLE, "pchlb_quic_ids", "pchlb_quic"),
 	[HELD_NATS] = { MAP_NATS, "pchlb_nat", BPF_MAP_TYPE_ARRAY, sizeof(uint32_t),
@@ -61,7 +61,7 @@ int held_find(const struct balancer *balancer, enum held_kind kind, int *fd)
 	uint32_t id;
 
 	*fd = -1;
-	if (balancer->old.state) {
+	if (balancer->old.find_held) {
 		const struct map *map = balancer->old.find_held(balancer, kind);
 
 		if (!map)
@@ -89,7 +89,8 @@ int held_open(struct held *held, const struct balancer *balancer, enum held_kind
 		return 0;
 	if (map_open(&map, fd))
 		return -1;
-	*held = (struct held){ map_into_memory(&map, writable), map_bytes(&map), map.info.id };
+	*held = (struct held){ map_into_memory(&map, writable), map_bytes(&map),
+			       map.info.value_size, map.info.id };
 	close_fd(&map.fd);
 	return held->memory ? 0 : -1;
 }
@@ -137,7 +138,7 @@ static uint32_t kinds_for(const struct service *service, enum pchlb_flow_table t
 
 	if (!pchlb_addr_is_v4(&service->key.vip) || table == PCHLB_QUIC_TABLE)
 		kinds |= 1 << (HELD_CLIENTS6 + table);
-	if (service->key.host_bits && pchlb_is_table_of_flows(table))
+	if (service->key.host_bits && table == PCHLB_FLOW_TABLE)
 		kinds |= 1 << (HELD_VIPS + table);
 	return kinds;
 }
@@ -168,7 +169,7 @@ int held_provide(struct balancer *balancer, const struct plan *plan)
 		if (pchlb_mode_is_nat(service->options.mode))
 			kinds |= NAT_KINDS;
 		for (int table = 0; table < PCHLB_FLOW_TABLES; table++)
-			if (service_has_entries_in(service, table))
+			if (service_uses_table(service, table))
 				kinds |= kinds_for(service, table);
 	}
 	if (provide_all(balancer, kinds))

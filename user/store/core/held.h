@@ -18,7 +18,7 @@ enum held_kind {
 /* An array of one of those kinds, in memory. It has no elements if no service has needed it. */
 struct held {
 	void *memory;
-	size_t bytes;
+	size_t bytes, element_bytes;
 	uint32_t map_id;
 };
 

@@ -129,7 +129,7 @@ int traffic_judge(const struct balancer *balancer, struct services *services)
 	TRAFFIC_READER(reader, balancer);
 
 	/* Release 0.1 keeps no runs. */
-	if (!balancer->old.state) {
+	if (!balancer->old.read_chunk) {
 		if (clock_read(balancer, &reader.clock))
 			return -1;
 		reader.runs = allocate(DIV_ROUND_UP(balancer_ids(balancer), PCHLB_CHUNK_IDS),

@@ -52,6 +52,12 @@ static void add_flow(const struct reading *reading, struct known_flow *flow, uin
 	*append(reading->flows->items, reading->flows->count) = *flow;
 }
 
+static void add_handshake(const struct reading *reading, struct known_flow *flow)
+{
+	flow->state = PCHLB_FLOW_HALF_OPEN;
+	add_flow(reading, flow, min(service_idle(flow->service), PCHLB_HALF_OPEN_SECONDS * SECOND));
+}
+
 static void name_client(struct known_flow *flow, const struct tables *tables,
 			enum pchlb_flow_table table, size_t number, uint64_t tag)
 {
@@ -63,16 +69,15 @@ static void name_client(struct known_flow *flow, const struct tables *tables,
 	if (!flow->is_client && (named || !key->host_bits))
 		flow->vip = (struct endpoint){ name.vip, ntohs(name.ports.dest) };
 	flow->has_fingerprint = !pchlb_addr_is_v4(&key->vip);
-	flow->fingerprint =
-		tag >> 32 ^ (flow->is_client ? service_key_flow_salt(key) :
-					       service_key_flow_salt_at(key, &name.vip));
+	flow->fingerprint = tag >> 32 ^ balancer_flow_salt(tables->balancer, key,
+							   flow->is_client ? NULL : &name.vip);
 }
 
 /* Entries stay behind when a service stops using their table. */
 static bool belongs_in(const struct service *service, enum pchlb_flow_table table)
 {
-	return service_has_entries_in(service, table) ||
-	       (table == PCHLB_TRACK_TABLE && service->options.flows == PCHLB_FLOWS_SECOND_CHANCE);
+	return service_uses_table(service, present_table(table)) ||
+	       (table == PCHLB_FLOW_TABLE && service->options.flows == PCHLB_FLOWS_SECOND_CHANCE);
 }
 
 static void add_entries(const struct reading *reading, enum pchlb_flow_table kind)
@@ -81,7 +86,7 @@ static void add_entries(const struct reading *reading, enum pchlb_flow_table kin
 	struct known_flow flow;
 
 	for (size_t i = 0; i < table->count; i++) {
-		struct pchlb_flow entry = pchlb_read_entry(&table->flows[i]);
+		struct pchlb_flow entry = tables_entry(&reading->tables, kind, i);
 		union pchlb_lease lease = entry.lease;
 		uint64_t idle;
 
@@ -90,11 +95,13 @@ static void add_entries(const struct reading *reading, enum pchlb_flow_table kin
 		flow.is_client = kind == PCHLB_CLIENT_TABLE;
 		idle = flow.is_client ? flow.service->options.persistence :
 					service_idle(flow.service);
-		if (is_handshake_entry(kind, lease)) {
-			flow.state = PCHLB_FLOW_HALF_OPEN;
-			add_flow(reading, &flow, min(idle, PCHLB_HALF_OPEN_SECONDS * SECOND));
+		if (pchlb_is_handshake(lease)) {
+			add_handshake(reading, &flow);
 			continue;
 		}
+		/* Unlike a new one, it cannot lose its entry. */
+		if (lease.owner & PCHLB_PINNED && flow.state == PCHLB_FLOW_NEW)
+			flow.state = PCHLB_FLOW_ESTABLISHED;
 		name_client(&flow, &reading->tables, kind, i, entry.tag);
 		add_flow(reading, &flow,
 			 pchlb_is_closed(lease) ? PCHLB_CLOSING_SECONDS * SECOND : idle);
@@ -105,20 +112,18 @@ static void add_handshakes(const struct reading *reading)
 {
 	struct known_flow flow;
 
-	for_each(syn, reading->tables.syns, PCHLB_SYNS) {
-		if (!describe(reading, syn->lease, &flow) ||
-		    !belongs_in(flow.service, PCHLB_TRACK_TABLE))
-			continue;
-		flow.state = PCHLB_FLOW_HALF_OPEN;
-		add_flow(reading, &flow, PCHLB_HALF_OPEN_SECONDS * SECOND);
-	}
+	for_each(syn, reading->tables.syns, PCHLB_SYNS)
+		if (describe(reading, syn->lease, &flow) &&
+		    belongs_in(flow.service, PCHLB_FLOW_TABLE))
+			add_handshake(reading, &flow);
 }
 
 static void add_translations(const struct reading *reading)
 {
 	struct known_flow flow;
 
-	for_each(nat, reading->tables.nats, reading->tables.nat_count) {
+	for (size_t i = 0; i < reading->tables.nat_count; i++) {
+		const struct pchlb_nat *nat = tables_nat(&reading->tables, i);
 		const struct pchlb_tuple *tuple = &nat->tuples[PCHLB_FROM_CLIENT];
 		uint64_t granted = 0;
 
@@ -183,7 +188,7 @@ static const struct backend *backend_by_tag(const struct tables *tables,
 	union pchlb_lease lease = entry ? pchlb_own_lease(entry, tag) : (union pchlb_lease){};
 	uint32_t idle = ms_to_ticks(clock->hz, service_idle(service)) + 1, id;
 
-	if (!service_has_entries_in(service, table) ||
+	if (!service_uses_table(service, present_table(table)) ||
 	    !pchlb_still_routes(lease, idle, clock->ticks, clock->hz))
 		return NULL;
 	id = tables_owner_id(tables, lease);
@@ -199,10 +204,10 @@ const struct backend *flows_backend_of(const struct tables *tables, const struct
 	struct flow_name name = { client->addr,
 				  vip->addr,
 				  { .source = htons(client->port), .dest = htons(vip->port) } };
-	uint64_t tag = tables_tag(tables, PCHLB_TRACK_TABLE, &service->key, &name);
+	uint64_t tag = tables_tag(tables, PCHLB_FLOW_TABLE, &service->key, &name);
 
-	return backend_by_tag(tables, service, PCHLB_ON_CHANGE_TABLE, tag) ?:
-		       backend_by_tag(tables, service, PCHLB_TRACK_TABLE, tag);
+	return backend_by_tag(tables, service, PCHLB_MOVED_TABLE, tag) ?:
+		       backend_by_tag(tables, service, PCHLB_FLOW_TABLE, tag);
 }
 
 const struct backend *flows_backend_of_client(const struct tables *tables,

@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "layout2.h"
 #include "tables.h"
 
 int tables_open(struct tables *tables, const struct balancer *balancer, bool writable)
@@ -19,7 +20,9 @@ int tables_open(struct tables *tables, const struct balancer *balancer, bool wri
 		};
 	}
 	tables->nats = tables->held[HELD_NATS].memory;
-	tables->nat_count = tables->held[HELD_NATS].bytes / sizeof(*tables->nats);
+	tables->nat_count = tables->nats ? tables->held[HELD_NATS].bytes /
+						   tables->held[HELD_NATS].element_bytes :
+					   0;
 	tables->syns = map_memory(&balancer->maps, MAP_SYNS, writable);
 	return tables->syns ? clock_read(balancer, &tables->clock) : -1;
 }
@@ -36,7 +39,7 @@ void tables_close(struct tables *tables)
 uint32_t tables_owner_id(const struct tables *tables, union pchlb_lease lease)
 {
 	const struct balancer *balancer = tables->balancer;
-	uint32_t id = lease.owner & PCHLB_ID_MASK;
+	uint32_t id = pchlb_backend_of(lease);
 
 	if (!id || id >= balancer_ids(balancer) ||
 	    pchlb_owner(id, balancer->backends[id].member) != (lease.owner & PCHLB_OWNER_MASK))
@@ -44,25 +47,36 @@ uint32_t tables_owner_id(const struct tables *tables, union pchlb_lease lease)
 	return id;
 }
 
-bool is_handshake_entry(enum pchlb_flow_table table, union pchlb_lease lease)
+struct pchlb_flow tables_entry(const struct tables *tables, enum pchlb_flow_table table,
+			       size_t number)
 {
-	return table == PCHLB_ON_CHANGE_TABLE && pchlb_state_of(lease.owner) == PCHLB_FLOW_NEW;
+	struct pchlb_flow entry = pchlb_read_entry(&tables->of[table].flows[number]);
+
+	return tables->balancer->old.state ? layout2_entry(entry, table) : entry;
 }
 
-static uint32_t salt_of(enum pchlb_flow_table table, const struct service_key *key,
-			const union pchlb_addr *vip)
+struct pchlb_flow tables_syn(const struct tables *tables, size_t number)
 {
-	return pchlb_is_table_of_flows(table) ? service_key_flow_salt_at(key, vip) :
-						service_key_flow_salt(key);
+	const struct pchlb_flow *syn = &tables->syns[number];
+
+	return tables->balancer->old.state ? layout2_syn(*syn) : pchlb_read_syn(syn);
+}
+
+static uint32_t salt_of(const struct tables *tables, enum pchlb_flow_table table,
+			const struct service_key *key, const union pchlb_addr *vip)
+{
+	return balancer_flow_salt(tables->balancer, key,
+				  present_table(table) == PCHLB_FLOW_TABLE ? vip : NULL);
 }
 
 uint64_t tables_tag(const struct tables *tables, enum pchlb_flow_table table,
 		    const struct service_key *key, const struct flow_name *name)
 {
-	return pchlb_flow_tag(
-		tables->balancer->state->secret, salt_of(table, key, &name->vip), &name->client,
-		table == PCHLB_CLIENT_TABLE ? pchlb_range_ports(key->port_min, key->port_max) :
-					      name->ports);
+	return pchlb_flow_tag(tables->balancer->state->secret,
+			      salt_of(tables, table, key, &name->vip), &name->client,
+			      table == PCHLB_CLIENT_TABLE ?
+				      pchlb_range_ports(key->port_min, key->port_max) :
+				      name->ports);
 }
 
 bool tables_name(const struct tables *tables, enum pchlb_flow_table table, size_t number,
@@ -79,7 +93,8 @@ bool tables_name(const struct tables *tables, enum pchlb_flow_table table, size_
 		name->vip = of->vips[number];
 	}
 	if (pchlb_addr_is_v4(&key->vip) && table != PCHLB_QUIC_TABLE)
-		pchlb_addr_set_v4(&name->client, tag >> 32 ^ salt_of(table, key, &name->vip));
+		pchlb_addr_set_v4(&name->client,
+				  tag >> 32 ^ salt_of(tables, table, key, &name->vip));
 	else if (of->clients6)
 		name->client = of->clients6[number];
 	if (tables_tag(tables, table, key, name) == tag)
@@ -88,28 +103,25 @@ bool tables_name(const struct tables *tables, enum pchlb_flow_table table, size_
 	return false;
 }
 
-static struct pchlb_bucket_view bucket_of(const struct tables *tables, enum pchlb_flow_table table,
-					  uint64_t tag, bool handshake)
+struct pchlb_buckets_view tables_buckets(const struct tables *tables, enum pchlb_flow_table table,
+					 uint64_t tag, bool handshake)
 {
-	const struct pchlb_state *state = tables->balancer->state;
-	uint64_t hash = handshake ? tag : pchlb_flow_hash(state->secret, tag);
-
-	return (struct pchlb_bucket_view){
+	return (struct pchlb_buckets_view){
 		.flows = tables->of[table].flows,
-		.table = table,
-		.home = pchlb_flow_home(hash, state->limits.flows),
+		.count = tables->of[table].count,
+		.hash = handshake ? tag >> 32 :
+				    pchlb_flow_hash(tables->balancer->state->secret, tag),
 		.now = tables->clock.ticks,
 		.hz = tables->clock.hz,
 	};
 }
 
-/* Unlike a packet, this also finds an entry that no longer routes. */
-static struct pchlb_flow *find_latest(pchlb_bucket bucket, uint64_t tag)
+struct pchlb_flow *buckets_find(pchlb_buckets buckets, uint64_t tag)
 {
 	struct pchlb_flow *latest = NULL;
 	struct pchlb_flow_line *line;
 
-	pchlb_for_each_line(line, first, bucket)
+	pchlb_for_each_line(line, first, buckets)
 		for_each(entry, line->flows, PCHLB_LINE_FLOWS)
 			if (entry->tag == tag && !pchlb_is_reserved(pchlb_lease_of(entry)) &&
 			    (!latest || entry->lease.expires > latest->lease.expires))
@@ -120,70 +132,52 @@ static struct pchlb_flow *find_latest(pchlb_bucket bucket, uint64_t tag)
 struct pchlb_flow *tables_find(const struct tables *tables, enum pchlb_flow_table table,
 			       uint64_t tag)
 {
-	struct pchlb_bucket_view bucket = bucket_of(tables, table, tag, false);
+	struct pchlb_buckets_view buckets = tables_buckets(tables, table, tag, false);
 
-	return find_latest(&bucket, tag);
-}
-
-/* Of two leases of one flow. A flow that has closed stays so, though that lease is the shorter. */
-static bool is_later(union pchlb_lease a, union pchlb_lease b)
-{
-	return pchlb_is_closed(a) == pchlb_is_closed(b) ? a.expires > b.expires :
-							  pchlb_is_closed(a);
+	return buckets_find(&buckets, tag);
 }
 
 struct pchlb_flow *tables_claim(struct tables *tables, enum pchlb_flow_table table, uint64_t tag,
-				union pchlb_lease lease, uint32_t most, union pchlb_lease *evicted)
+				union pchlb_lease lease, union pchlb_lease *evicted)
 {
-	struct pchlb_bucket_view bucket =
-		bucket_of(tables, table, tag, is_handshake_entry(table, lease));
+	struct pchlb_buckets_view buckets = tables_buckets(tables, table, tag, false);
 	int place;
 
 	/* Of two flows that are closed and have expired, neither makes room for the other. */
-	bucket.spares_routing = lease.expires <= bucket.now;
-	bucket.highest_cost = most;
-	place = pchlb_victim(&bucket);
-	*evicted = place < 0 ? (union pchlb_lease){} : pchlb_bucket_entry(&bucket, place)->lease;
-	place = pchlb_claim(&bucket, tag, lease);
-	return place < 0 ? NULL : pchlb_bucket_entry(&bucket, place);
+	buckets.spares_routing = lease.expires <= buckets.now;
+	buckets.highest_cost = PCHLB_NEVER_EVICTED;
+	place = pchlb_victim(&buckets, 0);
+	*evicted = place < 0 ? (union pchlb_lease){} : pchlb_entry_at(&buckets, place)->lease;
+	place = pchlb_claim(&buckets, tag, lease, 0);
+	return place < 0 ? NULL : pchlb_entry_at(&buckets, place);
 }
 
-/* Keeps a newer lease, and evicts no entry that has not expired. NULL if there is no room. */
-static struct pchlb_flow *insert_entry(struct tables *tables, enum pchlb_flow_table table,
-				       uint64_t tag, union pchlb_lease lease)
+int tables_count(const struct balancer *balancer, const struct services *services,
+		 uint64_t entries[PCHLB_FLOW_TABLES], uint64_t *translations)
 {
-	struct pchlb_bucket_view bucket =
-		bucket_of(tables, table, tag, is_handshake_entry(table, lease));
-	struct pchlb_flow *entry = find_latest(&bucket, tag);
-	union pchlb_lease old = entry ? pchlb_own_lease(entry, tag) : (union pchlb_lease){};
-
-	if (old.expires > tables->clock.ticks) {
-		if (lease.expires > tables->clock.ticks && is_later(lease, old))
-			pchlb_replace_lease(entry, tag, old, lease);
-		return entry;
-	}
-	/* It may be closed and still route, and would then hide the new one. */
-	if (old.both)
-		pchlb_forget_entry(entry);
-	/* An entry that has not expired costs more than this. */
-	return tables_claim(tables, table, tag, lease, tables->clock.ticks, &old);
-}
-
-int tables_count(const struct balancer *balancer, uint64_t entries[PCHLB_FLOW_TABLES],
-		 uint64_t *translations)
-{
+	uint64_t *on_change __free =
+		allocate(DIV_ROUND_UP(balancer_ids(balancer), 64), sizeof(*on_change));
 	struct tables tables __cleanup(tables_close) = {};
 
 	if (tables_open(&tables, balancer, false))
 		return -1;
-	for (int table = 0; table < PCHLB_FLOW_TABLES; table++) {
-		entries[table] = 0;
+	for_each(service, services->items, services->count)
+		for_each(backend, service->backends, service->backend_count)
+			if (service_flows(service) == PCHLB_FLOWS_ON_CHANGE)
+				bitmap_set(on_change, backend->handle.id);
+	memset(entries, 0, PCHLB_FLOW_TABLES * sizeof(*entries));
+	for (int table = 0; table < PCHLB_FLOW_TABLES; table++)
 		for_each(entry, tables.of[table].flows, tables.of[table].count)
-			entries[table] += entry->lease.expires > tables.clock.ticks;
-	}
+			if (entry->lease.expires > tables.clock.ticks)
+				entries[table == PCHLB_FLOW_TABLE &&
+							bitmap_has(on_change,
+								   tables_owner_id(&tables,
+										   entry->lease)) ?
+						PCHLB_MOVED_TABLE :
+						table]++;
 	*translations = 0;
-	for_each(nat, tables.nats, tables.nat_count)
-		*translations += nat->lease.expires > tables.clock.ticks;
+	for (size_t i = 0; i < tables.nat_count; i++)
+		*translations += tables_nat(&tables, i)->lease.expires > tables.clock.ticks;
 	return 0;
 }
 
@@ -209,12 +203,12 @@ int tables_expire_except(const struct balancer *balancer, const uint64_t *live)
 			expire_unless_live(&tables, &entry->lease, live);
 	for_each(syn, tables.syns, PCHLB_SYNS)
 		expire_unless_live(&tables, &syn->lease, live);
-	for_each(nat, tables.nats, tables.nat_count)
-		expire_unless_live(&tables, &nat->lease, live);
+	for (size_t i = 0; i < tables.nat_count; i++)
+		expire_unless_live(&tables, &tables_nat(&tables, i)->lease, live);
 	return 0;
 }
 
-int tables_forget_tracked(const struct balancer *balancer, const struct service *service)
+int tables_forget_undrained(const struct balancer *balancer, const struct service *service)
 {
 	size_t words = DIV_ROUND_UP(balancer_ids(balancer), 64);
 	uint64_t *kept __free = allocate(words, sizeof(*kept));
@@ -223,72 +217,11 @@ int tables_forget_tracked(const struct balancer *balancer, const struct service 
 	if (tables_open(&tables, balancer, true))
 		return -1;
 	for_each(backend, service->backends, service->backend_count)
-		bitmap_set(kept, backend->handle.id);
+		if (backend_state(backend) != STATE_DRAIN)
+			bitmap_set(kept, backend->handle.id);
 	for_each(word, kept, words)
 		*word = ~*word;
-	for_each(entry, tables.of[PCHLB_TRACK_TABLE].flows, tables.of[PCHLB_TRACK_TABLE].count)
+	for_each(entry, tables.of[PCHLB_FLOW_TABLE].flows, tables.of[PCHLB_FLOW_TABLE].count)
 		expire_unless_live(&tables, &entry->lease, kept);
-	return 0;
-}
-
-/* Gives the lease its new owner. False if it has none, or no longer routes. */
-static bool translate(const struct tables *old, const uint32_t *owners, union pchlb_lease *lease)
-{
-	uint32_t owner = pchlb_may_route(*lease, old->clock.ticks) ?
-				 owners[tables_owner_id(old, *lease)] :
-				 0;
-
-	*lease = pchlb_make_lease(owner, pchlb_state_of(lease->owner), lease->expires);
-	return owner;
-}
-
-/* Copies the entries that have @expired, or the others. Returns how many found no room. */
-static size_t copy_entries(const struct tables *old, struct tables *new,
-			   enum pchlb_flow_table table, const uint32_t *owners, bool expired)
-{
-	const struct flow_table *from = &old->of[table], *to = &new->of[table];
-	size_t lost = 0;
-
-	for (size_t i = 0; to->flows && to->map_id != from->map_id && i < from->count; i++) {
-		struct pchlb_flow flow = pchlb_read_entry(&from->flows[i]), *copy;
-
-		if ((flow.lease.expires <= old->clock.ticks) != expired ||
-		    !translate(old, owners, &flow.lease))
-			continue;
-		copy = insert_entry(new, table, flow.tag, flow.lease);
-		lost += !copy;
-		if (copy && from->clients6 && to->clients6)
-			to->clients6[copy - to->flows] = from->clients6[i];
-		if (copy && from->vips && to->vips)
-			to->vips[copy - to->flows] = from->vips[i];
-	}
-	return lost;
-}
-
-static void copy_handshakes(const struct tables *old, struct tables *new, const uint32_t *owners)
-{
-	for (size_t i = 0; i < PCHLB_SYNS; i++) {
-		struct pchlb_syn syn = old->syns[i];
-
-		if (translate(old, owners, &syn.lease) &&
-		    syn.lease.expires > new->syns[i].lease.expires)
-			new->syns[i] = syn;
-	}
-}
-
-int tables_copy(const struct balancer *from, struct balancer *to, const uint32_t *owners,
-		size_t *lost)
-{
-	struct tables old __cleanup(tables_close) = {}, new __cleanup(tables_close) = {};
-
-	if (tables_open(&old, from, false) || tables_open(&new, to, true))
-		return -1;
-	*lost = 0;
-	for (int table = 0; table < PCHLB_FLOW_TABLES; table++) {
-		*lost += copy_entries(&old, &new, table, owners, false);
-		copy_entries(&old, &new, table, owners, true);
-	}
-	if (maps_find(&to->maps, MAP_SYNS)->info.id != maps_find(&from->maps, MAP_SYNS)->info.id)
-		copy_handshakes(&old, &new, owners);
 	return 0;
 }

@@ -20,9 +20,9 @@ struct tables {
 	const struct balancer *balancer;
 	struct held held[HELD_NATS + 1];
 	struct flow_table of[PCHLB_FLOW_TABLES];
-	struct pchlb_nat *nats;
+	void *nats; /* see tables_nat() */
 	size_t nat_count;
-	struct pchlb_syn *syns;
+	struct pchlb_flow *syns;
 	struct clock clock;
 };
 
@@ -31,8 +31,27 @@ void tables_close(struct tables *tables);
 
 /* The id of a lease's backend, or 0 if the id has changed hands. */
 uint32_t tables_owner_id(const struct tables *tables, union pchlb_lease lease);
-/* Whether the entry is that of a handshake, whose tag is as pchlb_handshake_tag() makes it. */
-bool is_handshake_entry(enum pchlb_flow_table table, union pchlb_lease lease);
+
+/* These two give a copy of an entry in today's layout. */
+struct pchlb_flow tables_entry(const struct tables *tables, enum pchlb_flow_table table,
+			       size_t number);
+struct pchlb_flow tables_syn(const struct tables *tables, size_t number);
+
+static inline struct pchlb_nat *tables_nat(const struct tables *tables, size_t number)
+{
+	return tables->nats + number * tables->held[HELD_NATS].element_bytes;
+}
+
+static inline size_t tables_nat_number(const struct tables *tables, const struct pchlb_nat *nat)
+{
+	return ((const void *)nat - tables->nats) / tables->held[HELD_NATS].element_bytes;
+}
+
+/* The table that has such entries as @table today. */
+static inline enum pchlb_flow_table present_table(enum pchlb_flow_table table)
+{
+	return table == PCHLB_MOVED_TABLE ? PCHLB_FLOW_TABLE : table;
+}
 
 /* What an entry's tag is made of. */
 struct flow_name {
@@ -50,29 +69,26 @@ uint64_t tables_tag(const struct tables *tables, enum pchlb_flow_table table,
 bool tables_name(const struct tables *tables, enum pchlb_flow_table table, size_t number,
 		 uint64_t tag, const struct service_key *key, struct flow_name *name);
 
-/* The entry with @tag that expires last, or NULL. It may have expired. */
+/* Of @tag, which may be that of a @handshake. */
+struct pchlb_buckets_view tables_buckets(const struct tables *tables, enum pchlb_flow_table table,
+					 uint64_t tag, bool handshake);
+/* These two find the entry with @tag that expires last, or NULL. It may no longer route. */
+struct pchlb_flow *buckets_find(pchlb_buckets buckets, uint64_t tag);
 struct pchlb_flow *tables_find(const struct tables *tables, enum pchlb_flow_table table,
 			       uint64_t tag);
-/*
- * Gives @tag the cheapest entry of its bucket, whose lease goes to *evicted. NULL if each costs
- * more than @most by pchlb_eviction_cost(), or if the datapath keeps taking the cheapest.
- */
+/* Gives @tag an entry as a packet would, or returns NULL. That entry's lease goes to *evicted. */
 struct pchlb_flow *tables_claim(struct tables *tables, enum pchlb_flow_table table, uint64_t tag,
-				union pchlb_lease lease, uint32_t most, union pchlb_lease *evicted);
+				union pchlb_lease lease, union pchlb_lease *evicted);
 
-/* How many entries of each flow table, and of NAT's, are in use. */
-int tables_count(const struct balancer *balancer, uint64_t entries[PCHLB_FLOW_TABLES],
-		 uint64_t *translations);
+/*
+ * How many entries of each flow table, and of NAT's, are in use. Those of the on-change services
+ * among @services count as if PCHLB_MOVED_TABLE had them.
+ */
+int tables_count(const struct balancer *balancer, const struct services *services,
+		 uint64_t entries[PCHLB_FLOW_TABLES], uint64_t *translations);
 /* Expires every entry whose backend's id is not in the bitmap @live, or has changed hands. */
 int tables_expire_except(const struct balancer *balancer, const uint64_t *live);
-/* Expires the entries that @service has in the table of track. */
-int tables_forget_tracked(const struct balancer *balancer, const struct service *service);
-/*
- * Copies the entries of @from into those tables of @to that it does not share, keeping newer ones
- * that are there. @owners gives the new owner for each old id, or 0. *lost counts those that find
- * no room.
- */
-int tables_copy(const struct balancer *from, struct balancer *to, const uint32_t *owners,
-		size_t *lost);
+/* Expires the flows of those backends of @service that are not draining. */
+int tables_forget_undrained(const struct balancer *balancer, const struct service *service);
 
 #endif

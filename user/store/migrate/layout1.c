@@ -118,7 +118,7 @@ static struct services read_services(const struct reading *reading, uint64_t roo
 
 static const struct map *find_held(const struct balancer *balancer, int kind)
 {
-	if (kind == HELD_FLOWS + PCHLB_TRACK_TABLE)
+	if (kind == HELD_FLOWS + PCHLB_FLOW_TABLE)
 		return maps_find(&balancer->maps, PCHLB1_FLOWS_MAP);
 	/* Until its first NAT service, layout 1 has NAT maps of one element. */
 	if (!balancer->state->nat_size || (kind != HELD_NATS && kind != HELD_NAT_INDEX))

@@ -3,7 +3,7 @@
  * Map layout 1, of release 0.1, as far as it differs from today's and a migration must read it.
  * These definitions never change.
  *
- * Its flow table, handshakes, translations and named counters are as they are today. Its
+ * Its flow table, handshakes, translations and named counters are as in layout 2. Its
  * directory has the same buckets under another hash. Its arena starts with a line for each backend
  * id, and its counters are one per-CPU array.
  */

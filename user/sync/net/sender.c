@@ -56,6 +56,8 @@ static int begin_pass(struct sender *sender, struct local_node *node)
 		sender->snapshots++;
 	}
 	sender->skips_tables = may_skip_tables(sender, node);
+	if (!sender->skips_tables && node_store_logs(node))
+		return -1;
 	if (!wants && sender->began < sender->pasts_due)
 		return 0;
 	sender->pasts_due = sender->began + PASTS_EVERY;

@@ -4,6 +4,7 @@
 #include "control/open.h"
 #include "model/placement/history.h"
 #include "node.h"
+#include "store/core/logs.h"
 #include "store/counters/counters.h"
 #include "store/store.h"
 
@@ -58,7 +59,7 @@ static void index_services(struct local_node *node, bool is_new)
 
 		*extra = old ? *old : (struct node_service){ service->key, .is_new = is_new };
 		extra->service = service;
-		if (service_uses_table(service, PCHLB_ON_CHANGE_TABLE))
+		if (service_uses_table(service, PCHLB_FLOW_TABLE))
 			extra->table = table_build(service);
 		extra->summary = (struct history_record){};
 		for_each(backend, service->backends, service->backend_count) {
@@ -81,7 +82,7 @@ static int node_open(struct local_node *node)
 	if (balancer_open(balancer, WRITE))
 		return -1;
 	if (balancer->old.state)
-		return fail("the balancer has the maps of release 0.1");
+		return fail("the balancer has the maps of an earlier release");
 	if (tables_open(&node->tables, balancer, true) ||
 	    watches_open(&node->watches, balancer, true) ||
 	    held_find(balancer, HELD_NAT_INDEX, &node->nat_index))
@@ -131,6 +132,14 @@ int node_refresh(struct local_node *node)
 		return 0;
 	node_close(node);
 	return -1;
+}
+
+int node_store_logs(struct local_node *node)
+{
+	int result = logs_store(&node->balancer);
+
+	node->is_stale |= result > 0;
+	return min(result, 0);
 }
 
 void node_compare(struct local_node *node, const struct pchlb_state *state)

@@ -18,7 +18,7 @@
 struct node_service {
 	struct service_key key;
 	struct service *service;
-	struct table table; /* only with on-change */
+	struct table table; /* only with track and on-change */
 	struct history_record summary; /* without its times */
 	uint64_t packets;
 	uint64_t last_packet; /* by now_ms(); at first, when the daemon began to count */
@@ -63,6 +63,8 @@ void node_start(struct local_node *node);
 void node_stop(struct local_node *node);
 /* Brings the node and its clock up to date. It takes the lock if there has been a change. */
 int node_refresh(struct local_node *node);
+/* Brings the flow table up to date with the packets that track has logged. */
+int node_store_logs(struct local_node *node);
 /* An upgrade or a detach leaves no trace in the old maps. @state is the present one, or NULL. */
 void node_compare(struct local_node *node, const struct pchlb_state *state);
 

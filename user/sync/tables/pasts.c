@@ -14,8 +14,7 @@
 
 static bool may_have_history(const struct service *service)
 {
-	return service_uses_table(service, PCHLB_ON_CHANGE_TABLE) || service->history.count ||
-	       service->history.switched.tick;
+	return service_flows(service) == PCHLB_FLOWS_ON_CHANGE || service->history.count;
 }
 
 static int count_service(struct traffic_reader *reader, struct node_service *of)
@@ -68,7 +67,6 @@ static struct history_record summarise(const struct local_node *node, struct nod
 	summary.quiet =
 		of->has_forwarded ? min(now_ms() - of->last_packet, WIRE_NEVER - 1ULL) : WIRE_NEVER;
 	summary.hold = time_left(clock, hold.until);
-	summary.switched = time_left(clock, pchlb_held_until(hold, history->switched.tick));
 	for (uint32_t i = 0; i < history->count; i++)
 		summary.tables[i].left =
 			time_left(clock, pchlb_held_until(hold, history->pasts[i].until.tick));
@@ -129,7 +127,7 @@ static struct history_record needed_for(const struct service *service,
 	}
 	/* With no room for it, the last past table lasts longer, as after a further change. */
 	if (other && (!own || own->digest != other->digest) &&
-	    service_uses_table(service, PCHLB_ON_CHANGE_TABLE))
+	    service_flows(service) == PCHLB_FLOWS_ON_CHANGE)
 		needed.tables[in_force < PCHLB_MAX_PASTS ? needed.count - 1 : PCHLB_MAX_PASTS - 1]
 			.left = longest_time(service);
 	return needed;
@@ -162,7 +160,7 @@ static bool suffices(const struct clock *clock, const struct service *service,
 						       is_near(clock, has, needs)))
 			return false;
 	}
-	return a.count == b.count && is_near(clock, a.switched, b.switched);
+	return a.count == b.count;
 }
 
 static bool follows(const struct local_node *node, const struct node_service *of,
@@ -172,8 +170,7 @@ static bool follows(const struct local_node *node, const struct node_service *of
 
 	/* A daemon that has restarted does not know when its node last forwarded. */
 	if (theirs->quiet == WIRE_NEVER)
-		return is_new && !of->packets &&
-		       (theirs->switched || pasts_in_force(&node->tables.clock, *theirs).count);
+		return is_new && !of->packets && pasts_in_force(&node->tables.clock, *theirs).count;
 	return is_new || (of->is_counted &&
 			  (!of->packets || now_ms() - of->last_packet > theirs->quiet + LEAD));
 }
@@ -205,8 +202,7 @@ bool pasts_consider(struct local_node *node, const struct history_record *theirs
 	struct history_record ours, needed;
 
 	draft_free(draft);
-	if (!of || !(service_uses_table(of->service, PCHLB_ON_CHANGE_TABLE) ||
-		     service_uses_table(of->service, PCHLB_TRACK_TABLE)))
+	if (!of || !service_uses_table(of->service, PCHLB_FLOW_TABLE))
 		return false;
 	share_hold(node, of->service, summarise(node, of).hold, theirs->hold);
 	ours = summarise(node, of);
@@ -226,8 +222,6 @@ static void set_ticks(struct history *history, const struct clock *clock)
 {
 	for_each(past, history->pasts, history->count)
 		past->until.tick = tick_at(clock, past->until.ms);
-	if (history->switched.ms)
-		history->switched.tick = tick_at(clock, history->switched.ms);
 }
 
 int pasts_adopt(struct local_node *node, const struct draft *draft)
@@ -243,7 +237,6 @@ int pasts_adopt(struct local_node *node, const struct draft *draft)
 	set_ticks(&after.history, &node->tables.clock);
 	/* A backend that only the peer has makes the digests differ, however often it is asked. */
 	adopted = history_summary(&after);
-	adopted.switched = draft->summary.switched;
 	for (uint32_t i = 0; i < after.history.count; i++)
 		adopted.tables[i].left = after.history.pasts[i].until.ms - node->tables.clock.wall;
 	if (suffices(&node->tables.clock, of->service, &ours, &adopted))

@@ -56,7 +56,7 @@ static inline struct sighting sight(const struct local_node *node, struct entry_
 	struct sighting seen = { place };
 
 	if (place.table == NAT_TABLE) {
-		const struct pchlb_nat *nat = &node->tables.nats[place.number];
+		const struct pchlb_nat *nat = tables_nat(&node->tables, place.number);
 
 		seen.lease.both = __atomic_load_n(&nat->lease.both, __ATOMIC_ACQUIRE);
 		seen.name = translation_name(nat);
@@ -72,8 +72,10 @@ static inline struct sighting sight(const struct local_node *node, struct entry_
 
 static struct note note_of(const struct sighting *seen, uint32_t advance)
 {
-	return (struct note){ pch_mix(seen->name + seen->lease.owner * PCH_GOLDEN) >> 33,
-			      advance != 0, seen->lease.expires + advance };
+	return (struct note){
+		pch_mix(seen->name + (seen->lease.owner & ~PCHLB_OWNER_FLAGS) * PCH_GOLDEN) >> 33,
+		advance != 0, seen->lease.expires + advance
+	};
 }
 
 static bool is_noted(const struct sighting *seen, struct note note)
@@ -113,7 +115,7 @@ static bool describe_flow(const struct local_node *node, const struct sighting *
 static bool describe_translation(const struct local_node *node, const struct sighting *seen,
 				 struct translation_record *record)
 {
-	const struct pchlb_nat *live = &node->tables.nats[seen->place.number], nat = *live;
+	const struct pchlb_nat *live = tables_nat(&node->tables, seen->place.number), nat = *live;
 
 	record->lease.vip = nat.tuples[PCHLB_FROM_CLIENT].dst;
 	record->client = nat.tuples[PCHLB_FROM_CLIENT].src;
@@ -138,8 +140,8 @@ static bool is_shared(const struct local_node *node, const struct sighting *seen
 
 	if (table == NAT_TABLE)
 		return pchlb_mode_is_nat(service->options.mode) &&
-		       !node->tables.nats[seen->place.number].local;
-	if (is_handshake_entry(table, seen->lease) || !service_may_have_entries_in(service, table))
+		       !tables_nat(&node->tables, seen->place.number)->local;
+	if (pchlb_is_handshake(seen->lease) || !service_uses_table(service, table))
 		return false;
 	return seen->lease.expires > clock->ticks ||
 	       ticks_to_ms(clock->hz, clock->ticks - seen->lease.expires) +
@@ -170,6 +172,12 @@ static bool send_entry(const struct scan *scan, const struct local_node *node,
 	lease.expires += advance;
 	lease_export(node, owner, lease, !scan->is_snapshot,
 		     is_nat ? &record.translation.lease : &record.flow.lease);
+	if (seen->place.table == PCHLB_FLOW_TABLE &&
+	    service_flows(owner->of->service) == PCHLB_FLOWS_ON_CHANGE) {
+		/* On the wire, on-change has a table of its own, and no flow there is new. */
+		record.flow.table = PCHLB_MOVED_TABLE;
+		record.flow.lease.state = max(record.flow.lease.state, PCHLB_FLOW_ESTABLISHED);
+	}
 	*note = note_of(seen, advance);
 	sink->put(sink, &record);
 	return true;
@@ -183,7 +191,7 @@ static size_t next_in_use(const struct scan *scan, const struct local_node *node
 	size_t i = scan->next;
 
 	if (scan->table == NAT_TABLE) {
-		while (i < end && node->tables.nats[i].lease.expires <= now)
+		while (i < end && tables_nat(&node->tables, i)->lease.expires <= now)
 			i++;
 		return i;
 	}

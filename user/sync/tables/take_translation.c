@@ -41,7 +41,7 @@ static struct pchlb_nat *holder_of(const struct local_node *node, const struct p
 	if (bpf_map_lookup_elem(node->nat_index, tuple, &link) ||
 	    link >> 1 >= node->tables.nat_count)
 		return NULL;
-	nat = &node->tables.nats[link >> 1];
+	nat = tables_nat(&node->tables, link >> 1);
 	if (memcmp(&nat->tuples[link & 1], tuple, sizeof(*tuple)) != 0)
 		return NULL;
 	return nat->lease.expires > node->tables.clock.ticks ? nat : NULL;
@@ -88,7 +88,7 @@ static bool may_take(const struct local_node *node, const struct pchlb_nat *nat,
 static void unlink_tuples(const struct local_node *node, uint32_t number)
 {
 	for (uint32_t reply = 0; reply < PCHLB_DIRECTIONS; reply++) {
-		const struct pchlb_tuple *tuple = &node->tables.nats[number].tuples[reply];
+		const struct pchlb_tuple *tuple = &tables_nat(&node->tables, number)->tuples[reply];
 		uint32_t link;
 
 		if (tuple->proto && !bpf_map_lookup_elem(node->nat_index, tuple, &link) &&
@@ -109,7 +109,7 @@ static struct pchlb_nat *claim(struct local_node *node)
 		/* In turn, but flows that opened together may be in the way together. */
 		uint32_t number = (attempt % 2 ? pch_mix(node->next_nat) : node->next_nat++) %
 				  node->tables.nat_count;
-		struct pchlb_nat *nat = &node->tables.nats[number];
+		struct pchlb_nat *nat = tables_nat(&node->tables, number);
 		union pchlb_lease old = { .both = READ_ONCE(nat->lease.both) };
 
 		if (may_take(node, nat, old, attempt) &&
@@ -132,7 +132,7 @@ static struct pchlb_nat *insert(struct local_node *node, const struct pchlb_nat 
 	__atomic_store_n(&nat->lease.both, new->lease.both, __ATOMIC_RELEASE);
 	/* Replies must find it before the client's packets do. */
 	for (int reply = true; reply >= false; reply--) {
-		uint32_t link = (nat - node->tables.nats) << 1 | reply;
+		uint32_t link = tables_nat_number(&node->tables, nat) << 1 | reply;
 
 		if (bpf_map_update_elem(node->nat_index, &new->tuples[reply], &link, BPF_ANY)) {
 			WRITE_ONCE(nat->lease.expires, 0);
@@ -183,6 +183,6 @@ enum fate take_translation(struct local_node *node, const struct translation_rec
 	}
 	if (!nat)
 		return NO_ROOM;
-	*place = (struct entry_place){ NAT_TABLE, nat - node->tables.nats };
+	*place = (struct entry_place){ NAT_TABLE, tables_nat_number(&node->tables, nat) };
 	return TAKEN;
 }

@@ -78,9 +78,6 @@ struct history draft_history(const struct draft *draft, uint64_t now)
 	const struct history_record *summary = &draft->summary;
 	struct history history = { .is_from_peer = true };
 
-	if (summary->switched)
-		history.switched.ms =
-			now + min(summary->switched, service_idle(draft->service) + SECOND);
 	for (uint32_t i = 0; i < summary->count; i++) {
 		struct past past = draft->tables[i];
 

@@ -100,7 +100,7 @@ static bool move_history(struct cursor *cursor, struct history_record *history)
 	move_key(cursor, &history->service);
 	NUMBER(history->quiet);
 	NUMBER(history->hold);
-	NUMBER(history->switched);
+	NUMBER(history->unused);
 	NUMBER(history->has_runs);
 	NUMBER(history->count);
 	if (history->count > MAX_TABLES)

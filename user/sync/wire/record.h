@@ -91,7 +91,8 @@ struct table_summary {
 struct history_record {
 	struct service_key service;
 	uint32_t quiet; /* since the sender last forwarded a packet of the service, or WIRE_NEVER */
-	uint32_t hold, switched; /* how long they last yet */
+	uint32_t hold; /* how long it lasts yet */
+	uint32_t unused; /* it is sent as 0 */
 	uint8_t has_runs;
 	uint8_t count;
 	struct table_summary tables[MAX_TABLES];
