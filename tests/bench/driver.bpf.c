@@ -17,6 +17,9 @@
 #define BURST 4096
 #define BURSTS_KEPT 32
 #define VLAN_TAG 4
+#define CONNECTION_PACKETS 10
+#define TCP_SEQ_END 41
+#define TCP_FLAGS_AT 47
 #define SERVER_ID_END 46 /* the last of its three bytes */
 
 enum {
@@ -24,6 +27,13 @@ enum {
 	NOTHING,
 	RIVAL,
 	PROGRAMS
+};
+
+/* Which flow each packet is of. */
+enum {
+	IN_TURN,
+	SKEWED, /* a flow's share of the packets is about inverse to its rank */
+	CONNECTIONS, /* each from SYN to FIN, with flow_mask + 1 open at a time */
 };
 
 struct load {
@@ -39,6 +49,7 @@ struct load {
 	__u32 server_ids; /* how many there are, if the frame is QUIC */
 	__u16 turns; /* how many of the programs take turns */
 	__u16 turn;
+	__u32 pattern;
 	__u64 burst_began;
 	__u64 nanoseconds[PROGRAMS];
 };
@@ -97,6 +108,25 @@ static __always_inline __u32 take_turns(struct load *load)
 	return call < load->untimed && load->turn == NOTHING ? SUBJECT : load->turn;
 }
 
+/* An odd multiplier visits each flow once a cycle, in an order no prefetcher follows. */
+static __always_inline __u32 next_flow(const struct load *load)
+{
+	__u32 n = load->sent, lag = load->flow_mask / CONNECTION_PACKETS;
+
+	if (load->pattern == CONNECTIONS)
+		return (n / CONNECTION_PACKETS - n % CONNECTION_PACKETS * lag) * 2654435761U %
+		       (1 << 30);
+	if (load->pattern == SKEWED)
+		n = (pch_mix(n) & load->flow_mask) >> (pch_mix(n) >> 32) % 20;
+	return n * 2654435761U & load->flow_mask;
+}
+
+static __always_inline void vary_tcp(__u8 *frame, __u32 packet)
+{
+	frame[TCP_SEQ_END] = packet != 0;
+	frame[TCP_FLAGS_AT] = !packet ? 0x02 : packet == CONNECTION_PACKETS - 1 ? 0x11 : 0x10;
+}
+
 SEC("xdp")
 int drive(struct xdp_md *ctx)
 {
@@ -110,8 +140,7 @@ int drive(struct xdp_md *ctx)
 		return XDP_ABORTED;
 	turn = take_turns(load);
 	load->sent += turn != NOTHING;
-	/* An odd multiplier visits each flow once a cycle, in an order no prefetcher follows. */
-	flow = load->sent * 2654435761U & load->flow_mask;
+	flow = next_flow(load);
 	service = (flow ^ flow >> 8) & (load->services - 1);
 	frame = (__u8 *)(long)ctx->data;
 	if (frame + 64 > (__u8 *)(long)ctx->data_end)
@@ -125,6 +154,8 @@ int drive(struct xdp_md *ctx)
 	} else {
 		vary_ipv4(frame, (const __u8 *)load->frame, flow, service);
 	}
+	if (load->pattern == CONNECTIONS)
+		vary_tcp(frame, load->sent % CONNECTION_PACKETS);
 	if (load->server_ids)
 		frame[SERVER_ID_END] = 1 + ((__u64)(__u32)pch_mix(flow) * load->server_ids >> 32);
 	if (turn == SUBJECT)

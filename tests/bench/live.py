@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""Live frames through native XDP on a veth and back, counted where they arrive.
+"""Frames from AF_XDP through native XDP on a veth and back, counted where they arrive.
 
-One CPU makes the frames, balances them and counts them, so the rates include all three.
+One CPU sends the frames, balances them and counts them, so the rates include all three.
 """
 import collections
 import contextlib
@@ -9,12 +9,16 @@ import os
 import struct
 import time
 
+import numpy
+
+from bench.af_xdp import Frames, Sender
 from bench.figures import ratios, spread
 from bench.subjects import BURST, CPUS, Katran, Pchlb, Subject, Wrap
 from rig import libbpf
 from rig.netns import BUILD
 
 ROUNDS, FRAMES = 31, 64 * BURST
+CHECKSUM_WORD, SOURCE_WORD = 12, 13  # of a frame
 
 
 class Nftables(Subject):
@@ -37,16 +41,16 @@ SUBJECTS = {
     "only wrapping": (Wrap, {}),
     "stateless": (Pchlb, {}),
     "track": (Pchlb, {"keep": "track"}),
-    "stateless, dsr": (Pchlb, {"mode": "dsr"}),
+    "track, dsr": (Pchlb, {"mode": "dsr", "keep": "track"}),
     "Katran": (Katran, {}),
     "nftables, dsr": (Nftables, {}),
 }
-RATIOS = (("stateless", "Katran"), ("track", "Katran"), ("stateless, dsr", "nftables, dsr"),
+RATIOS = (("stateless", "Katran"), ("track", "Katran"), ("track, dsr", "nftables, dsr"),
           ("stateless", "only wrapping"))
 
 
 class Cable:
-    """Moves a subject's driver to the other end of its veth, and puts the sink there."""
+    """Puts a sender and the sink at the other end of a subject's veth."""
 
     def __init__(self, stack, subject):
         self.subject, self.far_end = subject, subject.host.link("peer")["ifindex"]
@@ -57,7 +61,7 @@ class Cable:
                 libbpf.attach_xdp(subject.ifindex, subject.program)
         if subject.program:
             subject.warm()
-        subject.drive_into(subject.driver.program("nothing"))
+        self.sender = Sender(subject.host, self.far_end, frames_of(subject), FRAMES)
 
     def arrived(self):
         counts = libbpf.lookup(self.sink.map("arrived"), libbpf.u32(0), 8 * CPUS)
@@ -65,34 +69,28 @@ class Cable:
 
     def measure(self):
         """Millions of frames that arrive a second, and the share of those sent."""
-        subject, before = self.subject, self.arrived()
-        subject.set_load(untimed=FRAMES)
-        with subject.host.entered():
-            start = time.perf_counter()
-            libbpf.test_run(subject.driver.program("drive"), subject.frame, self.far_end, FRAMES,
-                            libbpf.LIVE_FRAMES)
-            seconds = time.perf_counter() - start
-        subject.sent += FRAMES
+        self.sender.queue()
+        before, start = self.arrived(), time.perf_counter()
+        self.sender.send()
+        seconds = time.perf_counter() - start
         arrived = self.arrived() - before
         assert arrived, "nothing came back"
         return arrived / seconds / 1e6, arrived / FRAMES
 
 
-def kernel_allows_live_frames(stack):
-    subject = Wrap(stack)
-    try:
-        with subject.host.entered():
-            libbpf.test_run(subject.driver.program("nothing"), subject.frame, subject.ifindex, 1,
-                            libbpf.LIVE_FRAMES)
-    except PermissionError:
-        return False
-    return True
+def frames_of(subject):
+    """One for each of its flows, in the order of its driver."""
+    rows = numpy.tile(numpy.frombuffer(subject.frame, "u1"), (subject.flows, 1))
+    flows = numpy.arange(subject.flows) * 2654435761 % subject.flows
+    words = rows.view(">u2")
+    words[:, SOURCE_WORD] |= (flows >> 16).astype("u2")
+    words[:, SOURCE_WORD + 1] = flows.astype("u2")
+    total = (~words[:, CHECKSUM_WORD]).astype(int) + (flows >> 16) + (flows & 0xffff)
+    words[:, CHECKSUM_WORD] = 0xffff - ((total - 1) % 0xffff + 1)
+    return Frames(rows)
 
 
 def main(stack):
-    if not kernel_allows_live_frames(stack):
-        print("live frames: not measured, because this kernel refuses BPF_F_TEST_XDP_LIVE_FRAMES")
-        return
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     cables = {name: Cable(stack, kind(stack, **options))
               for name, (kind, options) in SUBJECTS.items()

@@ -12,14 +12,16 @@ import sys
 
 from bench.figures import ratios, spread
 from bench.plots import bars
-from bench.subjects import BACKENDS, Baseline, Katran, Pchlb, Wrap
+from bench.subjects import BACKENDS, CONNECTIONS, SKEWED, Baseline, Katran, Pchlb, Wrap
 from rig.family import V4, V6
 
 ROUNDS = 61
 LOADS, ROUNDS_A_LOAD = 6, 10  # beside the baseline
 NAT = {"keep": "track", "flows": 1 << 16}
-ON_CHANGE = {"keep": "on-change"}
+ON_CHANGE, TRACK = {"keep": "on-change"}, {"keep": "track"}
 EACH_BACKEND = " ".join(str(BACKENDS[V4] + n) for n in range(100))
+BOTH = {"UDP": {"udp": True}, "skewed": {"pattern": SKEWED}, "256 services": {"services": 256},
+        "whole connections": {"pattern": CONNECTIONS}}
 SUBJECTS = {
     "Katran": (Katran, {}),
     "Katran, table bypassed": (Katran, {"bypass": True}),
@@ -34,6 +36,13 @@ SUBJECTS = {
         Pchlb, {**ON_CHANGE, "change": f"backend set {{}} {EACH_BACKEND} --shed 1"}),
     "on-change, all watched, all moved": (
         Pchlb, {**ON_CHANGE, "change": "service set {} --seed 1"}),
+    "track, a 101st backend": (
+        Pchlb, {**TRACK, "change": f"backend add {{}} {BACKENDS[V4] + 100}"}),
+    "track, all watched, few moved": (
+        Pchlb, {**TRACK, "change": f"backend set {{}} {EACH_BACKEND} --shed 1"}),
+    "track, all watched, all moved": (Pchlb, {**TRACK, "change": "service set {} --seed 1"}),
+    **{f"{name}, {case}": (kind, options | traffic) for case, traffic in BOTH.items()
+       for name, kind, options in (("Katran", Katran, {}), ("track", Pchlb, TRACK))},
     "persistence": (Pchlb, {"settings": {"persistence": "15m"}}),
     "half down": (Pchlb, {"down": 50}),
     "Katran, table bypassed, 256 services": (Katran, {"bypass": True, "services": 256}),
@@ -68,7 +77,9 @@ RATIOS = [
     ("Katran, table bypassed, 256 services", "stateless, 256 services"),
     ("Katran", "second-chance"), ("Katran", "track"), ("Katran", "on-change"),
     ("Katran", "on-change, a 101st backend"), ("on-change", "stateless"),
-    ("on-change, all watched, few moved", "track"), ("on-change, all watched, all moved", "track"),
+    ("Katran", "track, a 101st backend"), *((f"Katran, {case}", f"track, {case}") for case in BOTH),
+    *(("Katran", f"{keep}, all watched, {moved} moved") for keep in ("track", "on-change")
+      for moved in ("few", "all")),
     ("Katran, SYN flood", "stateless, SYN flood"), ("Katran, SYN flood", "track, SYN flood"),
     ("Katran, not ours", "not ours"), ("65,536 backends", "64 backends"),
     ("Katran, QUIC", "quic-id"), ("quic, tracked", "track"), ("a prefix, 256 VIPs", "stateless"),

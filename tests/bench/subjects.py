@@ -21,26 +21,27 @@ XDP_PASS, XDP_TX = 2, 3
 BURST, BURSTS_KEPT = 4096, 32  # as in driver.bpf.c
 TIMED_PACKETS = BURSTS_KEPT * BURST
 SUBJECT, NOTHING, RIVAL = range(3)  # the driver's programs
-LOAD = struct.Struct("80s3I2H4I2H4Q")  # the driver's struct load
+IN_TURN, SKEWED, CONNECTIONS = range(3)  # its patterns
+LOAD = struct.Struct("80s3I2H4I2HI4Q")  # the driver's struct load
 VIPS = {V4: ipaddress.ip_address("198.18.0.0"), V6: ipaddress.ip_address("2001:db8::")}
 BACKENDS = {V4: ipaddress.ip_address("10.16.0.1"), V6: ipaddress.ip_address("fd00:16::1")}
 
 
-def template(family, syn, port, tagged=False, quic=False):
-    """A TCP frame of 64 bytes, or as few as IPv6 allows. The driver fills in the flow."""
+def template(family, syn, port, tagged=False, udp=False):
+    """A TCP or UDP frame of 64 bytes, or as few as IPv6 allows. The driver fills in the flow."""
     tcp = struct.pack("!HHIIBBHHH", 40000, port, 1, 1, 0x50, 0x02 if syn else 0x10, 65535, 0, 0)
     # Both Katran and QUIC-LB find a server id of three bytes after this first byte of the id.
-    udp = struct.pack("!HHHH", 40000, port, 30, 0) + bytes.fromhex("41 87 000000 01020304")
+    datagram = struct.pack("!HHHH", 40000, port, 30, 0) + bytes.fromhex("41 87 000000 01020304")
     link = bytes.fromhex("020000000002 020000000001")
     if family is V6:
         return (link + bytes.fromhex("86dd 60000000 0014 0640")
                 + ipaddress.ip_address("2001:db8:c::").packed + VIPS[V6].packed + tcp)
     link += bytes.fromhex("8100 0007 0800" if tagged else "0800")
     start = b"\x45\0\0" + bytes([64 - len(link)]) + bytes.fromhex(
-        "0000 4000 4011" if quic else "0000 4000 4006")
+        "0000 4000 4011" if udp else "0000 4000 4006")
     addresses = b"\x40\0\0\0" + VIPS[V4].packed
     return (link + start + checksum(start + addresses) + addresses
-            + (udp if quic else tcp)).ljust(64, b"\0")
+            + (datagram if udp else tcp)).ljust(64, b"\0")
 
 
 class Subject:
@@ -50,11 +51,11 @@ class Subject:
     """
 
     def __init__(self, stack, services=1, backends=100, family=V4, flows=1 << 20, syn=False,
-                 foreign=False, tagged=False, quic=False, **options):
+                 foreign=False, tagged=False, quic=False, udp=False, pattern=IN_TURN, **options):
         self.stack, self.services, self.backends, self.family = stack, services, backends, family
         self.syn, self.flows, self.verdict = syn, flows, XDP_PASS if foreign else XDP_TX
-        self.tagged, self.quic = tagged, quic
-        self.frame = template(family, syn, 80, tagged, quic)
+        self.tagged, self.quic, self.udp, self.pattern = tagged, quic, udp or quic, pattern
+        self.frame = template(family, syn, 80, tagged, self.udp)
         self.host = Host(stack)
         self.host.ip("link add eth0 address 02:00:00:00:00:02 up type veth peer name peer",
                      "link set peer up")
@@ -76,7 +77,7 @@ class Subject:
             LOAD.pack(self.frame, len(self.frame), (1 << 30 if self.syn else self.flows) - 1,
                       self.services, self.family is V6, self.tagged,
                       (self.sent + sent_to_rival + cpu * self.flows // 2) % 2**32, 0, untimed,
-                      self.backends if self.quic else 0, turns, 0, 0, 0, 0, 0)
+                      self.backends if self.quic else 0, turns, 0, self.pattern, 0, 0, 0, 0)
             for cpu in range(CPUS)))
 
     def drive(self, calls, cpus=None):
@@ -127,7 +128,8 @@ class Subject:
         return [(took[turn] - took[NOTHING]) / BURST for turn in (SUBJECT, RIVAL)]
 
     def warm(self):
-        self.run(BURST, 2 * self.flows)
+        # Connections go on until the table is full of closed ones, as it stays on a busy node.
+        self.run(BURST, (40 if self.pattern == CONNECTIONS else 2) * self.flows)
 
 
 class Wrap(Subject):
@@ -146,7 +148,7 @@ class Pchlb(Subject):
 
     def load(self, mode="ipip", keep="stateless", down=0, mixed=False, backup=False, traced=False,
              change=None, settings=(), prefix=False, server_ids=False):
-        """change is a command to give once the service is there, with {} for its address.
+        """change is a command to give once the service has its flows, with {} for its address.
 
         With prefix, one service has the VIPs of all.
         """
@@ -169,15 +171,20 @@ class Pchlb(Subject):
         settings = dict(settings) | ({"quic": True} if self.quic else {})
         self.pchlb("apply", "-", input=json.dumps({
             "version": 1, "interfaces": [{"name": "eth0", "hook": "xdp"}], "services": [
-                {"address": family.join(vip, 80) + ("/udp" if self.quic else ""), "mode": mode,
+                {"address": family.join(vip, 80) + ("/udp" if self.udp else ""), "mode": mode,
                  "flows": keep, "backends": backends, **settings} for vip in vips]}))
-        if change:
-            self.change(change)
+        self.pending_change = change
         self.trace = traced and self.start_trace()
         self.id = self.host.link("eth0")["xdp"]["prog"]["id"]
         program = libbpf.checked(libbpf.lib.bpf_prog_get_fd_by_id(self.id))
         self.stack.callback(os.close, program)
         return program, libbpf.HAS_FRAGS
+
+    def warm(self):
+        super().warm()
+        if self.pending_change:
+            self.change(self.pending_change)
+            super().warm()
 
     def change(self, command):
         self.pchlb(*command.format(self.family.join(self.first_vip, 80)).split())
@@ -230,7 +237,7 @@ class Katran(Subject):
                 libbpf.update(katran.map("server_id_map"), u32(n + 1), u32(n + 1))
         for s in range(self.services):
             key = (self.first_vip + s).packed.ljust(16, b"\0") + struct.pack(
-                "!HBx", 80, socket.IPPROTO_UDP if self.quic else socket.IPPROTO_TCP)
+                "!HBx", 80, socket.IPPROTO_UDP if self.udp else socket.IPPROTO_TCP)
             libbpf.update(katran.map("vip_map"), key,
                           u32(self.LRU_BYPASS * bypass | self.QUIC_VIP * self.quic) + u32(s))
             keys = array.array("I", range(s * self.RING, (s + 1) * self.RING))
@@ -256,6 +263,9 @@ class Katran(Subject):
 
     def warm(self):
         """It stores at most 125,000 new flows a second, so go on until it misses none."""
+        self.missed = 0
+        if self.pattern != IN_TURN:
+            return super().warm()
         for _ in range(1 if self.bypass or self.syn or self.verdict == XDP_PASS else 500):
             misses = self.misses()
             self.run(BURST, self.flows)

@@ -9,7 +9,7 @@ for name in ("bpf_object__open", "bpf_object__next_program", "bpf_object__find_p
     getattr(lib, name).restype = ctypes.c_void_p
 lib.libbpf_bpf_map_type_str.restype = ctypes.c_char_p
 
-XDP, HAS_FRAGS, LRU_HASH, MMAPABLE, LIVE_FRAMES = 6, 1 << 5, 9, 1 << 10, 1 << 1
+XDP, HAS_FRAGS, LRU_HASH, MMAPABLE = 6, 1 << 5, 9, 1 << 10
 GENERIC_MODE, NATIVE_MODE, TC_INGRESS = 1 << 1, 1 << 2, 1
 CPUS = lib.libbpf_num_possible_cpus()
 
@@ -88,12 +88,12 @@ def attach_tc(ifindex, program, handle):
     checked(lib.bpf_tc_attach(hook, options))
 
 
-def test_run(fd, frame, ifindex, repeat, flags=0):
+def test_run(fd, frame, ifindex, repeat):
     """Returns the last verdict."""
     context = struct.pack("6I", 0, len(frame), 0, ifindex, 0, 0)
     options = RunOptions(sz=ctypes.sizeof(RunOptions), data_in=frame, data_size_in=len(frame),
                          ctx_in=ctypes.cast(context, ctypes.c_void_p), ctx_size_in=len(context),
-                         repeat=repeat, flags=flags)
+                         repeat=repeat)
     checked(lib.bpf_prog_test_run_opts(fd, ctypes.byref(options)))
     return options.retval
 
