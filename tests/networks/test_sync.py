@@ -183,10 +183,13 @@ def test_three_nodes_and_a_switch_to_on_change(stack, tmp_path):
         node.serve(site.services([12, 13, 14]))
         node.serve(site.services([12, 13, 14], flows="on-change"))
     connections += site.open()
+    # The switch itself leaves no past table.
+    for node in site.nodes:
+        node.serve(site.services([11, 12, 13, 14], flows="on-change"))
     c.reboot()
     eventually(lambda: c.total("complete") == 2)
     site.fail_over(a, c)
-    assert not broken(connections)
+    assert "has taken the past tables" in c.log() and not broken(connections)
 
 
 def test_closing_upgrading_and_a_stalled_peer(stack, tmp_path):

@@ -136,7 +136,10 @@ def test_no_flow_leaves_a_live_backend(bare_wire, kind, seed):
     bare_wire.host.attach(f"eth0 --hook {HOOKS[seed % 3]} --max-services 1 --max-backends 16 "
                           f"--max-flows {32 if flooded else 8192}")
     history = History(bare_wire, FAMILIES[seed // 3 % 2], proto, seed, flooded, kind)
-    for _ in range(STEPS):
+    # Some histories need longer to have enough flows on draining backends.
+    for step in range(3 * STEPS):
+        if step >= STEPS and history.drained > 100:
+            break
         history.step()
-    assert history.checked > 3000 and history.drained > 50
+    assert history.checked > 3000 and history.drained > 100
     assert bool(bare_wire.host.counters().get("postponed")) == flooded
