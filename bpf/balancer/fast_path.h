@@ -22,8 +22,8 @@
 
 /* No hook has these verdicts. */
 #define VERDICT_SLOW_PATH (-2)
-#define VERDICT_WATCHED \
-	(-3) /* from a copy for plain services, which leaves that to the general one */
+/* A copy for plain services leaves a packet of a watched slot to the general one. */
+#define VERDICT_WATCHED (-3)
 
 /*
  * Each address family has these copies of the path, so that an option costs only the services that

@@ -24,12 +24,7 @@ _Static_assert(sizeof(struct workspace) == 144, "the workspace keeps its size");
  * In a program that has the fast path too, the workspace is here instead of on the stack. That is
  * safe at ingress, where a CPU finishes one run of a program before it starts the next.
  */
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__uint(key_size, sizeof(__u32));
-	__uint(value_size, sizeof(struct workspace));
-} pchlb_workspace SEC(".maps") __weak;
+PER_CPU_VALUE(sizeof(struct workspace)) pchlb_workspace SEC(".maps") __weak;
 
 /*
  * A copy of the fast path's packet, for a global function; or NULL. The headers are parsed again,

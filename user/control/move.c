@@ -208,7 +208,7 @@ static int freeze_pinning(struct balancer *old, const struct balancer *new)
 /* In an earlier layout, track has watched no slot for the flows that changes have moved. */
 static int watch_old_flows(struct balancer *new, const struct balancer *old)
 {
-	struct services services __cleanup(services_free) = store_read_all(new);
+	struct services services __cleanup(services_free) = {};
 	struct watches watches __cleanup(watches_close) = {};
 	struct clock clock;
 
@@ -216,6 +216,7 @@ static int watch_old_flows(struct balancer *new, const struct balancer *old)
 		return 0;
 	if (watches_open(&watches, new, true) || clock_read(new, &clock))
 		return -1;
+	services = store_read_all(new);
 	for_each(service, services.items, services.count) {
 		uint32_t until = tick_at(&clock, clock.wall + service_idle(service) + SECOND);
 

@@ -17,6 +17,15 @@
 		__uint(value_size, sizeof(element));         \
 	}
 
+/* One value of so many bytes for each CPU. */
+#define PER_CPU_VALUE(bytes)                             \
+	struct {                                         \
+		__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY); \
+		__uint(max_entries, 1);                  \
+		__uint(key_size, sizeof(__u32));         \
+		__uint(value_size, bytes);               \
+	}
+
 /*
  * A holder is an array of maps that starts empty. The command that first needs such a map makes it
  * and puts it there, so memory follows use and no program has to be loaded again.

@@ -5,14 +5,8 @@
 
 #include "maps.h"
 
-struct chunk_map {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__uint(key_size, sizeof(__u32));
-	__uint(value_size, sizeof(struct pchlb_chunk));
-};
-
-HOLDER(PCHLB_MAX_CHUNKS, struct chunk_map) pchlb_counters SEC(".maps") __weak;
+HOLDER(PCHLB_MAX_CHUNKS, PER_CPU_VALUE(sizeof(struct pchlb_chunk)))
+pchlb_counters SEC(".maps") __weak;
 
 #define TOP_BITS (~0U << PCHLB_HIGH_SHIFT)
 

@@ -12,12 +12,7 @@
 
 #define MAX_TAIL 8192
 
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__uint(key_size, sizeof(__u32));
-	__uint(value_size, MAX_TAIL);
-} pchlb_scratch SEC(".maps") __weak;
+PER_CPU_VALUE(MAX_TAIL) pchlb_scratch SEC(".maps") __weak;
 
 static __always_inline bool set_ipv4_field(hook_ctx *ctx, __u32 field, __u16 value)
 {

@@ -162,9 +162,10 @@ static __always_inline enum pchlb_flow_state next_phase(union pchlb_lease old, b
 	return PCHLB_FLOW_CLOSING;
 }
 
-static __always_inline bool carries_data(const struct packet *pkt)
+/* 1 or 0, without a branch. */
+static __always_inline __u32 carries_data(const struct packet *pkt)
 {
-	return transport_room(pkt) > pkt->l4_len;
+	return (__u32)(pkt->l4_len - transport_room(pkt)) >> 31;
 }
 
 /* For a search that has got past the near lines, so that its waits for the others overlap. */

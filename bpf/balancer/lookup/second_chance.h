@@ -8,12 +8,7 @@
 #include "persistence.h"
 
 /* Too large for the stack. */
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__uint(key_size, sizeof(__u32));
-	__uint(value_size, sizeof(struct pchlb_walk));
-} pchlb_walks SEC(".maps") __weak;
+PER_CPU_VALUE(sizeof(struct pchlb_walk)) pchlb_walks SEC(".maps") __weak;
 
 /* If no backend was chosen, because all are draining, the first former owner becomes the choice. */
 PCHLB_GLOBAL enum pchlb_reason list_hops(struct packet *pkt, const struct pchlb_service *service)

@@ -43,12 +43,7 @@ struct flow_log {
 	struct logged_ends ends[LOG_PACKETS]; /* only where a tag does not tell them */
 };
 
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__uint(key_size, sizeof(__u32));
-	__uint(value_size, sizeof(struct flow_log));
-} pchlb_logs SEC(".maps") __weak;
+PER_CPU_VALUE(sizeof(struct flow_log)) pchlb_logs SEC(".maps") __weak;
 
 static __always_inline struct flow_log *own_log(void)
 {
@@ -271,10 +266,8 @@ static __always_inline bool has_ends(const struct packet *pkt, const struct pchl
 static __always_inline __u32 summary_of(const struct packet *pkt,
 					const struct pchlb_service *service)
 {
-	__u32 has_data = (__u32)(pkt->l4_len - transport_room(pkt)) >> 31; /* without a branch */
-
-	return pkt->choice.backend | has_data * LOGGED_DATA | has_ends(pkt, service) * LOGGED_ENDS |
-	       pkt->tcp_flags << LOGGED_FLAGS_SHIFT;
+	return pkt->choice.backend | carries_data(pkt) * LOGGED_DATA |
+	       has_ends(pkt, service) * LOGGED_ENDS | pkt->tcp_flags << LOGGED_FLAGS_SHIFT;
 }
 
 /* Returns whether the log is full. */

@@ -18,7 +18,7 @@ struct block {
 	uint32_t count;
 };
 
-/* The backends must have their ids. The clock's ticks may be 0 for a service with no past. */
+/* The backends must have their ids. */
 struct block block_encode(const struct balancer *balancer, const struct service *service,
 			  const struct clock *clock);
 struct service block_decode(const struct balancer *balancer, const union pchlb_line *block);
