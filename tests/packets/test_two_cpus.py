@@ -238,15 +238,23 @@ def test_two_flows_never_get_one_source_port(race, mode):
 
 @pytest.mark.daily(2)
 def test_an_eviction_gives_no_packet_another_flows_translation(stack, bare_wire, hook, family):
-    """Each flow is seen once, so the next ones evict it. In nat, the client's address stays."""
+    """One CPU repeats the SYN of the only flow that may give way, just as the other evicts it.
+
+    The eviction comes late in its packet's run, so the repeat starts later by a random lag. In nat,
+    the client's address stays.
+    """
     bare_wire.host.attach(f"eth0 --hook {hook} --max-nat-flows 16")
     race, rng = Race(stack, bare_wire.host, hook, family), random.Random(1)
     race.apply(race.service(mode="nat"))
-    frames = race.frames(SYN, range(24))
+    for flow in range(15):
+        [reply] = replies_to(family, SYN, [race.send_alone(race.frames(SYN, [flow])[0])])
+        for frame in (reply, *race.frames(ACK, [flow])):
+            race.send_alone(frame)
+    frames = race.frames(SYN, range(100, 101 + BATCH))
     for _ in race.batches(overlaps=4000):
         for _ in range(30):
-            pair = [rng.choices(frames, k=BATCH // 2) for _ in CPUS]
-            for sent, came in zip(pair, race.send(*pair, may_drop=True)):
+            pair, lags = (frames[:-1], frames[1:]), rng.choices(range(3000), k=BATCH)
+            for sent, came in zip(pair, race.send(*pair, may_drop=True, lags=lags)):
                 assert all(out is None or ends(family, out)[0] == ends(family, frame)[0]
                            for frame, out in zip(sent, came))
 

@@ -15,6 +15,7 @@
 /* Times are in nanoseconds. two_cpus.py has the same layout. */
 struct step {
 	__u64 arrivals, start;
+	__u64 lag; /* of the first CPU */
 	__u64 arrived[2], entered[2];
 };
 
@@ -39,11 +40,16 @@ struct {
 	__type(value, __u32);
 } xdp_target SEC(".maps"), tc_target SEC(".maps");
 
-static long is_time(__u32 spin, struct step **step)
-{
-	__u64 now = bpf_ktime_get_ns(), start = *(volatile __u64 *)&(*step)->start;
+struct wait {
+	struct step *step;
+	__u64 lag;
+};
 
-	return start && now >= start;
+static long is_time(__u32 spin, struct wait *wait)
+{
+	__u64 now = bpf_ktime_get_ns(), start = *(volatile __u64 *)&wait->step->start;
+
+	return start && now >= start + wait->lag;
 }
 
 static __always_inline int enter_in_step(void *ctx, void *target)
@@ -60,7 +66,7 @@ static __always_inline int enter_in_step(void *ctx, void *target)
 	step->arrived[side] = now;
 	if (__sync_fetch_and_add(&step->arrivals, 1))
 		step->start = bpf_ktime_get_ns() + NOTICE_NS;
-	bpf_loop(MOST_SPINS, is_time, &step, 0);
+	bpf_loop(MOST_SPINS, is_time, &(struct wait){ step, side ? 0 : step->lag }, 0);
 	step->entered[side] = bpf_ktime_get_ns();
 	bpf_tail_call(ctx, target, 0);
 	return -1;

@@ -16,7 +16,7 @@ from .netns import BUILD, PATIENCE
 # Read before any fixture confines the process to one of them.
 CPUS = sorted(os.sched_getaffinity(0))[:2]
 STEPS = 512
-STEP = numpy.dtype([("arrivals", "i8"), ("start", "i8"),
+STEP = numpy.dtype([("arrivals", "i8"), ("start", "i8"), ("lag", "i8"),
                     ("arrived", "i8", 2), ("entered", "i8", 2)])
 BOARD = numpy.dtype([("second_cpu", "i8"), ("next", "i8", 2), ("steps", STEP, STEPS)])
 XDP_PASS = 2
@@ -69,11 +69,15 @@ class TwoCpus:
     def send_alone(self, frame):
         return self.sent(frame, *self.run_alone(frame))
 
-    def send(self, first, second, may_drop=False):
-        """Runs the frames of two lists in pairs. Returns the two lists as the program sent them."""
+    def send(self, first, second, may_drop=False, lags=0):
+        """Runs the frames of two lists in pairs. Returns the two lists as the program sent them.
+
+        Each frame of the first list starts later than its partner, by its @lags in nanoseconds.
+        """
         assert len(first) == len(second) <= STEPS
         self.board.fill(0)
         self.board["second_cpu"] = CPUS[1]
+        self.board["steps"][0]["lag"][:len(first)] = lags
         # Two cases at once could each hold one CPU, and spin there in vain for the other.
         with open(__file__) as turn:
             fcntl.flock(turn, fcntl.LOCK_EX)

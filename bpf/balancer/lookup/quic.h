@@ -110,12 +110,16 @@ PCHLB_GLOBAL int follow_first_fragment(struct packet *pkt, const struct pchlb_se
 PCHLB_GLOBAL __u32 renew_quic_flow(const struct pchlb_service *service, __u64 tag)
 {
 	struct flow_id flow = flow_id_from(tag);
+	void *table = held_map(&pchlb_tracked);
 	struct pchlb_flow *entry;
 	union pchlb_lease lease;
 
-	if (!service || service->flows != PCHLB_FLOWS_TRACK)
+	if (!service || !table || service->flows != PCHLB_FLOWS_TRACK)
 		return 0;
-	entry = flow_at(find_in(PCHLB_FLOW_TABLE, flow, service->idle));
+	entry = near_entry(table, tag, flow.hash);
+	if (unlikely(!entry) || unlikely(entry->tag != tag) ||
+	    unlikely(entry->lease.expires <= ticks()))
+		entry = flow_at(find_in(PCHLB_FLOW_TABLE, flow, service->idle));
 	if (!entry)
 		return 0;
 	lease = pchlb_own_lease(entry, flow.tag);
