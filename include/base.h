@@ -48,6 +48,22 @@
 #define min(a, b) ((a) < (b) ? (a) : (b))
 #define max(a, b) ((a) > (b) ? (a) : (b))
 
+/*
+ * Hides from clang what a variable holds and where that came from. Unlike libbpf's barrier_var(),
+ * it is not volatile, so clang may still move loads across it, and drop it if the variable is not
+ * used.
+ */
+#define opaque(variable) asm("" : "+r"(variable))
+
+/*
+ * @index, which is below @count, a power of two. clang would drop a mask that it knows to be idle.
+ */
+PCHLB_INLINE __u64 below(__u64 index, __u64 count)
+{
+	opaque(index);
+	return index & (count - 1);
+}
+
 /* The id of a backend, or the number of a line, leaves the top byte of its word for other use. */
 #define PCHLB_ID_BITS 24
 #define PCHLB_ID_MASK ((1U << PCHLB_ID_BITS) - 1)

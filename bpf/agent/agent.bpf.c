@@ -278,8 +278,6 @@ struct mss_option {
 	__be16 mss;
 };
 
-#define TCP_OPTION_MSS 2
-
 /*
  * The size of a client's segments follows the MSS in the backend's SYN-ACK, which never passes the
  * balancer. Lowering it here lets uploads fit the tunnel even where ICMP is filtered.

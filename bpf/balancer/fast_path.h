@@ -211,7 +211,11 @@ static __always_inline int fast_translate(hook_ctx *ctx, const bool v4,
 	reply = link & 1;
 	if (unlikely(reply && service->proto))
 		return VERDICT_SLOW_PATH;
-	if (unlikely(!nat) || unlikely(reply && nat->local) || unlikely(!hook_translates(&pkt)) ||
+	/* The first answer to a SYN may be a refusal. */
+	if (unlikely(!nat) ||
+	    unlikely(reply &&
+		     (nat->client_kind || !(nat->seen[PCHLB_FROM_BACKEND] & PCHLB_SEEN_PACKET))) ||
+	    unlikely(!hook_translates(&pkt)) ||
 	    unlikely(!use_translation(&pkt, service, nat, link)) || is_traced(&pkt, service, nat))
 		return VERDICT_SLOW_PATH;
 	hop = usable_next_hop(ctx, &pkt, service, *route_of(nat, reply), &no_tunnel);

@@ -24,6 +24,7 @@
 #include "balancer/lookup/service.h"
 #include "balancer/lookup/unusual.h"
 #include "balancer/reply/conclude.h"
+#include "balancer/reply/retry.h"
 #include "balancer/workspace.h"
 
 PCHLB_GLOBAL enum pchlb_reason HOOKED(parse_step)(hook_ctx *ctx, struct packet *pkt)
@@ -54,7 +55,13 @@ PCHLB_GLOBAL enum pchlb_reason translation_step(struct packet *pkt, int link)
 
 	if (!nat || !service || !use_translation(pkt, service, nat, link))
 		return PCHLB_OK;
-	return pkt->flags & PACKET_REPLY && nat->local ? FOR_THIS_HOST : PCHLB_OK;
+	if (!(pkt->flags & PACKET_REPLY))
+		return PCHLB_OK;
+	if (nat->client_kind == PCHLB_CLIENT_DIRECT)
+		return keeps_port(pkt->nat) ? NOT_OURS : FOR_THIS_HOST;
+	if (pkt->tcp_flags & TCP_SYN)
+		note_acceptance(pkt);
+	return nat->client_kind ? FOR_THIS_HOST : PCHLB_OK;
 }
 
 /* For a packet that a NAT service takes, or that no service does. */
@@ -92,6 +99,21 @@ static __always_inline enum pchlb_reason admit(hook_ctx *ctx, struct workspace *
 	return is_allowed(&work->pkt.src, service) ? PCHLB_OK : PCHLB_NOT_ALLOWED;
 }
 
+/* Returns PCHLB_OK for the packet as it came, or as the SYN that it has become. */
+static __always_inline enum pchlb_reason retry_if_rebuffed(hook_ctx *ctx, struct packet *pkt)
+{
+	int link = state.nat_size && may_be_rebuff(pkt) ? find_link(pkt) : -1;
+	enum pchlb_reason reason;
+
+	if (link < 0 || HOOKED(validate_step)(ctx, pkt))
+		return PCHLB_OK;
+	reason = HOOKED(retry_step)(ctx, pkt, link);
+	if (!HOOK_IS_TC || reason != RETRY)
+		return reason;
+	*pkt = (struct packet){ .retry = pkt->retry, .choice = pkt->choice };
+	return HOOKED(parse_step)(ctx, pkt) ? PCHLB_INTERNAL : PCHLB_OK;
+}
+
 /* Sets pkt->service, and the translation if the packet has one. */
 static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct workspace *work,
 						  const bool egress)
@@ -115,7 +137,7 @@ static __always_inline enum pchlb_reason classify(hook_ctx *ctx, struct workspac
 	if (!egress && pkt->service && !(pkt->flags & PACKET_NAT) &&
 	    is_host_flow(ctx, pkt, service))
 		return NOT_OURS;
-	if (!egress && pkt->service)
+	if (!egress && pkt->service && !pkt->retry.is_retry)
 		reason = admit(ctx, work, service) ?: reason;
 	return reason ? reason : HOOKED(validate_step)(ctx, pkt);
 }
@@ -332,6 +354,8 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 
 	*pkt = (struct packet){};
 	reason = find_flow_of(ctx, work);
+	if (!reason)
+		reason = retry_if_rebuffed(ctx, pkt);
 	if (!reason)
 		reason = classify(ctx, work, egress);
 	if (!egress && reason != NOT_OURS)

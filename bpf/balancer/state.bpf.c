@@ -9,4 +9,5 @@ struct pchlb_state state SEC(PCHLB_STATE_MAP) = {
 };
 
 const struct pchlb_bounds bounds SEC(PCHLB_BOUNDS_MAP) = PCHLB_BOUNDS(PCHLB_DEFAULT_ARENA_LINES,
-								      PCHLB_DEFAULT_BACKENDS);
+								      PCHLB_DEFAULT_BACKENDS,
+								      PCHLB_DEFAULT_NAT_FLOWS);

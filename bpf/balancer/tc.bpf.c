@@ -2,10 +2,13 @@
 /* The balancer at tc. The command recognises its programs by their names. */
 #include "lib/hook_tc.h"
 #include "balance.h"
+#include "direct.h"
 
 SEC("tc")
 int pchlb_tc(struct __sk_buff *ctx)
 {
+	if (unlikely(has_note(ctx, NOTE_DIRECT_REPLY)))
+		return HOOK_PASS;
 	return take_check_reply(ctx, balance(ctx));
 }
 
@@ -16,6 +19,8 @@ int pchlb_tc(struct __sk_buff *ctx)
 SEC("classifier")
 int pchlb_assistant(struct __sk_buff *ctx)
 {
+	if (has_note(ctx, NOTE_DIRECT_REPLY))
+		return HOOK_PASS;
 	return take_check_reply(ctx, punts_are_recent() ? slow_path_at_ingress(ctx) : HOOK_PASS);
 }
 
@@ -28,6 +33,7 @@ int pchlb_egress(struct __sk_buff *ctx)
 {
 	/* On the stack, because a fragment that this run sends starts another run at once. */
 	struct workspace work = {};
+	int verdict = hook_is_local(ctx) ? slow_path(ctx, &work, true) : HOOK_PASS;
 
-	return hook_is_local(ctx) ? slow_path(ctx, &work, true) : HOOK_PASS;
+	return verdict == HOOK_PASS ? guard_direct_flow(ctx, &work) : verdict;
 }

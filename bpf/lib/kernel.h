@@ -37,6 +37,13 @@
 #define TCP_RST 0x04
 #define TCP_ACK 0x10
 
+#define TCP_OPTION_END 0
+#define TCP_OPTION_NOP 1
+#define TCP_OPTION_MSS 2
+#define TCP_OPTION_WINDOW_SCALE 3
+#define TCP_OPTION_SACK_PERMITTED 4
+#define TCP_MAX_WINDOW_SCALE 14
+
 #define ECN_MASK 3
 #define ECN_NOT_ECT 0
 #define ECN_ECT_1 1
@@ -130,13 +137,6 @@ static __always_inline __u32 ip_header_len(bool v4)
 	})
 
 /*
- * Hides from clang what a variable holds and where that came from. Unlike libbpf's barrier_var(),
- * it is not volatile, so clang may still move loads across it, and drop it if the variable is not
- * used.
- */
-#define opaque(variable) asm("" : "+r"(variable))
-
-/*
  * Hides from the verifier what a variable of up to 32 bits holds, by swapping its bytes twice. The
  * verifier checks what follows once for each thing that it has learnt of a variable on its ways
  * there. After this, those ways are alike.
@@ -179,15 +179,6 @@ static __always_inline __u64 bounded(__u64 len, __u64 most)
 	len--;
 	barrier_var(len);
 	return (len & (most - 1)) + 1;
-}
-
-/*
- * @index, which is below @count, a power of two. clang would drop a mask that it knows to be idle.
- */
-static __always_inline __u64 below(__u64 index, __u64 count)
-{
-	opaque(index);
-	return index & (count - 1);
 }
 
 /* All ones if the two are equal, or else 0. BPF has no conditional move, and this has no branch. */

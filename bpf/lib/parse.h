@@ -24,6 +24,14 @@
 #define PACKET_NAT 64 /* has a translation */
 #define PACKET_REPLY 128 /* of that translation's backend */
 
+/* For a SYN that the balancer has made again. See balancer/reply/retry.h. */
+struct retry {
+	__u16 is_retry : 1;
+	__u16 is_from_host : 1;
+	__u16 has_moved : 1; /* this and the step are as in struct pchlb_syn */
+	__u16 step : 12;
+};
+
 struct packet {
 	union pchlb_addr src, dst;
 	union pchlb_ports ports;
@@ -44,7 +52,10 @@ struct packet {
 	__u16 segments; /* hook_segments(), which adding a tunnel resets */
 
 	/* What the balancer has decided so far. */
-	__u16 mtu; /* that a packet which is too big must keep to */
+	union {
+		struct retry retry; /* until the next hop is checked */
+		__u16 mtu; /* that a packet which is too big must keep to */
+	};
 	bool plain; /* see option_of() */
 	__u8 to_track : 1; /* its flow is to be recorded once it is sure to be sent */
 	__u8 hops : 5; /* how many of those in this CPU's walk go into the packet */
@@ -61,6 +72,7 @@ struct packet {
 #define FOR_THIS_HOST (PCHLB_REASON_COUNT + 1) /* a reply through NAT to a client on this host */
 #define NOT_PLAIN (PCHLB_REASON_COUNT + 2) /* the flow must be found the long way */
 #define VIA_NEIGHBOUR (PCHLB_REASON_COUNT + 3) /* the kernel sends it, and checks the next hop */
+#define RETRY (PCHLB_REASON_COUNT + 4) /* the frame has become a SYN, and must be parsed again */
 
 static __always_inline bool is_vlan(__be16 proto)
 {

@@ -79,11 +79,21 @@ struct pchlb_backend {
 	union pchlb_addr source;
 	__u32 member; /* its position among the members, under the generation of its id */
 	__be16 port;
+	__be16 open_port; /* in the NAT modes, one on which it has lately accepted a connection */
 	/* What the id's counters showed when this backend got the id. Only user space reads it. */
 	struct pchlb_traffic base[PCHLB_DIRECTIONS];
 	__u32 added; /* the tick at which @base was taken, or 0 */
-	__u32 spare; /* zero; it makes this one cache line */
+	__u16 answers; /* in the NAT modes, the low bits of the tick when it last did so, and a flag
+			*/
+	__u16 tenant; /* its NAT service, as eviction.h knows it; 0 once it is down or removed */
 };
+
+#define PCHLB_HAS_REFUSED 1 /* a connection since then */
+
+PCHLB_INLINE __u16 pchlb_accepted_at(__u32 tick)
+{
+	return tick << 1;
+}
 
 PCHLB_INLINE __u32 pchlb_owner(__u32 id, __u32 member)
 {

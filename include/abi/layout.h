@@ -19,6 +19,7 @@
 
 #include "backend.h"
 #include "host.h"
+#include "nat.h"
 #include "reasons.h"
 #include "service.h"
 #include "trace.h"
@@ -97,17 +98,22 @@ struct pchlb_limits {
 #define PCHLB_DEFAULT_ARENA_LINES \
 	PCHLB_ARENA_LINES(PCHLB_DEFAULT_SERVICES, PCHLB_DEFAULT_BACKENDS, PCHLB_DEFAULT_SLOTS)
 
-/* The arena's sizes. They are in a read-only map, so the verifier takes them as constants. */
+/* Sizes of maps. They are in a read-only map, so the verifier takes them as constants. */
 struct pchlb_bounds {
 	__u32 zero; /* the key of a map that has one element */
 	__u32 ids, lines, words;
 	__u32 addresses_line;
+	__u32 nat_chunk; /* the translations in each */
 };
 
 #define PCHLB_BOUNDS_MAP ".rodata.pchlb"
-#define PCHLB_BOUNDS(lines, backends)                                \
-	{ 0, PCHLB_IDS(backends), lines, (lines) * PCHLB_LINE_WORDS, \
-	  PCHLB_ADDRESSES_LINE(backends) }
+#define PCHLB_BOUNDS(lines, backends, nat_chunk) \
+	{ 0,                                     \
+	  PCHLB_IDS(backends),                   \
+	  lines,                                 \
+	  (lines) * PCHLB_LINE_WORDS,            \
+	  PCHLB_ADDRESSES_LINE(backends),        \
+	  nat_chunk }
 
 /* A socket whose firewall mark is this plus a backend's id reaches that backend through the VIP. */
 #define PCHLB_CHECK_FWMARK 0x9c000000
@@ -173,7 +179,9 @@ struct pchlb_state {
 	__u32 has_old_salts; /* its flows have come from layout 1 or 2; see pchlb_flow_salt() */
 	__u32 swept; /* the tick when stale routes were last swept */
 	__u32 punt_grace; /* see bpf/balancer/core/punt.h */
-	__u32 spare[61]; /* all zeros */
+	__u32 nat_services;
+	struct pchlb_shortage shortages[PCHLB_NAT_RESOURCES];
+	__u32 spare[56]; /* all zeros */
 	struct pchlb_sync sync;
 
 	__u64 own_macs[1 << PCHLB_OWN_MAC_BITS]; /* see bpf/balancer/core/arrival.h */

@@ -21,6 +21,31 @@ struct pchlb_tuple {
 #define PCHLB_SEEN_SEQ 16 /* next_seq is known */
 #define PCHLB_SEEN_STRAY_END 32 /* the last packet was a FIN or RST that was out of sequence */
 #define PCHLB_SEEN_CLASH 64 /* the backend has another connection on these ports */
+#define PCHLB_SEEN_BRIEF 128 /* of a UDP client: the flow is a short exchange so far */
+
+/* A UDP flow is no longer brief once a side has sent so many datagrams. */
+#define PCHLB_BRIEF_DATAGRAMS 16
+
+enum pchlb_client_kind {
+	PCHLB_CLIENT_REMOTE,
+	PCHLB_CLIENT_HOST, /* this host, through the VIP */
+	PCHLB_CLIENT_DIRECT, /* see bpf/balancer/direct.h */
+};
+
+/* In the lease of a direct flow. No backend has this id. */
+#define PCHLB_DIRECT_OWNER PCHLB_BACKEND_MASK
+
+#define PCHLB_MAX_MSS 16383
+#define PCHLB_MAX_RETRY_STEP 4095
+
+/* What it takes to send a client's SYN again. See bpf/balancer/reply/retry.h. */
+struct pchlb_syn {
+	__u32 mss : 14; /* or 0 */
+	__u32 scale : 4; /* of the window, plus one; or 0 */
+	__u32 sack : 1;
+	__u32 has_moved : 1; /* to another source port */
+	__u32 step : 12; /* in the order of backends */
+};
 
 /* A packet that arrives as one tuple leaves as the reverse of the other. */
 struct pchlb_nat {
@@ -28,15 +53,44 @@ struct pchlb_nat {
 	union pchlb_lease lease; /* the state is closing after any FIN or RST */
 	__u32 idle; /* ticks */
 	__u8 seen[2];
-	__u8 local; /* the client is this host */
+	__u8 client_kind;
+	__u8 may_retry; /* @syn holds, until the backend has answered */
 	union pchlb_addr client; /* where replies go */
 	/* By direction. Each flow has its own, since a routing rule may look at its addresses. */
 	pchlb_route routes[2];
-	__u32 next_seq[2]; /* by direction: the sequence number after all that was sent */
+	union {
+		__u32 next_seq[2]; /* by direction: the sequence number after all that was sent */
+		__u32 datagrams[2]; /* by direction, while a UDP flow is brief */
+		struct {
+			__u32 : 32;
+			struct pchlb_syn syn;
+		};
+	};
 };
 
 /* In an array that a migration has taken over from layout 1 or 2, 32 unused bytes follow each. */
 _Static_assert(sizeof(struct pchlb_nat) == 128, "a translation is two cache lines");
+
+PCHLB_INLINE bool pchlb_nat_keeps_address(const struct pchlb_nat *nat)
+{
+	return pchlb_addr_equal(&nat->tuples[PCHLB_FROM_BACKEND].dst,
+				&nat->tuples[PCHLB_FROM_CLIENT].src);
+}
+
+/*
+ * The translations and their hints are in chunks of one size, so that the table can grow in place.
+ * The first limit sets that size.
+ */
+#define PCHLB_MAX_NAT_FLOWS (1 << 23)
+#define PCHLB_MIN_NAT_CHUNK 16384
+#define PCHLB_NAT_CHUNKS (PCHLB_MAX_NAT_FLOWS / PCHLB_MIN_NAT_CHUNK)
+
+/* While a larger index is being filled, the datapath makes each of its changes there too. */
+enum pchlb_nat_index {
+	PCHLB_PRESENT_INDEX,
+	PCHLB_NEXT_INDEX,
+	PCHLB_NAT_INDEXES,
+};
 
 /* A link names a translation and one of its tuples: its number, above the direction. */
 #define PCHLB_LINK_BITS 24
@@ -53,10 +107,42 @@ struct pchlb_nat_hints {
 };
 
 #define PCHLB_FIRST_NAT_PORT 1024
+#define PCHLB_NAT_PORTS (65536 - PCHLB_FIRST_NAT_PORT)
+
+/* A bit for each hash of a place that NAT sends flows to. Bits are never cleared. */
+#define PCHLB_NAT_FILTER_BITS 19
+
+struct pchlb_nat_filter {
+	__u64 words[(1 << PCHLB_NAT_FILTER_BITS) / 64];
+};
+
+/* The @port is 0 for a backend that takes a range. */
+PCHLB_INLINE __u32 pchlb_nat_filter_bit(const union pchlb_addr *backend, __u8 proto, __be16 port)
+{
+	return pch_mix(pchlb_absorb(proto << 16 | port, backend)) >> (64 - PCHLB_NAT_FILTER_BITS);
+}
+
+/* What a new flow needs. */
+enum pchlb_nat_resource {
+	PCHLB_NAT_ENTRY,
+	PCHLB_NAT_PORT,
+	PCHLB_NAT_RESOURCES,
+};
+
+/* The last ticks in which the lack of one has cost a flow, or 0. */
+struct pchlb_shortage {
+	__u32 evicted, dropped;
+};
 
 /* As in conntrack. The second covers TIME_WAIT, and TCP's longest wait to repeat a segment. */
 #define PCHLB_RESET_SECONDS 10
 #define PCHLB_TRANSITORY_SECONDS 120
+
+/* About a quarter of a second. Within it, a packet may be the same one again, punted by XDP. */
+PCHLB_INLINE __u32 pchlb_moment(__u32 hz)
+{
+	return pchlb_ticks_in(1, hz) / 4 + 1;
+}
 
 /* Whether the connection is certainly over, given what was seen of each side. */
 PCHLB_INLINE bool pchlb_nat_has_ended(__u8 one, __u8 other)

@@ -64,7 +64,12 @@
 	EVENT(QUIC_MALFORMED, "quic-malformed", "quic: the header is cut short or impossible, so its id was ignored") \
 	EVENT(QUIC_UNKNOWN_ID, "quic-unknown-id", "quic: the connection id names no backend that is alive") \
 	EVENT(QUIC_REBOUND, "quic-rebound", "quic: a learnt id kept a connection whose client's address changed") \
-	EVENT(QUIC_TABLE_FULL, "quic-table-full", "quic: a connection id found no room, and was not learnt")
+	EVENT(QUIC_TABLE_FULL, "quic-table-full", "quic: a connection id found no room, and was not learnt") \
+	EVENT(NAT_EVICTED, "nat-evicted", \
+	      "a handshake, a waiting query or a half-closed flow lost its translation to a new flow") \
+	EVENT(RETRIED, "retried", "a backend refused a SYN, which was sent to another backend or from another port") \
+	DROP(TOO_MANY_RETRIES, "too-many-retries", \
+	     "a refusal, while backends refuse too many SYNs to try them all; the client repeats its SYN")
 
 #define PCHLB_REASON_ENUM(id, name, text) PCHLB_##id,
 enum pchlb_reason {

@@ -2,22 +2,22 @@
 #include "control/open.h"
 #include "show.h"
 
-int view_take(struct view *view, const struct args *args)
+int view_take(struct view *view, const struct args *args, enum view_extent extent)
 {
 	struct service_key key;
 	BALANCER(balancer);
 
 	if (args->count && service_key_parse(args->words[0], &key))
 		return EXIT_USAGE;
-	if (balancer_open(&balancer, READ))
+	if (balancer_open(&balancer, READ) || view_read(view, &balancer, args->count ? &key : NULL))
 		return -1;
-	return view_read(view, &balancer, args->count ? &key : NULL);
+	return extent == WITH_NAT_LOAD ? view_add_nat_load(view, &balancer) : 0;
 }
 
-int show(const struct args *args, void (*print)(const struct view *view))
+int show(const struct args *args, enum view_extent extent, void (*print)(const struct view *view))
 {
 	struct view view __cleanup(view_free) = {};
-	int result = view_take(&view, args);
+	int result = view_take(&view, args, extent);
 
 	if (!result)
 		print(&view);

@@ -6,8 +6,13 @@
 #include "command.h"
 #include "store/view.h"
 
+enum view_extent {
+	COUNTERS_ONLY,
+	WITH_NAT_LOAD,
+};
+
 /* Of the service that the command line names, or of all. */
-int view_take(struct view *view, const struct args *args);
-int show(const struct args *args, void (*print)(const struct view *view));
+int view_take(struct view *view, const struct args *args, enum view_extent extent);
+int show(const struct args *args, enum view_extent extent, void (*print)(const struct view *view));
 
 #endif

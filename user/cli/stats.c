@@ -65,7 +65,7 @@ static void print_text(const struct view *view)
 
 static int run(const struct args *args)
 {
-	return show(args, args->json ? print_json : print_text);
+	return show(args, COUNTERS_ONLY, args->json ? print_json : print_text);
 }
 
 const struct command stats_command = {

@@ -49,6 +49,8 @@ static json_t *backend_json(const struct backend *backend, double expected, uint
 	json_object_set_new(json, "available", json_boolean(backend_is_available(backend)));
 	json_object_set_new(json, "failing", json_boolean(backend->health.failing));
 	json_object_set_new(json, "silent", json_boolean(backend->silent));
+	json_object_set_new(json, "refusing", json_boolean(backend->refusing));
+	json_object_set_new(json, "ports_used_share", json_real(backend->port_load));
 	json_object_set_new(json, "slow_start_shed", json_integer(backend->health.ramp));
 	json_object_set_new(json, "load_shed", json_integer(backend->health.load_shed));
 	json_object_set_new(json, "cut_off", json_boolean(backend->health.cut_off));
@@ -86,6 +88,18 @@ static json_t *service_json(const struct service *service)
 	return json;
 }
 
+static json_t *nat_json(const struct nat_load *load)
+{
+	static const char *const names[] = { NULL, "evicted", "dropped" };
+
+	if (!load->limit)
+		return json_null();
+	return json_pack("{si sf ss? ss?}", "needed", load->needed, "used_share",
+			 nat_table_load(load), "table_shortage",
+			 names[load->shortages[PCHLB_NAT_ENTRY]], "port_shortage",
+			 names[load->shortages[PCHLB_NAT_PORT]]);
+}
+
 static void print_json(const struct view *view)
 {
 	json_t *json = json_object(), *limits = json_object();
@@ -104,6 +118,7 @@ static void print_json(const struct view *view)
 	json_object_set_new(json, "usage",
 			    json_pack("{sI sI sI}", "services", view->usage.services, "backends",
 				      view->usage.backends, "slots", view->usage.slots));
+	json_object_set_new(json, "nat", nat_json(&view->nat));
 	json_object_set_new(json, "services", services);
 	json_print(json);
 }
@@ -167,12 +182,40 @@ static void print_silence(const struct service *service)
 	bool any = false;
 
 	for_each(backend, service->backends, service->backend_count)
-		any |= backend->silent;
+		any |= backend->silent && !backend->refusing;
 	if (any)
 		puts("  A silent backend gets SYNs and completes no connection; run 'pchlb doctor'.");
 	if (service->silent)
 		puts("  The service is silent: it gets SYNs and almost nothing else.\n"
 		     "  Either no backend can answer its clients, or the SYNs are a flood.");
+}
+
+static void print_nat_backends(const struct service *service)
+{
+	for_each(backend, service->backends, service->backend_count) {
+		if (backend->refusing)
+			printf("  %s refuses connections, so they are tried on the other backends.\n",
+			       endpoint_text(&backend->at).s);
+		if (backend->port_load >= NEARLY_FULL)
+			printf("  The source ports towards %s are nearly full: %s are in use.\n",
+			       endpoint_text(&backend->at).s, percent_text(backend->port_load).s);
+	}
+}
+
+static void print_nat_load(const struct nat_load *load)
+{
+	static const char *const subjects[] = {
+		[PCHLB_NAT_ENTRY] = "the NAT table was",
+		[PCHLB_NAT_PORT] = "the source ports towards a backend were",
+	};
+
+	if (nat_table_load(load) >= NEARLY_FULL)
+		printf("the NAT table is nearly full: flows need %u of its %u entries\n",
+		       load->needed, load->limit);
+	for (int i = 0; i < PCHLB_NAT_RESOURCES; i++)
+		if (load->shortages[i])
+			printf("%s full in the last %d minutes, so %s; run 'pchlb doctor'\n",
+			       subjects[i], SHORTAGE_MINUTES, shortage_effects[load->shortages[i]]);
 }
 
 static void print_service(const struct service *service)
@@ -191,13 +234,17 @@ static void print_service(const struct service *service)
 
 		grid_row(&grid, "%s\t%s%s%s\t%u\t%u%%\t%s\t%s\t%llu", endpoint_text(&backend->at).s,
 			 backend_state_name(backend), backend->options.backup ? ", backup" : "",
-			 backend->silent ? ", silent" : "", backend->options.weight,
-			 backend_shed(backend), percent_text(expected[i]).s,
+			 backend->refusing ? ", refusing" :
+			 backend->silent   ? ", silent" :
+					     "",
+			 backend->options.weight, backend_shed(backend),
+			 percent_text(expected[i]).s,
 			 packets ? percent_text(measured_share(backend, packets)).s : "-",
 			 backend->traffic.of[PCHLB_FROM_CLIENT].packets);
 	}
 	grid_print(&grid, "  ");
 	print_silence(service);
+	print_nat_backends(service);
 }
 
 static void print_text(const struct view *view)
@@ -211,6 +258,7 @@ static void print_text(const struct view *view)
 	}
 	if (view->withdrawn)
 		puts("withdrawn: no VIP is announced until 'pchlb announce'");
+	print_nat_load(&view->nat);
 	if (!view->services.count)
 		puts("\nno services; add one with 'pchlb service add'");
 	for_each(service, view->services.items, view->services.count) {
@@ -222,7 +270,7 @@ static void print_text(const struct view *view)
 
 static int run(const struct args *args)
 {
-	return show(args, args->json ? print_json : print_text);
+	return show(args, WITH_NAT_LOAD, args->json ? print_json : print_text);
 }
 
 const struct command status_command = {

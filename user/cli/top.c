@@ -103,7 +103,7 @@ static bool pause_for(uint64_t ms, bool keys)
 static int watch(const struct args *args, uint64_t interval, uint64_t frames, bool screen)
 {
 	struct view old __cleanup(view_free) = {};
-	int result = view_take(&old, args);
+	int result = view_take(&old, args, COUNTERS_ONLY);
 	uint64_t then = now_ns();
 
 	for (uint64_t ms = min(interval, 200); !result && frames-- && pause_for(ms, screen);
@@ -111,7 +111,7 @@ static int watch(const struct args *args, uint64_t interval, uint64_t frames, bo
 		struct view now = {};
 		struct winsize size = { 24 };
 
-		result = view_take(&now, args);
+		result = view_take(&now, args, COUNTERS_ONLY);
 		ioctl(STDOUT_FILENO, TIOCGWINSZ, &size);
 		if (!result) {
 			fputs(screen ? CLEAR_SCREEN : "\n", stdout);

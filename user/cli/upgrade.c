@@ -78,7 +78,7 @@ const struct command upgrade_command = {
 	.summary = "Swap in this release's programs, or change capacities",
 	.details = "It keeps services, counters and flows, and loses no packet. It upgrades the\n"
 		   "balancer and the agent, whichever are attached. Capacities not given stay as\n"
-		   "they are. --max-nat-flows can change only while no NAT flow is established.",
+		   "they are. --max-nat-flows can fall only while no NAT flow is established.",
 	.examples = "pchlb upgrade\npchlb upgrade --max-flows 8000000",
 	.settings = limit_settings,
 	.changes = true,

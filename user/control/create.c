@@ -13,12 +13,13 @@ _Static_assert(PCHLB_ARENA_LINES(MAX_SERVICES, MAX_BACKENDS, MAX_SLOTS) <
 int balancer_create(struct balancer *balancer, const struct pchlb_limits *limits, int translations)
 {
 	uint32_t lines = PCHLB_ARENA_LINES(limits->services, limits->backends, limits->slots);
-	const struct pchlb_bounds bounds = PCHLB_BOUNDS(lines, limits->backends);
 	/* The kernel learns the size of a holder's maps from a sample, which is freed at once. */
 	int flows __cleanup(close_fd) = held_make(HELD_FLOWS, limits);
 	int nats __cleanup(close_fd) =
 		translations < 0 ? held_make(HELD_NATS, limits) : dup(translations);
-	int hints __cleanup(close_fd) = held_make(HELD_NAT_HINTS, limits);
+	int hints __cleanup(close_fd) = nats < 0 ? -1 : held_make_chunk(HELD_NAT_HINTS, nats);
+	const struct pchlb_bounds bounds =
+		PCHLB_BOUNDS(lines, limits->backends, map_info(nats).max_entries);
 	const struct map_size sizes[] = {
 		{ MAP_ARENA, 1, lines * sizeof(union pchlb_line) },
 		{ PCHLB_BOUNDS_MAP, 1, sizeof(bounds), &bounds },

@@ -43,15 +43,10 @@ static bool keeps_ids(const struct services *services, const struct pchlb_limits
 bool move_keeps_translations(const struct balancer *balancer, const struct services *services,
 			     const struct pchlb_limits *limits)
 {
-	return limits->nat_flows == balancer->state->nat_size && keeps_ids(services, limits);
-}
-
-static bool shares_translations(const struct balancer *old, const struct services *services,
-				const struct pchlb_limits *limits)
-{
 	for_each(service, services->items, services->count)
 		if (pchlb_mode_is_nat(service->options.mode))
-			return move_keeps_translations(old, services, limits);
+			return limits->nat_flows == balancer->state->limits.nat_flows &&
+			       keeps_ids(services, limits);
 	return false;
 }
 
@@ -69,7 +64,7 @@ static int create_successor(struct balancer *new, const struct balancer *old,
 	    (maps_share(&new->maps, &old->maps, MAP_SYNS) ||
 	     maps_share(&new->maps, &old->maps, MAP_LOGS)))
 		return -1;
-	if ((shares_translations(old, services, limits) &&
+	if ((move_keeps_translations(old, services, limits) &&
 	     held_find(old, HELD_NATS, &translations)) ||
 	    balancer_create(new, limits, translations))
 		return -1;
@@ -112,7 +107,7 @@ static int share_tables(struct balancer *new, const struct balancer *old,
 		     held_share(new, old, HELD_CLIENTS6 + table) ||
 		     held_share(new, old, HELD_VIPS + table)))
 			return -1;
-	if (shares_translations(old, services, limits) &&
+	if (move_keeps_translations(old, services, limits) &&
 	    (held_share(new, old, HELD_NATS) || held_share(new, old, HELD_NAT_INDEX) ||
 	     held_share(new, old, HELD_NAT_HINTS)))
 		return -1;
@@ -194,8 +189,8 @@ static int freeze_pinning(struct balancer *old, const struct balancer *new)
 	struct held from __cleanup(held_close) = {}, to __cleanup(held_close) = {};
 	struct clock clock;
 
-	if (held_open(&from, old, HELD_FLOWS + PCHLB_FLOW_TABLE, false) ||
-	    held_open(&to, new, HELD_FLOWS + PCHLB_FLOW_TABLE, false))
+	if (held_open(&from, old, HELD_FLOWS + PCHLB_FLOW_TABLE, 0, false) ||
+	    held_open(&to, new, HELD_FLOWS + PCHLB_FLOW_TABLE, 0, false))
 		return -1;
 	if (!to.memory || from.map_id == to.map_id)
 		return 0;

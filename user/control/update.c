@@ -28,14 +28,13 @@ static void examine(const struct balancer *balancer, struct service *service, bo
 	}
 }
 
-/* With too few ports left, NAT shares the host's range and relies on its check for sockets. */
 static void note_host_ports(struct pchlb_state *state)
 {
 	long first, last;
 
 	sysctl_read_pair("ipv4/ip_local_port_range", &first, &last);
 	first = max(first, PCHLB_FIRST_NAT_PORT);
-	if (last < first || last - first > UINT16_MAX - 2 * PCHLB_FIRST_NAT_PORT)
+	if (last < first)
 		first = last = 0;
 	if (state->host_port_min != first || state->host_port_max != last) {
 		state->host_port_min = first;

@@ -179,8 +179,11 @@ int doctor_examine(struct findings *findings)
 	    watch_start(&watches[1]))
 		return -1;
 	xdp_errors_start(&xdp_errors, &balancer.survey);
-	balancer_unlock(&balancer);
 	unlock_namespace(&agent.lock);
+	if (balancer.state && view_add_nat_load(&view, &balancer))
+		return -1;
+	balancer_unlock(&balancer);
+	examine_nat(findings, &view.services, &view.nat);
 	usleep(WATCH_MICROSECONDS);
 	xdp_errors_end(findings, &xdp_errors);
 	examine_neighbours(findings, &unresolved);

@@ -6,7 +6,7 @@
 #include "control/unanswered.h"
 #include "findings.h"
 #include "model/service/service.h"
-#include "store/core/balancer.h"
+#include "store/flows/nat_load.h"
 
 /* A next hop that the kernel did not know, and has been asked to find. */
 struct unresolved_hop {
@@ -32,6 +32,8 @@ void examine_services(struct findings *findings, const struct balancer *balancer
 		      const struct services *services, struct unresolved *unresolved);
 void examine_netfilter(struct findings *findings, const struct balancer *balancer,
 		       const struct services *services);
+void examine_nat(struct findings *findings, const struct services *services,
+		 const struct nat_load *load);
 void examine_silence(struct findings *findings, const struct service *service);
 void examine_neighbours(struct findings *findings, const struct unresolved *unresolved);
 

@@ -39,6 +39,7 @@ enum figure {
 	AVAILABLE,
 	FAILING,
 	SILENT,
+	REFUSING,
 };
 
 static uint64_t figure_of(enum figure figure, const struct service *service,
@@ -57,6 +58,8 @@ static uint64_t figure_of(enum figure figure, const struct service *service,
 		return traffic->of[PCHLB_FROM_BACKEND].bytes;
 	case SILENT:
 		return backend ? backend->silent : service->silent;
+	case REFUSING:
+		return backend && backend->refusing;
 	case AVAILABLE:
 		return backend ? backend_is_available(backend) : service_available(service);
 	case FAILING:
@@ -86,6 +89,8 @@ static const struct metric {
 	{ "backend_available", "Whether the backend takes new flows", AVAILABLE, true },
 	{ "backend_failing", "Whether the backend fails its health checks", FAILING, true },
 	{ "backend_silent", "Whether the backend gets SYNs and completes no connection", SILENT,
+	  true },
+	{ "backend_refusing", "Whether the backend refuses connections through NAT", REFUSING, true,
 	  true },
 	{ "service_silent", "Whether the whole service gets SYNs and almost nothing else", SILENT },
 };
@@ -161,6 +166,24 @@ static void write_tables(struct evbuffer *out, const uint64_t entries[PCHLB_FLOW
 	sample(out, "flows_limit", text("{table=\"nat\"}"), limits->nat_flows);
 }
 
+static double highest_port_load(const struct service *service)
+{
+	double highest = 0;
+
+	for_each(backend, service->backends, service->backend_count)
+		highest = max(highest, backend->port_load);
+	return highest;
+}
+
+static void write_nat_load(struct evbuffer *out, const struct view *view)
+{
+	family(out, "nat_used_ratio", "The share of the NAT table that flows need");
+	evbuffer_add_printf(out, "pchlb_nat_used_ratio %g\n", nat_table_load(&view->nat));
+	write_fraction(out, "service_ports_used_ratio",
+		       "The share of its source ports that the busiest backend needs",
+		       &view->services, highest_port_load);
+}
+
 static struct text peer_label(const struct peer *peer, const char *more)
 {
 	return text("{peer=\"%s\"%s}", addr_text(&peer->addr).s, more);
@@ -233,10 +256,8 @@ int metrics_write(struct evbuffer *out)
 		return -1;
 	if (!balancer.state)
 		return fail("no balancer is attached in this network namespace");
-	if (view_read(&view, &balancer, NULL))
-		return -1;
-	balancer_unlock(&balancer);
-	if (tables_count(&balancer, &view.services, entries, &translated))
+	if (view_read(&view, &balancer, NULL) || view_add_nat_load(&view, &balancer) ||
+	    tables_count(&balancer, &view.services, entries, &translated))
 		return -1;
 	fingerprint = services_fingerprint(&view.services);
 	family(out, "info", "The release, and the fingerprint as 'pchlb status' shows it");
@@ -257,6 +278,7 @@ int metrics_write(struct evbuffer *out)
 	write_interfaces(out, &balancer.survey);
 	write_counters(out, &view.stats);
 	write_tables(out, entries, translated, &view.limits);
+	write_nat_load(out, &view);
 	if (sync_peers()) {
 		write_sync_state(out, sync_peers());
 		write_sync_counters(out, sync_peers());

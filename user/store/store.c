@@ -10,6 +10,7 @@
 #include "store/arena/directory.h"
 #include "store/arena/ids.h"
 #include "store/arena/server_ids.h"
+#include "store/arena/tenants.h"
 #include "store/arena/watches.h"
 #include "store/core/held.h"
 #include "store/core/logs.h"
@@ -333,9 +334,11 @@ int store_commit(struct balancer *balancer, const struct plan *plan)
 	if (!plan->count)
 		return 0;
 	if (held_provide(balancer, plan) || ids_assign(balancer, plan) ||
-	    end_logging(balancer, plan))
+	    tenants_prepare(balancer, plan) || end_logging(balancer, plan) ||
+	    write_plan(balancer, plan))
 		return -1;
-	return write_plan(balancer, plan);
+	tenants_finish(balancer, plan);
+	return 0;
 }
 
 int store_write_all(struct balancer *balancer, struct services *services)

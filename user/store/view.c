@@ -17,6 +17,12 @@ int view_read(struct view *view, const struct balancer *balancer, const struct s
 	return stats_read(&balancer->maps, &view->stats);
 }
 
+int view_add_nat_load(struct view *view, struct balancer *balancer)
+{
+	balancer_unlock(balancer);
+	return nat_load_read(balancer, &view->services, &view->nat);
+}
+
 void view_free(struct view *view)
 {
 	interfaces_free(&view->interfaces);

@@ -5,6 +5,7 @@
 
 #include "store.h"
 #include "store/counters/counters.h"
+#include "store/flows/nat_load.h"
 
 struct view {
 	struct interfaces interfaces;
@@ -12,12 +13,15 @@ struct view {
 	struct pchlb_stats stats;
 	struct pchlb_limits limits;
 	struct usage usage;
+	struct nat_load nat; /* see view_add_nat_load() */
 	bool whole; /* all services, not just one */
 	bool withdrawn;
 };
 
 /* Of one service, or of all if @key is NULL. */
 int view_read(struct view *view, const struct balancer *balancer, const struct service_key *key);
+/* This reads the whole table of translations, so it lets other commands run first. */
+int view_add_nat_load(struct view *view, struct balancer *balancer);
 void view_free(struct view *view);
 
 #endif

@@ -6,6 +6,14 @@
 
 #include "maps.h"
 
+struct bpf_map_info map_info(int fd)
+{
+	struct bpf_map_info info = {};
+
+	bpf_obj_get_info_by_fd(fd, &info, &(uint32_t){ sizeof(info) });
+	return info;
+}
+
 int map_open(struct map *map, int fd)
 {
 	*map = (struct map){ .fd = fd };

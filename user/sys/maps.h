@@ -27,6 +27,8 @@ struct maps {
 	size_t program_count;
 };
 
+/* All zeros if @fd is not a map. */
+struct bpf_map_info map_info(int fd);
 /* Both take @fd over. */
 int map_open(struct map *map, int fd);
 int maps_add(struct maps *maps, int fd);

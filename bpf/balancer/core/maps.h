@@ -83,13 +83,6 @@ static __always_inline void *held_map(void *holder)
 	return bpf_map_lookup_elem(holder, &bounds.zero);
 }
 
-static __always_inline void *held_array_at(void *holder, __u32 index)
-{
-	void *map = held_map(holder);
-
-	return likely(map) ? array_at(map, index) : NULL;
-}
-
 /*
  * Element @index of the holder's map number @key. One variable serves as both keys, to save stack.
  */

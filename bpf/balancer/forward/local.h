@@ -37,7 +37,9 @@ static __always_inline int send_to_agent(hook_ctx *ctx)
 /* A packet of the host's own was routed for the VIP, so after NAT it needs another route. */
 static __always_inline int send_to_host(hook_ctx *ctx, const struct packet *pkt)
 {
-	return hook_is_local(ctx) && pkt->flags & PACKET_NAT ? skb_deliver_locally() : HOOK_PASS;
+	if (pkt->flags & PACKET_NAT && (hook_is_local(ctx) || pkt->retry.is_from_host))
+		return skb_deliver_locally();
+	return HOOK_PASS;
 }
 
 #endif

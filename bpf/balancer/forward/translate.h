@@ -4,6 +4,7 @@
 #define PCHLB_BPF_FORWARD_TRANSLATE_H
 
 #include "balancer/lookup/nat.h"
+#include "lib/notes.h"
 #include "lib/parse_icmp.h"
 #include "lib/skb.h"
 
@@ -117,6 +118,7 @@ static __always_inline bool translate_flow(hook_ctx *ctx, const struct packet *p
 
 	if (addrs < 0)
 		return false;
+	set_note(ctx, NOTE_TRANSLATED);
 	/* Unlike IPv4's, this header has no checksum that evens the change out. */
 	if (HOOK_IS_TC && !pkt->v4)
 		bpf_csum_update(skb_of(ctx), csum_reduce(addrs));
@@ -152,6 +154,7 @@ static __always_inline bool translate(hook_ctx *ctx, const struct packet *pkt)
 
 	if (!HOOK_IS_TC || likely(!(pkt->flags & PACKET_ICMP_ERROR)))
 		return HOOKED(translate_step)(ctx, pkt);
+	set_note(ctx, NOTE_TRANSLATED);
 	before = sum_payload(ctx, pkt);
 	return HOOKED(translate_quote)(ctx, pkt) &&
 	       HOOKED(translate_error)(ctx, pkt,

@@ -17,8 +17,8 @@ struct index_map {
 	__uint(value_size, sizeof(__u32)); /* a link */
 };
 
-HOLDER(1, struct index_map) pchlb_nat_links SEC(".maps") __weak;
-HOLDER(1, SHARED_ARRAY(struct pchlb_nat_hints, PCHLB_DEFAULT_NAT_FLOWS, 0))
+HOLDER(PCHLB_NAT_INDEXES, struct index_map) pchlb_nat_links SEC(".maps") __weak;
+HOLDER(PCHLB_NAT_CHUNKS, SHARED_ARRAY(struct pchlb_nat_hints, PCHLB_DEFAULT_NAT_FLOWS, 0))
 pchlb_nat_hints SEC(".maps") __weak;
 
 static __always_inline struct pchlb_tuple *tuple_of(struct pchlb_nat *nat, bool reply)
@@ -105,7 +105,7 @@ static __always_inline __u64 hint_hash(const struct packet *pkt)
 
 static __always_inline struct pchlb_nat_hints *hint_bucket(__u64 hash)
 {
-	return held_array_at(&pchlb_nat_hints, (hash >> 32) * state.nat_size >> 32);
+	return chunked_array_at(&pchlb_nat_hints, (hash >> 32) * state.nat_size >> 32);
 }
 
 /* The newest link under the packet's hash, or -1. */
@@ -154,6 +154,36 @@ PCHLB_GLOBAL int find_link(const struct packet *pkt)
 	return link ? (int)*link : -1;
 }
 
+/* The number of the translation that has @tuple and has not expired, or -1. */
+static __always_inline int nat_holder(const struct pchlb_tuple *tuple)
+{
+	void *index = held_map(&pchlb_nat_links);
+	const __u32 *held = index ? bpf_map_lookup_elem(index, tuple) : NULL;
+	__u32 link = held ? READ_ONCE(*held) : ~0U;
+	struct pchlb_nat *nat = held ? nat_at(link >> 1) : NULL;
+
+	if (!nat)
+		return -1;
+	keep_null_check(nat);
+	return nat->lease.expires > ticks() && tuple_equal(tuple_of(nat, link & 1), tuple) ?
+		       (int)(link >> 1) :
+		       -1;
+}
+
+PCHLB_GLOBAL bool keeps_port(__u32 number)
+{
+	const struct pchlb_nat *nat = nat_at(number);
+
+	return nat && nat->tuples[PCHLB_FROM_BACKEND].ports.dest ==
+			      nat->tuples[PCHLB_FROM_CLIENT].ports.source;
+}
+
+/* A SYN that is sent again may have come any way. */
+static __always_inline bool client_is_host(hook_ctx *ctx, const struct packet *pkt)
+{
+	return pkt->retry.is_retry ? pkt->retry.is_from_host : hook_is_local(ctx);
+}
+
 static __always_inline bool has_clashed(const struct pchlb_nat *nat)
 {
 	return nat->seen[PCHLB_FROM_BACKEND] & PCHLB_SEEN_CLASH;
@@ -189,7 +219,7 @@ static __always_inline bool use_translation(struct packet *pkt, const struct pch
 		pkt->flags |= PACKET_REPLY;
 		pkt->service = 0;
 	}
-	pkt->choice.backend = nat->lease.owner & PCHLB_ID_MASK;
+	pkt->choice.backend = pchlb_backend_of(nat->lease);
 	pkt->flags |= PACKET_NAT;
 	pkt->nat = link >> 1;
 	return true;

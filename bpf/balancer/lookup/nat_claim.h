@@ -9,66 +9,75 @@
 #ifndef PCHLB_BPF_LOOKUP_NAT_CLAIM_H
 #define PCHLB_BPF_LOOKUP_NAT_CLAIM_H
 
-#include "nat.h"
+#include "nat_evict.h"
 
-#define NAT_TRIES 128 /* for an entry, and for a port */
 #define NAT_LINK_TRIES 16
 /* What a key leads to while one CPU deletes it, so that no other gives it a new link. */
 #define DYING_LINK (~0U)
 
-/* Takes a translation's keys out of the index, unless another has them by now. */
-PCHLB_GLOBAL int nat_unlink(__u32 number)
+/* Takes the key of link @own out of an index, unless another translation has it by now. */
+PCHLB_GLOBAL int unlink_tuple(enum pchlb_nat_index which, __u32 own)
 {
-	void *index = held_map(&pchlb_nat_links);
-	struct pchlb_nat *nat = nat_at(number);
+	void *index = array_at(&pchlb_nat_links, which);
+	struct pchlb_nat *nat = index ? nat_at(own >> 1) : NULL;
+	const struct pchlb_tuple *tuple;
+	__u32 *link;
 
-	for (int reply = false; index && nat && reply <= true; reply++) {
-		__u32 *link = bpf_map_lookup_elem(index, &nat->tuples[reply]);
-		__u32 own = number << 1 | reply;
-
-		if (link && __sync_val_compare_and_swap(link, own, DYING_LINK) == own)
-			bpf_map_delete_elem(index, &nat->tuples[reply]);
-	}
+	if (!nat)
+		return 0;
+	keep_null_check(nat);
+	tuple = tuple_of(nat, own & 1);
+	link = bpf_map_lookup_elem(index, tuple);
+	if (link && __sync_val_compare_and_swap(link, own, DYING_LINK) == own)
+		bpf_map_delete_elem(index, tuple);
 	return 0;
 }
 
-/* The most that a search for an entry or a port may take. It asks for more as it goes on. */
-static __always_inline enum nat_worth worth_taking(__u32 attempt)
+static __always_inline void nat_unlink(__u32 number)
 {
-	if (attempt < NAT_TRIES / 32)
-		return NAT_EXPIRED;
-	if (attempt < NAT_TRIES / 8)
-		return NAT_ENDED;
-	return attempt < NAT_TRIES * 3 / 4 ? NAT_UNCONFIRMED : NAT_HALF_CLOSED;
+	for (int which = 0; which < PCHLB_NAT_INDEXES; which++) {
+		unlink_tuple(which, number << 1);
+		unlink_tuple(which, number << 1 | 1);
+	}
 }
 
-/* Gives @nat the lease @new, if it is worth no more than @most. */
-static __always_inline bool nat_take(struct pchlb_nat *nat, enum nat_worth most, __u64 new)
-{
-	union pchlb_lease old = { .both = READ_ONCE(nat->lease.both) };
-
-	return nat_worth(nat, old) <= most &&
-	       __sync_val_compare_and_swap(&nat->lease.both, old.both, new) == old.both;
-}
-
-/*
- * Returns the number of an entry, or -1. Until it is filled in, it has no backend and counts as
- * live.
- */
+/* Returns the number of an entry, or -1. */
 PCHLB_GLOBAL int nat_try_claim(__u32 attempt)
 {
 	/* In turn, for the cache; but flows that opened together may be in the way together. */
 	__u32 number =
 		(attempt % 2 ? bpf_get_prandom_u32() : __sync_fetch_and_add(&state.nat_next, 1)) %
 		state.nat_size;
-	union pchlb_lease claim = { .owner = (__u32)PCHLB_FLOW_ESTABLISHED << PCHLB_STATE_SHIFT,
-				    .expires = ticks() + seconds_to_ticks(PCHLB_RESET_SECONDS) };
-	struct pchlb_nat *nat = nat_at(number);
 
-	if (!nat || !nat_take(nat, worth_taking(attempt), claim.both))
-		return -1;
-	nat_unlink(number);
-	return (int)number;
+	if (!is_barred(number, PCHLB_BARRED_ENTRIES))
+		consider(number, PCHLB_NAT_ENTRY, attempt % 2);
+	return evict(attempt, PCHLB_NAT_ENTRY, pchlb_nat_claim(ticks(), state.hz).both);
+}
+
+/* The same. Until the entry is filled in, it has no backend and counts as live. */
+PCHLB_GLOBAL int nat_claim(void)
+{
+	int number = -1;
+
+	for (int attempt = 0; attempt < PCHLB_NAT_TRIES && number < 0; attempt++)
+		number = nat_try_claim(attempt);
+	if (number < 0)
+		note_shortage(PCHLB_NAT_ENTRY, true);
+	else
+		nat_unlink(number);
+	return number;
+}
+
+/* Ends @nat, if it is worth no more than @most. */
+PCHLB_GLOBAL bool nat_end(struct pchlb_nat *nat, enum pchlb_worth most)
+{
+	union pchlb_lease old;
+
+	if (!nat)
+		return false;
+	old.both = READ_ONCE(nat->lease.both);
+	return pchlb_nat_worth(nat, old, ticks(), state.hz) <= most &&
+	       __sync_val_compare_and_swap(&nat->lease.both, old.both, 0) == old.both;
 }
 
 /* Whether another CPU has just made @holder for the same flow as @nat. */
@@ -76,15 +85,12 @@ static __always_inline bool is_twin(struct pchlb_nat *holder, struct pchlb_nat *
 {
 	union pchlb_lease lease = { .both = READ_ONCE(holder->lease.both) };
 
-	return lease.expires > ticks() && lease.owner & PCHLB_ID_MASK && !has_clashed(holder) &&
+	return lease.expires > ticks() && pchlb_backend_of(lease) && !has_clashed(holder) &&
 	       tuple_equal(tuple_of(holder, false), tuple_of(nat, false));
 }
 
-/*
- * Indexes one of a translation's tuples, and ends a translation that has it and is worth no more
- * than @most. Returns the translation that the flow must use, which is this one or its twin, or -1.
- */
-PCHLB_GLOBAL int nat_link(__u32 number, bool reply, enum nat_worth most)
+/* nat_link() for the present index. */
+PCHLB_GLOBAL int link_tuple(__u32 number, bool reply, enum pchlb_worth most)
 {
 	struct pchlb_nat *nat = nat_at(number), *holder;
 	__u32 link = number << 1 | (reply ? 1 : 0);
@@ -107,12 +113,36 @@ PCHLB_GLOBAL int nat_link(__u32 number, bool reply, enum nat_worth most)
 	if (holder && holder != nat && tuple_equal(tuple_of(holder, old & 1), tuple)) {
 		if ((old & 1) == (link & 1) && is_twin(holder, nat))
 			return (int)(old >> 1);
-		if (!nat_take(holder, most, 0))
+		if (!nat_end(holder, most))
 			return -1;
 	}
 	return old != DYING_LINK && __sync_val_compare_and_swap(held, old, link) == old ?
 		       (int)number :
 		       -1;
+}
+
+PCHLB_GLOBAL int link_in_next_index(__u32 link)
+{
+	void *next = array_at(&pchlb_nat_links, PCHLB_NEXT_INDEX);
+	struct pchlb_nat *nat = next ? nat_at(link >> 1) : NULL;
+
+	if (!nat)
+		return 0;
+	keep_null_check(nat);
+	return (int)bpf_map_update_elem(next, tuple_of(nat, link & 1), &link, BPF_ANY);
+}
+
+/*
+ * Indexes one of a translation's tuples, and ends a translation that has it and is worth no more
+ * than @most. Returns the translation that the flow must use, which is this one or its twin, or -1.
+ */
+static __always_inline int nat_link(__u32 number, bool reply, enum pchlb_worth most)
+{
+	int found = link_tuple(number, reply, most);
+
+	if (found == (int)number)
+		link_in_next_index(number << 1 | reply);
+	return found;
 }
 
 #endif

@@ -4,45 +4,57 @@
 #define PCHLB_BPF_LOOKUP_NAT_OPEN_H
 
 #include "balancer/core/arrival.h"
+#include "lib/parse_syn.h"
 #include "nat_source.h"
 
-/* @snat is the address that replaces the client's, or NULL. */
-PCHLB_GLOBAL enum pchlb_reason HOOKED(nat_create)(hook_ctx *ctx, struct packet *pkt,
-						  const struct pchlb_service *service,
-						  const union pchlb_addr *snat)
+/* For an entry that has its backend's tuple and its kind of client. */
+static __always_inline void nat_fill(struct pchlb_nat *nat, struct packet *pkt, __u32 owner,
+				     __u32 idle)
+{
+	set_tuple(tuple_of(nat, false), &pkt->src, &pkt->dst, pkt->ports, pkt->proto);
+	nat->idle = idle;
+	nat->seen[PCHLB_FROM_CLIENT] = pchlb_has_handshake(pkt->proto) ? 0 : PCHLB_SEEN_BRIEF;
+	nat->seen[PCHLB_FROM_BACKEND] = 0;
+	nat->may_retry = false;
+	nat->client = pkt->src;
+	memset(nat->routes, 0, sizeof(nat->routes));
+	memset(nat->datagrams, 0, sizeof(nat->datagrams));
+	barrier();
+	WRITE_ONCE(nat->lease.both, make_lease(owner, PCHLB_FLOW_NEW, idle).both);
+	pkt->flags |= PACKET_NAT;
+}
+
+/* Fills in entry pkt->nat. @snat is the address that replaces the client's, or NULL. */
+PCHLB_GLOBAL int HOOKED(nat_create)(hook_ctx *ctx, struct packet *pkt,
+				    const struct pchlb_service *service,
+				    const union pchlb_addr *snat)
 {
 	const struct pchlb_backend *backend = pkt ? backend_at(pkt->choice.backend) : NULL;
 	const union pchlb_addr *address = pkt ? address_at(pkt->choice.backend) : NULL;
-	union pchlb_lease lease;
-	struct pchlb_nat *nat;
-	int number = -1;
+	struct pchlb_nat *nat = pkt ? nat_at(pkt->nat) : NULL;
 
-	if (!service || !backend || !address)
-		return PCHLB_INTERNAL;
-	if (snat && !pchlb_addr_is_set(snat))
-		return PCHLB_NO_SOURCE;
-	for (int i = 0; i < NAT_TRIES && number < 0; i++)
-		number = nat_try_claim(i);
-	nat = nat_at(number);
-	if (!nat)
-		return PCHLB_NAT_FULL;
-
-	set_tuple(tuple_of(nat, false), &pkt->src, &pkt->dst, pkt->ports, pkt->proto);
+	if (!service || !backend || !address || !nat)
+		return 0;
 	set_tuple(tuple_of(nat, true), address, snat ? snat : &pkt->src,
 		  (union pchlb_ports){ .source = backend->port ?: pkt->ports.dest,
 				       .dest = pkt->ports.source },
 		  pkt->proto);
-	nat->idle = service->idle;
-	nat->seen[PCHLB_FROM_CLIENT] = nat->seen[PCHLB_FROM_BACKEND] = 0;
-	nat->local = hook_is_local(ctx);
-	nat->client = pkt->src;
-	memset(nat->routes, 0, sizeof(nat->routes));
-	lease.owner = pchlb_owner(pkt->choice.backend, backend->member);
-	lease.expires = ticks() + nat->idle;
-	WRITE_ONCE(nat->lease.both, lease.both);
-	pkt->flags |= PACKET_NAT;
-	pkt->nat = number;
-	return PCHLB_OK;
+	nat->client_kind = client_is_host(ctx, pkt) ? PCHLB_CLIENT_HOST : PCHLB_CLIENT_REMOTE;
+	nat_fill(nat, pkt, pchlb_owner(pkt->choice.backend, backend->member), service->idle);
+	return 0;
+}
+
+/* For reply/retry.h. A check must learn what its own backend says. */
+PCHLB_GLOBAL int HOOKED(remember_syn)(hook_ctx *ctx, const struct packet *pkt)
+{
+	struct pchlb_nat *nat = pkt ? nat_at(pkt->nat) : NULL;
+
+	if (!nat || (pkt->tcp_flags & (TCP_SYN | TCP_ACK | TCP_FIN | TCP_RST)) != TCP_SYN ||
+	    pkt->flags & PACKET_FRAGMENT || hook_checked_backend(ctx))
+		return 0;
+	nat->syn = (struct pchlb_syn){ .has_moved = pkt->retry.has_moved, .step = pkt->retry.step };
+	nat->may_retry = true;
+	return HOOKED(read_syn)(ctx, pkt, &nat->syn);
 }
 
 /*
@@ -60,7 +72,7 @@ PCHLB_GLOBAL int nat_settle(struct packet *pkt, int number)
 		if (!nat)
 			return 0;
 		pkt->nat = number;
-		pkt->choice.backend = nat->lease.owner & PCHLB_ID_MASK;
+		pkt->choice.backend = pchlb_backend_of(nat->lease);
 	}
 	return nat_observe(nat, pkt, false);
 }
@@ -71,8 +83,20 @@ PCHLB_GLOBAL int nat_publish(__u32 number)
 	int found = -1;
 
 	for (int attempt = 0; attempt < NAT_LINK_TRIES && found < 0; attempt++)
-		found = nat_link(number, false, NAT_HALF_CLOSED);
+		found = nat_link(number, false, PCHLB_WORTH_HALF_CLOSED);
 	return found;
+}
+
+/* Gives the translation that was made for the packet a port, and puts it into the index. */
+static __always_inline enum pchlb_reason nat_finish(hook_ctx *ctx, struct packet *pkt, bool snat,
+						    __be32 mask)
+{
+	int number = HOOKED(nat_find_port)(ctx, pkt->nat, snat, mask);
+	enum pchlb_reason reason = number < 0 ? PCHLB_NO_PORT : PCHLB_NAT_FULL;
+
+	if (number == (int)pkt->nat)
+		number = nat_publish(number);
+	return nat_settle(pkt, number) ? PCHLB_OK : reason;
 }
 
 /*
@@ -83,7 +107,6 @@ static __always_inline enum pchlb_reason nat_open(hook_ctx *ctx, struct packet *
 						  union pchlb_addr *source)
 {
 	const union pchlb_addr *backend = address_at(pkt->choice.backend);
-	enum pchlb_reason reason;
 	__u32 arrival;
 	bool snat;
 	int number;
@@ -101,17 +124,18 @@ static __always_inline enum pchlb_reason nat_open(hook_ctx *ctx, struct packet *
 		HOOKED(is_hairpin)(ctx, &pkt->src, backend, arrival));
 	if (snat) {
 		HOOKED(find_source)(ctx, pkt->choice.backend, arrival, source);
-		HOOKED(use_nat_source)(ctx, service, source);
+		use_nat_source(service, client_is_host(ctx, pkt), source);
+		if (!pchlb_addr_is_set(source))
+			return PCHLB_NO_SOURCE;
 	}
-	reason = HOOKED(nat_create)(ctx, pkt, service, snat ? source : NULL);
-	if (reason)
-		return reason;
-	number = HOOKED(nat_find_port)(ctx, pkt->nat, snat,
-				       HOOKED(nat_source_mask)(ctx, service, snat));
-	reason = number < 0 ? PCHLB_NO_PORT : PCHLB_NAT_FULL;
-	if (number == (int)pkt->nat)
-		number = nat_publish(number);
-	return nat_settle(pkt, number) ? PCHLB_OK : reason;
+	begin_searches(pkt->choice.backend);
+	number = nat_claim();
+	if (number < 0)
+		return PCHLB_NAT_FULL;
+	pkt->nat = number;
+	HOOKED(nat_create)(ctx, pkt, service, snat ? source : NULL);
+	HOOKED(remember_syn)(ctx, pkt);
+	return nat_finish(ctx, pkt, snat, nat_source_mask(service, client_is_host(ctx, pkt), snat));
 }
 
 #endif

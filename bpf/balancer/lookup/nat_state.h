@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
- * What a translation's packets say of its connection, which decides how long it is kept and when it
- * gives way to another flow.
+ * What a translation's packets say of its connection, which decides how long it is kept and what it
+ * is worth.
  *
  * Only a FIN or RST that is exactly in sequence can end a connection. Any other may be a stray, or
  * real after a loss. It makes the translation closing until its sender goes on, but shortens no
@@ -16,47 +16,30 @@
 
 /* A segment that is further ahead than this is a stray. */
 #define MAX_SEQUENCE_GAP (1U << 22)
-/* A half-closed connection that has sent within this time is a live flow. */
-#define HALF_CLOSED_QUIET_SECONDS 1
 
-HOLDER(1, SHARED_ARRAY(struct pchlb_nat, PCHLB_DEFAULT_NAT_FLOWS, 0))
+HOLDER(PCHLB_NAT_CHUNKS, SHARED_ARRAY(struct pchlb_nat, PCHLB_DEFAULT_NAT_FLOWS, 0))
 pchlb_nats SEC(".maps") __weak;
+
+/* Most tables have never grown, and so need no division. */
+static __always_inline void *chunked_array_at(void *holder, __u32 number)
+{
+	__u32 chunk = 0, size = READ_ONCE(bounds.nat_chunk);
+
+	if (unlikely(number >= size)) {
+		chunk = number / size;
+		number -= chunk * size;
+	}
+	return nested_array_at(holder, chunk, number);
+}
 
 static __always_inline struct pchlb_nat *nat_at(__u32 number)
 {
-	return held_array_at(&pchlb_nats, number);
+	return chunked_array_at(&pchlb_nats, number);
 }
-
-/* In the order in which translations give way to a new flow. */
-enum nat_worth {
-	NAT_EXPIRED,
-	NAT_ENDED,
-	NAT_UNCONFIRMED,
-	NAT_HALF_CLOSED,
-	NAT_LIVE, /* never does */
-};
 
 static __always_inline bool nat_has_ended(const struct pchlb_nat *nat)
 {
 	return pchlb_nat_has_ended(nat->seen[PCHLB_FROM_CLIENT], nat->seen[PCHLB_FROM_BACKEND]);
-}
-
-static __always_inline enum nat_worth nat_worth(const struct pchlb_nat *nat,
-						union pchlb_lease lease)
-{
-	__u32 now = ticks();
-
-	if (lease.expires <= now)
-		return NAT_EXPIRED;
-	if (pchlb_state_of(lease.owner) == PCHLB_FLOW_ESTABLISHED)
-		return NAT_LIVE;
-	if (pchlb_state_of(lease.owner) == PCHLB_FLOW_NEW)
-		return NAT_UNCONFIRMED;
-	if (nat_has_ended(nat))
-		return NAT_ENDED;
-	return lease.expires + seconds_to_ticks(HALF_CLOSED_QUIET_SECONDS) < now + nat->idle ?
-		       NAT_HALF_CLOSED :
-		       NAT_LIVE;
 }
 
 /* What has been seen of a side after a segment with these flags, which spans @seq to @end. */
@@ -125,7 +108,7 @@ static __always_inline bool backend_starts_anew(const struct pchlb_nat *nat, __u
  * Without SNAT, a client's connection to the backend's own address may have the same ports as one
  * through the VIP. This tells its segments from the translation's, and makes the translation yield.
  */
-static __always_inline bool is_of_direct_connection(struct pchlb_nat *nat, __u8 flags, __u32 end)
+static __always_inline bool is_of_other_connection(struct pchlb_nat *nat, __u8 flags, __u32 end)
 {
 	if (!(nat->seen[PCHLB_FROM_CLIENT] & PCHLB_SEEN_SYN)) {
 		if (pchlb_state_of(nat->lease.owner) != PCHLB_FLOW_CLOSING ||
@@ -135,8 +118,7 @@ static __always_inline bool is_of_direct_connection(struct pchlb_nat *nat, __u8 
 		return true;
 	}
 	if (flags & (TCP_SYN | TCP_RST) || nat->seen[PCHLB_FROM_BACKEND] & PCHLB_SEEN_PACKET ||
-	    !pchlb_addr_equal(&nat->tuples[PCHLB_FROM_BACKEND].dst,
-			      &nat->tuples[PCHLB_FROM_CLIENT].src))
+	    !pchlb_nat_keeps_address(nat))
 		return false;
 	nat->seen[PCHLB_FROM_BACKEND] = PCHLB_SEEN_CLASH;
 	return true;
@@ -151,7 +133,8 @@ static __always_inline bool follow_tcp(struct pchlb_nat *nat, bool reply, __u8 f
 	__u32 seconds;
 
 	if (reply) {
-		if (is_of_direct_connection(nat, flags, end))
+		if (nat->client_kind != PCHLB_CLIENT_DIRECT &&
+		    is_of_other_connection(nat, flags, end))
 			return false;
 		/*
 		 * The old connection ended unseen, and the backend has accepted the client's SYN.
@@ -166,7 +149,9 @@ static __always_inline bool follow_tcp(struct pchlb_nat *nat, bool reply, __u8 f
 			follow_sender(backend, &nat->next_seq[PCHLB_FROM_BACKEND], flags, seq, end);
 		nat->seen[PCHLB_FROM_BACKEND] = backend;
 	} else {
-		client = follow_sender(client, &nat->next_seq[PCHLB_FROM_CLIENT], flags, seq, end);
+		/* The backend need not take a SYN's data, and a retry needs its own number. */
+		client = follow_sender(client, &nat->next_seq[PCHLB_FROM_CLIENT], flags, seq,
+				       flags & TCP_SYN ? seq + 1 : end);
 		nat->seen[PCHLB_FROM_CLIENT] = client;
 	}
 	phase = tcp_phase(phase, client, backend);
@@ -175,10 +160,32 @@ static __always_inline bool follow_tcp(struct pchlb_nat *nat, bool reply, __u8 f
 	return true;
 }
 
-/* Within about a quarter of a second, a datagram may be the same one again, punted by XDP. */
-static __always_inline __u32 punt_ticks(void)
+/*
+ * Returns the flow's state. It stops being brief once a side has sent much, or when it goes on
+ * after a second in which no answer was due.
+ */
+static __always_inline enum pchlb_flow_state follow_udp(struct pchlb_nat *nat, bool reply,
+							union pchlb_lease lease)
 {
-	return seconds_to_ticks(1) / 4 + 1;
+	__u32 *sent =
+		reply ? &nat->datagrams[PCHLB_FROM_BACKEND] : &nat->datagrams[PCHLB_FROM_CLIENT];
+	__u8 *client = &nat->seen[PCHLB_FROM_CLIENT], *backend = &nat->seen[PCHLB_FROM_BACKEND];
+	int silence = (int)(ticks() + nat->idle - lease.expires);
+
+	if (*client & PCHLB_SEEN_BRIEF) {
+		bool resumes =
+			silence > (int)seconds_to_ticks(1) &&
+			nat->datagrams[PCHLB_FROM_BACKEND] >= nat->datagrams[PCHLB_FROM_CLIENT];
+
+		if (++*sent >= PCHLB_BRIEF_DATAGRAMS || resumes)
+			*client = PCHLB_SEEN_PACKET;
+	}
+	if (reply && !*backend)
+		*backend = PCHLB_SEEN_PACKET;
+	if (!reply && !(*client & PCHLB_SEEN_PACKET))
+		*client |= PCHLB_SEEN_PACKET;
+	return *backend || silence > (int)pchlb_moment(state.hz) ? PCHLB_FLOW_ESTABLISHED :
+								   pchlb_state_of(lease.owner);
 }
 
 #define SEEN_OPEN (PCHLB_SEEN_PACKET | PCHLB_SEEN_SEQ)
@@ -205,10 +212,9 @@ static __always_inline bool nat_observe(struct pchlb_nat *nat, const struct pack
 		if (end - *next - 1 < MAX_SEQUENCE_GAP)
 			*next = end;
 	} else {
-		if (other || (*seen && lease.expires + punt_ticks() < ticks() + nat->idle))
-			phase = PCHLB_FLOW_ESTABLISHED;
-		if (!*seen)
-			*seen = PCHLB_SEEN_PACKET;
+		if (unlikely(*seen != PCHLB_SEEN_PACKET || other != PCHLB_SEEN_PACKET ||
+			     phase != PCHLB_FLOW_ESTABLISHED))
+			phase = follow_udp(nat, reply, lease);
 	}
 	nat_renew(nat, lease, phase, nat->idle);
 	return true;

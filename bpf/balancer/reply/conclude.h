@@ -86,9 +86,19 @@ PCHLB_GLOBAL int HOOKED(count_step)(hook_ctx *ctx, const struct packet *pkt)
 	return 0;
 }
 
+/* It arrives once more, because on a bridge conntrack may have had its turn already. */
+static __always_inline int deliver_direct_reply(hook_ctx *ctx)
+{
+	set_note(ctx, NOTE_DIRECT_REPLY);
+	return (int)bpf_redirect(hook_ifindex(ctx), BPF_F_INGRESS);
+}
+
 /* A reply through NAT, for a client on this host. */
 static __always_inline int deliver_reply(hook_ctx *ctx, const struct packet *pkt)
 {
+	if (pkt->choice.backend == PCHLB_DIRECT_OWNER)
+		return translate(ctx, pkt) ? deliver_direct_reply(ctx) :
+					     drop(ctx, pkt, PCHLB_NO_ROOM);
 	trace(ctx, pkt, PCHLB_OK);
 	/* Loopback would not take a frame that still has a VLAN tag. */
 	if (!translate(ctx, pkt) || !hook_reframe(ctx, pkt->l3, ETH_HLEN, 0, 0))

@@ -127,7 +127,8 @@ const struct setting limit_settings[] = {
 	  .help = "room for slots, over all services (default 131072, or two a backend)" },
 	{ "max-flows", OPTION_NUMBER, LIMIT(flows), "N", .low = 1, .high = MAX_FLOWS,
 	  .help = "room in each flow table, taken when first needed (default 2000000)" },
-	{ "max-nat-flows", OPTION_NUMBER, LIMIT(nat_flows), "N", .low = 1, .high = 1 << 23,
+	{ "max-nat-flows", OPTION_NUMBER, LIMIT(nat_flows), "N", .low = 1,
+	  .high = PCHLB_MAX_NAT_FLOWS,
 	  .help = "room for NAT flows, taken with the first NAT service (default 131072)" },
 	{},
 };

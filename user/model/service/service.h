@@ -99,6 +99,8 @@ struct backend {
 	union pchlb_addr source; /* our own address towards it */
 	struct traffic traffic; /* only in a struct view */
 	bool silent; /* the same; see silence.h */
+	bool refusing; /* the same: it has refused a SYN, and accepted none since or just before */
+	double port_load; /* the share of its source ports that flows need; see nat_load.h */
 };
 
 #define HOLE UINT32_MAX

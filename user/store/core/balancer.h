@@ -18,6 +18,7 @@
 #define MAP_ARRIVALS "pchlb_arrivals"
 #define MAP_PERMANENT "pchlb_permanent"
 #define MAP_TRACE "pchlb_trace"
+#define MAP_NAT_ENDS "pchlb_nat_ends"
 
 /* These hold other maps, which are made on demand. */
 #define MAP_COUNTERS "pchlb_counters"

@@ -17,7 +17,7 @@
 	[HELD_VIPS + (table)] = ADDRESSES(PCHLB_VIP_END, table, stem "_vip")
 /* clang-format on */
 
-#define NAT_KINDS (1 << HELD_NATS | 1 << HELD_NAT_INDEX | 1 << HELD_NAT_HINTS)
+#define NAT_KINDS (1 << HELD_NATS | 1 << HELD_NAT_INDEX)
 
 /* The kernel takes a map into a holder only if it is like the one that the programs declare. */
 static const struct shape {
@@ -50,25 +50,24 @@ static uint32_t entries_of(enum held_kind kind, const struct pchlb_limits *limit
 		return PCHLB_DIRECTIONS * limits->nat_flows;
 	case HELD_NATS:
 	case HELD_NAT_HINTS:
-		return limits->nat_flows;
+		return max(limits->nat_flows, PCHLB_MIN_NAT_CHUNK);
 	}
 	return 0;
 }
 
-int held_find(const struct balancer *balancer, enum held_kind kind, int *fd)
+static int find_chunk(const struct balancer *balancer, enum held_kind kind, uint32_t chunk, int *fd)
 {
 	const struct shape *shape = &shapes[kind];
-	uint32_t id;
+	uint32_t id, index = shape->index + chunk;
 
 	*fd = -1;
 	if (balancer->old.find_held) {
-		const struct map *map = balancer->old.find_held(balancer, kind);
+		const struct map *map = chunk ? NULL : balancer->old.find_held(balancer, kind);
 
 		if (!map)
 			return 0;
 		*fd = fcntl(map->fd, F_DUPFD_CLOEXEC, 0);
-	} else if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, shape->holder), &shape->index,
-					&id)) {
+	} else if (!bpf_map_lookup_elem(maps_fd(&balancer->maps, shape->holder), &index, &id)) {
 		*fd = bpf_map_get_fd_by_id(id);
 	} else if (errno == ENOENT) {
 		return 0;
@@ -76,14 +75,19 @@ int held_find(const struct balancer *balancer, enum held_kind kind, int *fd)
 	return *fd < 0 ? fail_system("cannot open the map %s", shape->name) : 0;
 }
 
+int held_find(const struct balancer *balancer, enum held_kind kind, int *fd)
+{
+	return find_chunk(balancer, kind, 0, fd);
+}
+
 int held_open(struct held *held, const struct balancer *balancer, enum held_kind kind,
-	      bool writable)
+	      uint32_t chunk, bool writable)
 {
 	struct map map;
 	int fd;
 
 	*held = (struct held){};
-	if (held_find(balancer, kind, &fd))
+	if (find_chunk(balancer, kind, chunk, &fd))
 		return -1;
 	if (fd < 0)
 		return 0;
@@ -101,22 +105,43 @@ void held_close(struct held *held)
 		munmap(held->memory, held->bytes);
 }
 
-static int put(struct balancer *balancer, enum held_kind kind, int fd)
+int held_put(struct balancer *balancer, enum held_kind kind, uint32_t offset, int fd)
 {
-	if (bpf_map_update_elem(maps_fd(&balancer->maps, shapes[kind].holder), &shapes[kind].index,
-				&fd, BPF_ANY))
+	uint32_t index = shapes[kind].index + offset;
+
+	if (bpf_map_update_elem(maps_fd(&balancer->maps, shapes[kind].holder), &index, &fd,
+				BPF_ANY))
 		return fail_system("cannot give the programs the map %s", shapes[kind].name);
 	return 0;
 }
 
-int held_make(enum held_kind kind, const struct pchlb_limits *limits)
+static int make(const struct shape *shape, uint32_t value_size, uint32_t entries)
 {
-	const struct shape *shape = &shapes[kind];
 	LIBBPF_OPTS(bpf_map_create_opts, options, .map_flags = shape->flags);
-	int fd = bpf_map_create(shape->type, shape->name, shape->key_size, shape->value_size,
-				entries_of(kind, limits), &options);
+	int fd = bpf_map_create(shape->type, shape->name, shape->key_size, value_size, entries,
+				&options);
 
 	return fd < 0 ? fail_system("cannot make the map %s", shape->name) : fd;
+}
+
+int held_make(enum held_kind kind, const struct pchlb_limits *limits)
+{
+	return make(&shapes[kind], shapes[kind].value_size, entries_of(kind, limits));
+}
+
+int held_make_chunk(enum held_kind kind, int translations)
+{
+	struct bpf_map_info like = map_info(translations);
+
+	return make(&shapes[kind], kind == HELD_NATS ? like.value_size : shapes[kind].value_size,
+		    like.max_entries);
+}
+
+uint32_t held_chunk_size(const struct balancer *balancer)
+{
+	int fd __cleanup(close_fd) = -1;
+
+	return held_find(balancer, HELD_NATS, &fd) ? 0 : map_info(fd).max_entries;
 }
 
 static int provide(struct balancer *balancer, enum held_kind kind)
@@ -128,7 +153,33 @@ static int provide(struct balancer *balancer, enum held_kind kind)
 	if (fd >= 0)
 		return 0;
 	fd = held_make(kind, &balancer->state->limits);
-	return fd < 0 ? -1 : put(balancer, kind, fd);
+	return fd < 0 ? -1 : held_put(balancer, kind, 0, fd);
+}
+
+static int provide_chunk(struct balancer *balancer, enum held_kind kind, uint32_t chunk, int like)
+{
+	int fd __cleanup(close_fd) = -1;
+
+	if (find_chunk(balancer, kind, chunk, &fd))
+		return -1;
+	if (fd >= 0)
+		return 0;
+	fd = held_make_chunk(kind, like);
+	return fd < 0 ? -1 : held_put(balancer, kind, chunk, fd);
+}
+
+int held_provide_chunks(struct balancer *balancer, uint32_t translations)
+{
+	uint32_t size = held_chunk_size(balancer);
+	int first __cleanup(close_fd) = -1;
+
+	if (!size || held_find(balancer, HELD_NATS, &first))
+		return fail("cannot open the table of translations");
+	for (uint32_t chunk = 0; chunk < DIV_ROUND_UP(translations, size); chunk++)
+		if (provide_chunk(balancer, HELD_NATS, chunk, first) ||
+		    provide_chunk(balancer, HELD_NAT_HINTS, chunk, first))
+			return -1;
+	return 0;
 }
 
 /* Sets the bit of each kind of map that @service needs for its entries in @table. */
@@ -174,16 +225,27 @@ int held_provide(struct balancer *balancer, const struct plan *plan)
 	}
 	if (provide_all(balancer, kinds))
 		return -1;
-	if (kinds & NAT_KINDS && balancer->state->nat_size != balancer->state->limits.nat_flows)
-		balancer->state->nat_size = balancer->state->limits.nat_flows;
+	if (!(kinds & NAT_KINDS) || balancer->state->nat_size == balancer->state->limits.nat_flows)
+		return 0;
+	if (held_provide_chunks(balancer, balancer->state->limits.nat_flows))
+		return -1;
+	balancer->state->nat_size = balancer->state->limits.nat_flows;
 	return 0;
 }
 
 int held_share(struct balancer *to, const struct balancer *from, enum held_kind kind)
 {
-	int fd __cleanup(close_fd) = -1;
+	uint32_t chunks = kind == HELD_NATS || kind == HELD_NAT_HINTS ? PCHLB_NAT_CHUNKS : 1;
 
-	if (held_find(from, kind, &fd))
-		return -1;
-	return fd < 0 ? 0 : put(to, kind, fd);
+	for (uint32_t chunk = 0; chunk < chunks; chunk++) {
+		int fd __cleanup(close_fd) = -1;
+
+		if (find_chunk(from, kind, chunk, &fd))
+			return -1;
+		if (fd < 0)
+			break;
+		if (held_put(to, kind, chunk, fd))
+			return -1;
+	}
+	return 0;
 }

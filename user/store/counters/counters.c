@@ -103,6 +103,16 @@ void traffic_add(struct traffic *sum, const struct traffic *traffic)
 	}
 }
 
+/* A backend that turns away only some clients soon accepts another. */
+static bool is_refusing(const struct pchlb_backend *backend, const struct clock *clock)
+{
+	uint16_t answers = READ_ONCE(backend->answers);
+	uint16_t since = pchlb_accepted_at(clock->ticks) - (answers & ~PCHLB_HAS_REFUSED);
+
+	return answers & PCHLB_HAS_REFUSED &&
+	       since > pchlb_accepted_at(pchlb_ticks_in(1, clock->hz));
+}
+
 static int judge_service(struct traffic_reader *reader, struct service *service)
 {
 	struct syn_history *histories __free = allocate(service->backend_count, sizeof(*histories));
@@ -113,6 +123,8 @@ static int judge_service(struct traffic_reader *reader, struct service *service)
 		if (traffic_read(reader, id, &backend->traffic))
 			return -1;
 		traffic_add(&service->traffic, &backend->traffic);
+		backend->refusing = pchlb_mode_is_nat(service->options.mode) &&
+				    is_refusing(&reader->balancer->backends[id], &reader->clock);
 		if (reader->runs)
 			histories[backend - service->backends] =
 				syn_runs_history(&reader->runs[id], &reader->clock,

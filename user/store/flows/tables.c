@@ -2,11 +2,29 @@
 #include "layout2.h"
 #include "tables.h"
 
+static uint32_t nat_chunk_count(const struct tables *tables)
+{
+	return tables->nat_count ? DIV_ROUND_UP(tables->nat_count, tables->nat_chunk_size) : 0;
+}
+
+static int open_translations(struct tables *tables, bool writable)
+{
+	const struct balancer *balancer = tables->balancer;
+
+	tables->nat_chunk_size = held_chunk_size(balancer);
+	tables->nat_count = tables->nat_chunk_size ? READ_ONCE(balancer->state->nat_size) : 0;
+	tables->nat_chunks = allocate(nat_chunk_count(tables), sizeof(*tables->nat_chunks));
+	for (uint32_t i = 0; i < nat_chunk_count(tables); i++)
+		if (held_open(&tables->nat_chunks[i], balancer, HELD_NATS, i, writable))
+			return -1;
+	return 0;
+}
+
 int tables_open(struct tables *tables, const struct balancer *balancer, bool writable)
 {
 	tables->balancer = balancer;
 	for (size_t kind = 0; kind < ARRAY_SIZE(tables->held); kind++)
-		if (held_open(&tables->held[kind], balancer, kind, writable))
+		if (held_open(&tables->held[kind], balancer, kind, 0, writable))
 			return -1;
 	for (int table = 0; table < PCHLB_FLOW_TABLES; table++) {
 		const struct held *flows = &tables->held[HELD_FLOWS + table];
@@ -19,10 +37,8 @@ int tables_open(struct tables *tables, const struct balancer *balancer, bool wri
 			flows->map_id,
 		};
 	}
-	tables->nats = tables->held[HELD_NATS].memory;
-	tables->nat_count = tables->nats ? tables->held[HELD_NATS].bytes /
-						   tables->held[HELD_NATS].element_bytes :
-					   0;
+	if (open_translations(tables, writable))
+		return -1;
 	tables->syns = map_memory(&balancer->maps, MAP_SYNS, writable);
 	return tables->syns ? clock_read(balancer, &tables->clock) : -1;
 }
@@ -33,6 +49,9 @@ void tables_close(struct tables *tables)
 		return;
 	for_each(held, tables->held, ARRAY_SIZE(tables->held))
 		held_close(held);
+	for_each(chunk, tables->nat_chunks, nat_chunk_count(tables))
+		held_close(chunk);
+	free(tables->nat_chunks);
 	unmap_memory(&tables->balancer->maps, MAP_SYNS, tables->syns);
 }
 
@@ -60,6 +79,17 @@ struct pchlb_flow tables_syn(const struct tables *tables, size_t number)
 	const struct pchlb_flow *syn = &tables->syns[number];
 
 	return tables->balancer->old.state ? layout2_syn(*syn) : pchlb_read_syn(syn);
+}
+
+struct pchlb_sample tables_sample(const struct tables *tables, uint32_t number)
+{
+	struct pchlb_sample sample = { .number = number };
+
+	pchlb_take_sample(&sample, tables_nat(tables, number), tables->clock.ticks,
+			  tables->clock.hz);
+	pchlb_assign_sample(&sample,
+			    &tables->balancer->backends[tables_owner_id(tables, sample.lease)]);
+	return sample;
 }
 
 static uint32_t salt_of(const struct tables *tables, enum pchlb_flow_table table,
@@ -204,7 +234,8 @@ int tables_expire_except(const struct balancer *balancer, const uint64_t *live)
 	for_each(syn, tables.syns, PCHLB_SYNS)
 		expire_unless_live(&tables, &syn->lease, live);
 	for (size_t i = 0; i < tables.nat_count; i++)
-		expire_unless_live(&tables, &tables_nat(&tables, i)->lease, live);
+		if (tables_nat(&tables, i)->client_kind != PCHLB_CLIENT_DIRECT)
+			expire_unless_live(&tables, &tables_nat(&tables, i)->lease, live);
 	return 0;
 }
 

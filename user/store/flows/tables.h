@@ -4,7 +4,7 @@
 #define PCHLB_STORE_FLOWS_TABLES_H
 
 #include "abi/bucket.h"
-#include "abi/nat.h"
+#include "abi/eviction.h"
 #include "store/core/clock.h"
 #include "store/core/held.h"
 
@@ -18,10 +18,10 @@ struct flow_table {
 
 struct tables {
 	const struct balancer *balancer;
-	struct held held[HELD_NATS + 1];
+	struct held held[HELD_NATS];
 	struct flow_table of[PCHLB_FLOW_TABLES];
-	void *nats; /* see tables_nat() */
-	size_t nat_count;
+	struct held *nat_chunks; /* see tables_nat() */
+	uint32_t nat_count, nat_chunk_size;
 	struct pchlb_flow *syns;
 	struct clock clock;
 };
@@ -37,15 +37,15 @@ struct pchlb_flow tables_entry(const struct tables *tables, enum pchlb_flow_tabl
 			       size_t number);
 struct pchlb_flow tables_syn(const struct tables *tables, size_t number);
 
-static inline struct pchlb_nat *tables_nat(const struct tables *tables, size_t number)
+static inline struct pchlb_nat *tables_nat(const struct tables *tables, uint32_t number)
 {
-	return tables->nats + number * tables->held[HELD_NATS].element_bytes;
+	const struct held *chunk = &tables->nat_chunks[number / tables->nat_chunk_size];
+
+	return chunk->memory + number % tables->nat_chunk_size * chunk->element_bytes;
 }
 
-static inline size_t tables_nat_number(const struct tables *tables, const struct pchlb_nat *nat)
-{
-	return ((const void *)nat - tables->nats) / tables->held[HELD_NATS].element_bytes;
-}
+/* What translation @number is worth, and whose it is. */
+struct pchlb_sample tables_sample(const struct tables *tables, uint32_t number);
 
 /* The table that has such entries as @table today. */
 static inline enum pchlb_flow_table present_table(enum pchlb_flow_table table)

@@ -140,7 +140,7 @@ static bool is_shared(const struct local_node *node, const struct sighting *seen
 
 	if (table == NAT_TABLE)
 		return pchlb_mode_is_nat(service->options.mode) &&
-		       !tables_nat(&node->tables, seen->place.number)->local;
+		       !tables_nat(&node->tables, seen->place.number)->client_kind;
 	if (pchlb_is_handshake(seen->lease) || !service_uses_table(service, table))
 		return false;
 	return seen->lease.expires > clock->ticks ||

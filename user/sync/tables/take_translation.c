@@ -132,7 +132,7 @@ static struct pchlb_nat *insert(struct local_node *node, const struct pchlb_nat 
 	__atomic_store_n(&nat->lease.both, new->lease.both, __ATOMIC_RELEASE);
 	/* Replies must find it before the client's packets do. */
 	for (int reply = true; reply >= false; reply--) {
-		uint32_t link = tables_nat_number(&node->tables, nat) << 1 | reply;
+		uint32_t link = 0 << 1 | reply;
 
 		if (bpf_map_update_elem(node->nat_index, &new->tuples[reply], &link, BPF_ANY)) {
 			WRITE_ONCE(nat->lease.expires, 0);
@@ -163,7 +163,7 @@ enum fate take_translation(struct local_node *node, const struct translation_rec
 		of ? service_backend(of->service, &record->lease.backend) : NULL;
 	struct pchlb_nat new, *nat, *rival;
 
-	if (!backend || !node->tables.nats || !pchlb_mode_is_nat(of->service->options.mode))
+	if (!backend || !node->tables.nat_count || !pchlb_mode_is_nat(of->service->options.mode))
 		return NOT_CONFIGURED;
 	new = translation_of(node, of->service, record);
 	new.lease = lease_import(
@@ -183,6 +183,6 @@ enum fate take_translation(struct local_node *node, const struct translation_rec
 	}
 	if (!nat)
 		return NO_ROOM;
-	*place = (struct entry_place){ NAT_TABLE, tables_nat_number(&node->tables, nat) };
+	*place = (struct entry_place){ NAT_TABLE, 0 };
 	return TAKEN;
 }
