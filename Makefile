@@ -52,7 +52,7 @@ all: $(BUILD)/pchlb bpf
 bpf: $(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o
 unit: $(UNIT) $(BUILD)/tests/command/die_at_write.so $(BUILD)/tests/kernels/verify \
 	$(BUILD)/tests/command/fail_allocation.so $(BUILD)/tests/networks/server_id.so \
-	$(BUILD)/slow_path.bpf.o $(BPF_BUILD)/tests/rig/in_step.bpf.o
+	$(BUILD)/slow_path.bpf.o $(BPF_BUILD)/tests/rig/in_step.bpf.o $(BUILD)/tests/rig/queries
 fuzzers: $(FUZZERS)
 
 sanitized: bpf $(BUILD)/slow_path.bpf.o
@@ -97,7 +97,7 @@ $(FUZZERS): %: %.o $(BUILD)/tests/fuzz/round_trip.o $(PURE)
 	$(call say,LINK)
 	$(CC) $(CFLAGS) -fsanitize=fuzzer $(LDFLAGS) $^ $(USER_LIBS) -o $@
 
-$(BUILD)/tests/kernels/verify $(BUILD)/tests/bench/hashes: %: %.o
+$(BUILD)/tests/kernels/verify $(BUILD)/tests/bench/hashes $(BUILD)/tests/rig/queries: %: %.o
 	$(call say,LINK)
 	$(CC) $(CFLAGS) $(LDFLAGS) $^ $(USER_LIBS) -o $@
 

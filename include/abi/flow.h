@@ -8,13 +8,15 @@
 /* Time is counted in ticks of 64 jiffies, so that 32 bits last for eight years of uptime. */
 #define PCHLB_TICK_SHIFT 6
 
-/* An owner is a backend's id, two flags, the low bits of that id's generation, and a state. */
-#define PCHLB_BACKEND_MASK ((1U << 22) - 1)
+/* An owner is a backend's id, three flags, the low bits of that id's generation, and a state. */
+#define PCHLB_BACKEND_MASK ((1U << 21) - 1)
+/* Sync has written the entry, and no packet has renewed it here since. */
+#define PCHLB_COPY (1U << 21)
 /* The entry is a pinned handshake if it is new, and otherwise a SYN has come on its ports. */
 #define PCHLB_SAW_SYN (1U << 22)
 /* The flow would go to another backend without its entry, so that is not evicted lightly. */
 #define PCHLB_PINNED (1U << 23)
-#define PCHLB_OWNER_FLAGS (PCHLB_SAW_SYN | PCHLB_PINNED)
+#define PCHLB_OWNER_FLAGS (PCHLB_COPY | PCHLB_SAW_SYN | PCHLB_PINNED)
 #define PCHLB_STATE_SHIFT 30
 #define PCHLB_STATE_MASK (~0U << PCHLB_STATE_SHIFT)
 #define PCHLB_OWNER_MASK (~PCHLB_STATE_MASK & ~PCHLB_OWNER_FLAGS)
@@ -51,10 +53,11 @@ union pchlb_lease {
 	__u64 both;
 };
 
+/* It is no copy. */
 PCHLB_INLINE union pchlb_lease pchlb_make_lease(__u32 owner, enum pchlb_flow_state phase,
 						__u32 expires)
 {
-	return (union pchlb_lease){ .owner = (owner & ~PCHLB_STATE_MASK) |
+	return (union pchlb_lease){ .owner = (owner & ~(PCHLB_STATE_MASK | PCHLB_COPY)) |
 					     (__u32)phase << PCHLB_STATE_SHIFT,
 				    .expires = expires };
 }

@@ -48,6 +48,8 @@ struct pchlb_limits {
 
 /* Two ids for each backend, because one change may replace them all. No backend has the id 0. */
 #define PCHLB_IDS(backends) (2 * (backends) + 1)
+/* A lease has no room for the last two ids of the largest balancer. */
+#define PCHLB_USABLE_IDS(backends) min(PCHLB_IDS(backends), PCHLB_DIRECT_OWNER)
 #define PCHLB_MAX_CHUNKS DIV_ROUND_UP(PCHLB_IDS(PCHLB_MAX_BACKENDS), PCHLB_CHUNK_IDS)
 
 /*
@@ -128,6 +130,13 @@ struct pchlb_sync {
 	char key_file[256];
 };
 
+/* The last snapshot of a peer whose copies this node has all taken. See user/sync/tables/copies.h. */
+struct pchlb_synced {
+	__u32 maps; /* tells the peer's maps from those that it had before a reboot; or 0 */
+	__u32 tick;
+	__u32 members; /* a hash of this node's backends then */
+};
+
 #define PCHLB_STATE_MAP ".data.pchlb"
 
 /* Layout 1 has the same fields at the same offsets, up to and including @nat_next. */
@@ -181,7 +190,8 @@ struct pchlb_state {
 	__u32 punt_grace; /* see bpf/balancer/core/punt.h */
 	__u32 nat_services;
 	struct pchlb_shortage shortages[PCHLB_NAT_RESOURCES];
-	__u32 spare[56]; /* all zeros */
+	struct pchlb_synced synced[PCHLB_MAX_PEERS];
+	__u32 spare[32]; /* all zeros */
 	struct pchlb_sync sync;
 
 	__u64 own_macs[1 << PCHLB_OWN_MAC_BITS]; /* see bpf/balancer/core/arrival.h */

@@ -37,7 +37,7 @@ static uint32_t highest_id(const struct services *services)
 /* Flows and translations name their backend by its id, so only then can their maps be shared. */
 static bool keeps_ids(const struct services *services, const struct pchlb_limits *limits)
 {
-	return highest_id(services) < PCHLB_IDS(limits->backends);
+	return highest_id(services) < PCHLB_USABLE_IDS(limits->backends);
 }
 
 bool move_keeps_translations(const struct balancer *balancer, const struct services *services,

@@ -23,24 +23,23 @@ static __always_inline struct pchlb_tuple client_tuple(const struct packet *pkt,
 
 static __always_inline bool trace_wants(const struct packet *pkt,
 					const struct pchlb_service *service,
-					const struct pchlb_nat *nat, enum pchlb_reason reason)
+					const struct pchlb_tuple *flow, enum pchlb_reason reason)
 {
 	const struct pchlb_trace_filter *filter = &state.trace;
-	struct pchlb_tuple flow = client_tuple(pkt, nat);
 
 	if (!(filter->reasons >> reason % PCHLB_REASON_ROOM & 1) ||
-	    !is_in_prefix(&flow.src, &filter->client, &filter->client_mask) ||
-	    (filter->client_port && filter->client_port != flow.ports.source))
+	    !is_in_prefix(&flow->src, &filter->client, &filter->client_mask) ||
+	    (filter->client_port && filter->client_port != flow->ports.source))
 		return false;
 	if (!filter->proto)
 		return true;
 	/* A reply does not look its service up, so its address and port have to do. */
 	if (pkt->flags & PACKET_REPLY) {
-		union pchlb_addr first = pchlb_addr_network(&flow.dst, filter->host_bits);
+		union pchlb_addr first = pchlb_addr_network(&flow->dst, filter->host_bits);
 
-		return flow.proto == filter->proto && pchlb_addr_equal(&first, &filter->vip) &&
-		       bpf_ntohs(flow.ports.dest) >= filter->port_min &&
-		       bpf_ntohs(flow.ports.dest) <= filter->port_max;
+		return flow->proto == filter->proto && pchlb_addr_equal(&first, &filter->vip) &&
+		       bpf_ntohs(flow->ports.dest) >= filter->port_min &&
+		       bpf_ntohs(flow->ports.dest) <= filter->port_max;
 	}
 	return pchlb_addr_equal(&service->vip, &filter->vip) && service->proto == filter->proto &&
 	       service->host_bits == filter->host_bits && service->port_min == filter->port_min &&
@@ -50,7 +49,12 @@ static __always_inline bool trace_wants(const struct packet *pkt,
 static __always_inline bool is_traced(const struct packet *pkt, const struct pchlb_service *service,
 				      const struct pchlb_nat *nat)
 {
-	return unlikely(state.trace_until) && trace_wants(pkt, service, nat, PCHLB_OK);
+	struct pchlb_tuple flow;
+
+	if (likely(!state.trace_until))
+		return false;
+	flow = client_tuple(pkt, nat);
+	return trace_wants(pkt, service, &flow, PCHLB_OK);
 }
 
 /* Returns false if the trace does not want the packet. */
@@ -60,10 +64,11 @@ PCHLB_GLOBAL bool describe_flow(const struct packet *pkt, enum pchlb_reason reas
 	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
 	const struct pchlb_nat *nat = pkt && pkt->flags & PACKET_NAT ? nat_at(pkt->nat) : NULL;
 
-	if (!service || !flow || !trace_wants(pkt, service, nat, reason))
+	if (!service || !flow)
 		return false;
 	*flow = client_tuple(pkt, nat);
-	return true;
+	barrier(); /* or clang keeps another copy on the stack */
+	return trace_wants(pkt, service, flow, reason);
 }
 
 PCHLB_GLOBAL int HOOKED(trace_packet)(hook_ctx *ctx, const struct packet *pkt,

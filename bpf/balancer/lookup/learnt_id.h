@@ -202,7 +202,7 @@ follow_learnt_id(struct packet *pkt, const struct pchlb_service *service, struct
 			(struct pchlb_choice){ .backend = known, .slot = PCHLB_KEPT_BY_LEARNT_ID };
 		learnt->id.event = PCHLB_QUIC_REBOUND;
 	}
-	backend = tracked ? tracked & PCHLB_ID_MASK : pkt->choice.backend;
+	backend = tracked ? tracked & PCHLB_BACKEND_MASK : pkt->choice.backend;
 	if (!known) {
 		if (!backend || !tells_length || extends_other_id(learnt, service, backend))
 			return;

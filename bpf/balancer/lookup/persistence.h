@@ -72,7 +72,7 @@ PCHLB_GLOBAL __u32 recall_client(const struct pchlb_service *service, __u64 src_
 	if (!keeps_clients(member_flags(service, old.owner)))
 		return 0;
 	prolong(entry, old, make_lease(old.owner, PCHLB_FLOW_ESTABLISHED, affinity->persistence));
-	return old.owner & PCHLB_ID_MASK;
+	return pchlb_backend_of(old);
 }
 
 static __always_inline __u32 backend_of_client(const struct packet *pkt,

@@ -185,7 +185,7 @@ static __always_inline bool renew_if_usual(void *table, const struct logged *log
 	if (unlikely(!entry))
 		return false;
 	lease = pchlb_own_lease(entry, logged->tag);
-	if (unlikely((lease.owner & (PCHLB_BACKEND_MASK | PCHLB_STATE_MASK)) !=
+	if (unlikely((lease.owner & (PCHLB_BACKEND_MASK | PCHLB_COPY | PCHLB_STATE_MASK)) !=
 		     ((logged->summary & (PCHLB_BACKEND_MASK | unusual)) |
 		      PCHLB_FLOW_ESTABLISHED << PCHLB_STATE_SHIFT)) ||
 	    unlikely(lease.expires <= ticks()) || unlikely(lease.expires > expires))

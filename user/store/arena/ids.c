@@ -46,7 +46,8 @@ static int collect(struct ids *ids)
 /* The counters grow only if collecting frees too few ids, so backends that come and go add none. */
 static int make_room(struct ids *ids, size_t wanted)
 {
-	uint32_t room = counters_room(ids->balancer);
+	uint32_t usable = PCHLB_USABLE_IDS(ids->balancer->state->limits.backends);
+	uint32_t room = min(counters_room(ids->balancer), usable);
 	size_t needed;
 
 	if (1 + count_taken(ids->taken, room) + wanted <= room)
@@ -54,7 +55,7 @@ static int make_room(struct ids *ids, size_t wanted)
 	if (collect(ids))
 		return -1;
 	needed = 1 + count_taken(ids->taken, room) + wanted;
-	if (needed > balancer_ids(ids->balancer))
+	if (needed > usable)
 		return fail("the balancer has run out of ids");
 	/*
 	 * Some to spare, so that the next change need not collect again. Few, since every CPU pays.

@@ -7,8 +7,8 @@
 #define PCHLB_SYNC_NET_PEER_H
 
 #include "channel.h"
+#include "sync/tables/copies.h"
 #include "sync/tables/pasts.h"
-#include "sync/tables/scan.h"
 
 /* Connections from one peer's address that have not shown the key yet. */
 #define MAX_CALLERS 16
@@ -26,11 +26,22 @@ struct sender {
 	bool is_in_pass, is_snapshot;
 	uint8_t wants; /* what the peer has asked for */
 	uint64_t began; /* the present pass or the last */
+	uint32_t knows, members; /* for the last snapshot; see struct pass_record */
 	bool skips_tables;
 	uint64_t packets; /* forwarded before the last pass */
 	uint64_t rests_until, pasts_due, tables_due;
 	uint64_t confirmed; /* the peer has all that happened before this time */
 	uint64_t entries, snapshots;
+};
+
+/* The peer's latest snapshot. It is all zeros before the first, and for a peer of release 0.2. */
+struct incoming_snapshot {
+	uint32_t maps; /* the peer's */
+	uint32_t known_until; /* as in struct taking */
+	uint32_t members; /* of this node, when it began */
+	bool has_lost_copy, has_lacked_room;
+	bool is_decisive; /* it is over, and what it lacks has ended */
+	struct mentions mentions;
 };
 
 struct receiver {
@@ -42,7 +53,9 @@ struct receiver {
 	struct receipt_record receipt;
 	struct draft draft;
 	uint32_t readings, era; /* of the node, when it was last looked at */
-	uint64_t members; /* the same */
+	uint32_t members; /* the same */
+	struct incoming_snapshot snapshot;
+	uint64_t read_at, delay; /* the latter is the longest silence in the present pass */
 	bool has_missed; /* a record was not configured, and a change here may remedy that */
 	uint64_t fates[FATES];
 };
@@ -63,6 +76,11 @@ struct peers {
 	size_t count;
 	uint64_t refused[REFUSALS];
 };
+
+static inline struct pchlb_synced *peer_synced(const struct peer *peer)
+{
+	return &peer->all->node.balancer.state->synced[peer - peer->all->items];
+}
 
 /* @fd is connecting to the peer. */
 void sender_start(struct peer *peer, int fd);

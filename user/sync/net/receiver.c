@@ -3,11 +3,20 @@
 #include "peer.h"
 #include "sync/tables/take.h"
 
-#define NOWHERE SIZE_MAX
+/* A peer ends a pass several times a second. */
+#define USUAL_SILENCE SECOND
+
+static void forget_snapshot(struct receiver *receiver)
+{
+	mentions_clear(&receiver->snapshot.mentions);
+	receiver->snapshot = (struct incoming_snapshot){};
+}
 
 /* What this node has missed or may have lost, it asks for again once it has changed. */
-static void follow_node(struct receiver *receiver, const struct local_node *node)
+static void follow_node(struct peer *peer, const struct local_node *node)
 {
+	struct receiver *receiver = &peer->receiver;
+
 	if (receiver->readings == node->readings)
 		return;
 	draft_free(&receiver->draft);
@@ -16,6 +25,16 @@ static void follow_node(struct receiver *receiver, const struct local_node *node
 	if (receiver->is_greeted && (receiver->has_missed || receiver->era != node->era ||
 				     receiver->members != node->members))
 		receiver->receipt.wants |= WANTS_SNAPSHOT;
+	/* The peer may have lacked a backend that this node has now lost too. */
+	if (receiver->has_snapshot && !receiver->snapshot.is_decisive &&
+	    receiver->members != node->members)
+		peer->sender.wants |= WANTS_SNAPSHOT;
+	if (receiver->era != node->era) {
+		uint32_t known_until = receiver->snapshot.known_until;
+
+		forget_snapshot(receiver);
+		receiver->snapshot.known_until = known_until;
+	}
 	receiver->has_missed = false;
 	receiver->readings = node->readings;
 	receiver->era = node->era;
@@ -30,7 +49,7 @@ int receivers_refresh(struct peers *peers)
 		watch_entries(&peers->node);
 	peers->watched_at = peers->node.readings;
 	for_each(peer, peers->items, peers->count)
-		follow_node(&peer->receiver, &peers->node);
+		follow_node(peer, &peers->node);
 	return 0;
 }
 
@@ -47,17 +66,11 @@ static int greet(struct peer *peer, const struct record *record)
 	peer->has_restarted |= receiver->instance && receiver->instance != record->hello.instance;
 	receiver->instance = record->hello.instance;
 	receiver->is_greeted = true;
+	/* What the others have named long ago may have ended while this peer was away. */
+	for_each(other, peer->all->items, peer->all->count)
+		if (other != peer && other->receiver.is_greeted)
+			other->receiver.receipt.wants |= WANTS_SNAPSHOT;
 	return 0;
-}
-
-/*
- * The origin of an entry tells every node. But one that has only just connected may have missed it.
- */
-static void keep_from_peers(struct peer *origin, struct entry_place place)
-{
-	for_each(peer, origin->all->items, origin->all->count)
-		if (peer == origin || !peer->sender.scan.is_snapshot)
-			scan_skip(&peer->sender.scan, &origin->all->node, place);
 }
 
 static void report_loss(const struct peer *peer, enum fate fate, const struct shared_lease *lease)
@@ -77,17 +90,24 @@ static void report_loss(const struct peer *peer, enum fate fate, const struct sh
 static void take_entry(struct peer *peer, const struct record *record)
 {
 	bool is_flow = record->kind == RECORD_FLOW;
-	struct entry_place place = { .number = NOWHERE };
+	const struct shared_lease *lease = is_flow ? &record->flow.lease : &record->translation.lease;
 	struct local_node *node = &peer->all->node;
-	enum fate fate = is_flow ? take_flow(node, &record->flow, &place) :
-				   take_translation(node, &record->translation, &place);
+	struct receiver *receiver = &peer->receiver;
+	struct taking taking = { receiver->snapshot.known_until,
+				 ms_to_ticks(node->tables.clock.hz, receiver->delay) };
+	enum fate fate = is_flow ? take_flow(node, &record->flow, &taking) :
+				   take_translation(node, &record->translation, &taking);
 
-	if (place.number != NOWHERE)
-		keep_from_peers(peer, place);
+	if (taking.is_found)
+		mentions_add(&receiver->snapshot.mentions, node, taking.place);
+	for_each(each, peer->all->items, taking.is_written ? peer->all->count : 0)
+		scan_skip(&each->sender.scan, node, taking.place);
 	if (fate != TAKEN)
-		report_loss(peer, fate, is_flow ? &record->flow.lease : &record->translation.lease);
-	peer->receiver.has_missed |= fate == NOT_CONFIGURED;
-	peer->receiver.fates[fate]++;
+		report_loss(peer, fate, lease);
+	receiver->snapshot.has_lost_copy |= fate != TAKEN && lease->origin == ORIGIN_COPY;
+	receiver->snapshot.has_lacked_room |= fate == NO_ROOM;
+	receiver->has_missed |= fate == NOT_CONFIGURED;
+	receiver->fates[fate]++;
 }
 
 static int end_history(struct peer *peer)
@@ -106,11 +126,60 @@ static int end_history(struct peer *peer)
 	return receivers_refresh(peer->all);
 }
 
+static void begin_snapshot(struct peer *peer, uint32_t maps)
+{
+	struct incoming_snapshot *snapshot = &peer->receiver.snapshot;
+	const struct pchlb_synced *synced = peer_synced(peer);
+
+	forget_snapshot(&peer->receiver);
+	snapshot->maps = maps;
+	snapshot->members = peer->all->node.members;
+	if (synced->maps == maps)
+		snapshot->known_until = synced->members == snapshot->members ? UINT32_MAX : synced->tick;
+}
+
+/* Any peer may be the one that a copy is from. */
+static void end_stale_copies(struct peers *peers)
+{
+	const struct mentions *mentions[PCHLB_MAX_PEERS];
+
+	for (size_t i = 0; i < peers->count; i++) {
+		if (!peers->items[i].receiver.snapshot.is_decisive)
+			return;
+		mentions[i] = &peers->items[i].receiver.snapshot.mentions;
+	}
+	if (!copies_end_unnamed(&peers->node, mentions, peers->count))
+		return;
+	for_each(peer, peers->items, peers->count)
+		if (peer->receiver.snapshot.has_lacked_room)
+			peer->receiver.receipt.wants |= WANTS_SNAPSHOT;
+}
+
+static void end_snapshot(struct peer *peer, uint32_t knows)
+{
+	struct incoming_snapshot *snapshot = &peer->receiver.snapshot;
+	const struct local_node *node = &peer->all->node;
+
+	if (!snapshot->maps)
+		return;
+	if (!snapshot->has_lost_copy && snapshot->members == node->members) {
+		*peer_synced(peer) = (struct pchlb_synced){ snapshot->maps, node->tables.clock.ticks,
+							    node->members };
+		if (peer->sender.knows != snapshot->maps)
+			peer->sender.wants |= WANTS_SNAPSHOT;
+	}
+	snapshot->is_decisive = knows == node_maps(node);
+	end_stale_copies(peer->all);
+}
+
 static void end_pass(struct peer *peer, const struct pass_record *pass)
 {
 	struct receiver *receiver = &peer->receiver;
 
 	receiver->receipt.began = pass->began;
+	receiver->delay = 0;
+	if (pass->was_snapshot)
+		end_snapshot(peer, pass->knows);
 	if (pass->was_snapshot && !receiver->has_snapshot)
 		log_line("sync: has the flows of %s", addr_text(&peer->addr).s);
 	receiver->has_snapshot |= pass->was_snapshot != 0;
@@ -137,6 +206,9 @@ static int on_record(struct channel *channel, const struct record *record)
 		return draft_add(&receiver->draft, &record->run);
 	case RECORD_HISTORY_END:
 		return end_history(peer);
+	case RECORD_SNAPSHOT:
+		begin_snapshot(peer, record->snapshot.maps);
+		break;
 	case RECORD_PASS:
 		end_pass(peer, &record->pass);
 		break;
@@ -151,7 +223,17 @@ static int on_record(struct channel *channel, const struct record *record)
 
 static int before_records(struct channel *channel)
 {
-	return receivers_refresh(((struct peer *)channel->owner)->all);
+	struct peer *peer = channel->owner;
+	struct receiver *receiver = &peer->receiver;
+	uint64_t silence;
+
+	if (receivers_refresh(peer->all))
+		return -1;
+	silence = receiver->is_greeted ? now_ms() - receiver->read_at : 0;
+	if (silence > USUAL_SILENCE)
+		receiver->delay = max(receiver->delay, silence);
+	receiver->read_at = now_ms();
+	return 0;
 }
 
 /* During a long pass, receipts show the sender that this node is alive. */
@@ -181,6 +263,8 @@ static void remove_caller(struct receiver *receiver, const struct channel *chann
 static void forget(struct receiver *receiver)
 {
 	draft_free(&receiver->draft);
+	forget_snapshot(receiver);
+	receiver->delay = 0;
 	receiver->channel = NULL;
 	receiver->receipt = (struct receipt_record){};
 	receiver->is_greeted = receiver->has_snapshot = receiver->owes_receipt = false;

@@ -5,6 +5,8 @@
 #define PASS_EVERY 250
 #define PASTS_EVERY SECOND
 #define TABLES_EVERY (5 * SECOND)
+/* In a longer gap between passes, flows may close and leave no entry to tell of that. */
+#define LONGEST_GAP (2 * SECOND)
 
 static void on_opened(struct channel *channel)
 {
@@ -42,19 +44,35 @@ static bool may_skip_tables(struct sender *sender, const struct local_node *node
 	return false;
 }
 
-/* The past tables go first, because they may give the peer a table for the entries. */
-static int begin_pass(struct sender *sender, struct local_node *node)
+static void begin_snapshot(struct peer *peer)
 {
+	const struct local_node *node = &peer->all->node;
+	const struct pchlb_synced *synced = peer_synced(peer);
+	struct sender *sender = &peer->sender;
+	struct record_sink *sink = &sender->channel->sink;
+
+	scan_reset(&sender->scan, node);
+	sender->snapshots++;
+	sender->members = node->members;
+	sender->knows = synced->members == node->members ? synced->maps : 0;
+	sink->put(sink, &(struct record){ RECORD_SNAPSHOT, .snapshot = { node_maps(node) } });
+}
+
+/* The past tables go first, because they may give the peer a table for the entries. */
+static int begin_pass(struct peer *peer)
+{
+	struct local_node *node = &peer->all->node;
+	struct sender *sender = &peer->sender;
 	uint8_t wants = sender->scan.era == node->era ? sender->wants : WANTS_SNAPSHOT;
 
+	if (!sender->is_snapshot && now_ms() > sender->began + LONGEST_GAP)
+		wants |= WANTS_SNAPSHOT;
 	sender->wants = 0;
 	sender->is_in_pass = true;
 	sender->began = max(now_ms(), sender->began + 1);
 	sender->is_snapshot = wants & WANTS_SNAPSHOT;
-	if (sender->is_snapshot) {
-		scan_reset(&sender->scan, node);
-		sender->snapshots++;
-	}
+	if (sender->is_snapshot)
+		begin_snapshot(peer);
 	sender->skips_tables = may_skip_tables(sender, node);
 	if (!sender->skips_tables && node_store_logs(node))
 		return -1;
@@ -64,12 +82,14 @@ static int begin_pass(struct sender *sender, struct local_node *node)
 	return pasts_send(node, wants, &sender->channel->sink);
 }
 
-static void end_pass(struct sender *sender)
+static void end_pass(struct sender *sender, const struct local_node *node)
 {
 	struct record_sink *sink = &sender->channel->sink;
 
+	if (sender->is_snapshot && sender->members != node->members)
+		sender->knows = 0;
 	sink->put(sink,
-		  &(struct record){ RECORD_PASS, .pass = { sender->began, sender->is_snapshot } });
+		  &(struct record){ RECORD_PASS, .pass = { sender->began, sender->is_snapshot, sender->knows } });
 	sender->is_in_pass = false;
 	sender->rests_until = sender->began + PASS_EVERY;
 }
@@ -89,10 +109,10 @@ static int on_turn(struct channel *channel)
 	}
 	if (receivers_refresh(peer->all))
 		return -1;
-	if ((!sender->is_in_pass || sender->scan.era != node->era) && begin_pass(sender, node))
+	if ((!sender->is_in_pass || sender->scan.era != node->era) && begin_pass(peer))
 		return -1;
 	if (sender->skips_tables || scan_step(&sender->scan, node, &channel->sink))
-		end_pass(sender);
+		end_pass(sender, node);
 	else
 		channel_wake(channel, 0);
 	sender->entries += channel->entries_sent;

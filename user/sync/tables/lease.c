@@ -34,6 +34,7 @@ void lease_export(const struct local_node *node, const struct node_owner *owner,
 	shared->left = ticks * (int64_t)(SECOND << PCHLB_TICK_SHIFT) / clock->hz;
 	shared->state = pchlb_state_of(lease.owner);
 	shared->is_news = is_news;
+	shared->origin = lease.owner & PCHLB_COPY ? ORIGIN_COPY : ORIGIN_OWN;
 }
 
 union pchlb_lease lease_import(const struct local_node *node, const struct shared_lease *shared,
@@ -43,17 +44,46 @@ union pchlb_lease lease_import(const struct local_node *node, const struct share
 	/* The nodes' ticks are not in step, and this one's may be estimated too low. */
 	uint32_t margin = shared->state < PCHLB_FLOW_CLOSING ? 2 : 0;
 	int64_t ticks = shared->left * clock->hz / (int64_t)(SECOND << PCHLB_TICK_SHIFT);
+	union pchlb_lease lease;
 
 	ticks = min(ticks, (int64_t)life + lease_advance(life, shared->state)) + margin;
-	return pchlb_make_lease(pchlb_owner(backend->handle.id, backend->handle.member),
+	lease = pchlb_make_lease(pchlb_owner(backend->handle.id, backend->handle.member),
 				shared->state, max(clock->ticks + ticks, (int64_t)1));
+	lease.owner |= PCHLB_COPY;
+	return lease;
 }
 
-bool lease_is_fresher(union pchlb_lease theirs, uint32_t their_life, union pchlb_lease ours,
-		      uint32_t our_life)
-{
-	/* The margin of lease_import() may have been added on the way there and on the way back. */
-	int64_t doubt = lease_advance(their_life, pchlb_state_of(theirs.owner)) + 6;
+/* The nodes' ticks are not in step, and lease_import() adds a margin on each way. */
+#define DOUBT_TICKS 6
 
-	return (int64_t)theirs.expires - their_life - doubt > (int64_t)ours.expires - our_life;
+static int64_t last_packet(struct grant grant)
+{
+	return (int64_t)grant.lease.expires - grant.life;
+}
+
+static int64_t advance_of(struct grant grant)
+{
+	return lease_advance(grant.life, pchlb_state_of(grant.lease.owner));
+}
+
+/* A copy's last packet may have been earlier than it seems, by as much as its advance. */
+bool lease_outranks(const struct shared_lease *shared, uint32_t delay, struct grant theirs,
+		    struct grant ours)
+{
+	int64_t lead = last_packet(theirs) - last_packet(ours);
+
+	if (ours.lease.owner & PCHLB_COPY) {
+		if (shared->is_news || shared->origin == ORIGIN_OWN)
+			return shared->is_news || lead + advance_of(ours) >= -DOUBT_TICKS;
+		return lead - advance_of(theirs) > DOUBT_TICKS;
+	}
+	lead -= delay;
+	if (shared->is_news)
+		return lead - advance_of(theirs) >= -DOUBT_TICKS;
+	if (shared->origin != ORIGIN_OWN)
+		return shared->origin == ORIGIN_UNKNOWN && lead - advance_of(theirs) > DOUBT_TICKS;
+	/* Of two packets that came at about one time, the one that closed the flow was the later. */
+	if (pchlb_is_closed(theirs.lease) && !pchlb_is_closed(ours.lease))
+		return lead >= -DOUBT_TICKS / 2;
+	return lead > DOUBT_TICKS;
 }

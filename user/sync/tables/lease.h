@@ -20,15 +20,18 @@ uint32_t lease_advance(uint32_t life, enum pchlb_flow_state state);
 /* Fills in all of @shared but its VIP. */
 void lease_export(const struct local_node *node, const struct node_owner *owner,
 		  union pchlb_lease lease, bool is_news, struct shared_lease *shared);
-/* However much the peer grants, the lease gets no more than @life and its advance. */
+/* The result is a copy. However much the peer grants, it gets no more than @life and its advance. */
 union pchlb_lease lease_import(const struct local_node *node, const struct shared_lease *shared,
 			       const struct backend *backend, uint32_t life);
 
-/*
- * Whether the lease @theirs from a snapshot has seen a later packet than @ours. It may be a copy of
- * an earlier form of ours, so its advance does not count.
- */
-bool lease_is_fresher(union pchlb_lease theirs, uint32_t their_life, union pchlb_lease ours,
-		      uint32_t our_life);
+/* A lease, and the ticks that its last packet gave it. */
+struct grant {
+	union pchlb_lease lease;
+	uint32_t life;
+};
+
+/* Whether @theirs, which was made of @shared at most @delay ticks ago, replaces @ours. */
+bool lease_outranks(const struct shared_lease *shared, uint32_t delay, struct grant theirs,
+		    struct grant ours);
 
 #endif

@@ -94,7 +94,9 @@ static int node_open(struct local_node *node)
 	}
 	node->services = store_read_all(balancer);
 	index_services(node, state->secret != node->secret && state->changes <= 1);
-	node->era += state->secret != node->secret || state->generation != node->generation;
+	node->era += state->secret != node->secret || state->generation != node->generation ||
+		(node->nat_size && state->nat_size != node->nat_size);
+	node->nat_size = state->nat_size;
 	node->secret = state->secret;
 	node->generation = state->generation;
 	node->changes = state->changes;
@@ -172,6 +174,11 @@ bool node_count_packets(const struct local_node *node, uint64_t *packets)
 		}
 	}
 	return true;
+}
+
+uint32_t node_maps(const struct local_node *node)
+{
+	return pch_mix(node->secret) >> 32 ?: 1;
 }
 
 size_t node_table_size(const struct local_node *node, int table)

@@ -41,14 +41,15 @@ struct local_node {
 	size_t extra_count;
 	struct node_owner *by_id;
 	uint64_t secret;
-	uint32_t generation, changes;
+	uint32_t generation, changes, nat_size;
 	bool is_stale;
 	uint32_t readings; /* rises whenever the services are read again */
-	uint64_t members; /* a hash of the backends' handles, which entries name them by */
-	uint32_t era; /* rises when entries have moved to other maps */
+	uint32_t members; /* a hash of the backends' handles, which entries name them by */
+	uint32_t era; /* rises when entries have moved to other maps, or a table has grown */
 	struct clock read_clock;
 	uint64_t clock_read_at, counted_at, started_at;
-	uint32_t next_nat;
+	uint32_t next_nat, draws; /* for the search for an entry */
+	struct pchlb_census census;
 };
 
 /* What became of a record from a peer. */
@@ -73,6 +74,15 @@ struct node_service *node_find(const struct local_node *node, const struct servi
 const struct node_owner *node_owner(const struct local_node *node, union pchlb_lease lease);
 /* Changes with every packet that is forwarded. False if counting is dearer than a pass. */
 bool node_count_packets(const struct local_node *node, uint64_t *packets);
+/* As in struct pchlb_synced. */
+uint32_t node_maps(const struct local_node *node);
 size_t node_table_size(const struct local_node *node, int table);
+
+/* Whether a connection has ended here. Its translation may have expired since. */
+static inline bool has_ended_here(const struct pchlb_nat *nat)
+{
+	return nat->lease.expires && pchlb_is_closed(nat->lease) && !(nat->lease.owner & PCHLB_COPY) &&
+	       pchlb_nat_has_ended(nat->seen[0], nat->seen[1]);
+}
 
 #endif

@@ -46,7 +46,7 @@ static uint64_t translation_name(const struct pchlb_nat *nat)
 	uint64_t name = pchlb_absorb((uint64_t)in->ports.both << 32 | back->ports.both, &in->src);
 	uint8_t ends = PCHLB_SEEN_FIN | PCHLB_SEEN_RST;
 
-	name = pchlb_absorb(name, &in->dst);
+	name = pchlb_absorb(name, &in->dst) + pchlb_exchange_worth(nat);
 	return name ^ (uint64_t)back->dst.words[3] << 32 ^ (nat->seen[0] & ends) << 8 ^
 	       (nat->seen[1] & ends);
 }
@@ -89,7 +89,7 @@ void scan_skip(struct scan *scan, const struct local_node *node, struct entry_pl
 {
 	struct sighting seen = sight(node, place);
 
-	if (scan->era == node->era)
+	if (scan->era == node->era && !scan->is_snapshot)
 		notes_of(scan, node, place.table)[place.number] = note_of(&seen, 0);
 }
 
@@ -126,7 +126,7 @@ static bool describe_translation(const struct local_node *node, const struct sig
 		record->seen[i] = nat.seen[i];
 	}
 	__atomic_thread_fence(__ATOMIC_ACQUIRE);
-	return nat.seen[PCHLB_FROM_CLIENT] && translation_name(&nat) == seen->name &&
+	return nat.seen[PCHLB_FROM_CLIENT] & PCHLB_SEEN_PACKET && translation_name(&nat) == seen->name &&
 	       translation_name(live) == seen->name &&
 	       READ_ONCE(live->lease.owner) == seen->lease.owner;
 }
@@ -138,14 +138,13 @@ static bool is_shared(const struct local_node *node, const struct sighting *seen
 	const struct clock *clock = &node->tables.clock;
 	int table = seen->place.table;
 
-	if (table == NAT_TABLE)
-		return pchlb_mode_is_nat(service->options.mode) &&
-		       !tables_nat(&node->tables, seen->place.number)->client_kind;
-	if (pchlb_is_handshake(seen->lease) || !service_uses_table(service, table))
+	if (table == NAT_TABLE ? !pchlb_mode_is_nat(service->options.mode) ||
+					 tables_nat(&node->tables, seen->place.number)->client_kind :
+				 pchlb_is_handshake(seen->lease) || !service_uses_table(service, table))
 		return false;
 	return seen->lease.expires > clock->ticks ||
 	       ticks_to_ms(clock->hz, clock->ticks - seen->lease.expires) +
-			       PCHLB_CLOSING_SECONDS * SECOND <
+			       (table == NAT_TABLE ? 0 : PCHLB_CLOSING_SECONDS * SECOND) <
 		       service_idle(service);
 }
 
@@ -159,7 +158,8 @@ static bool send_entry(const struct scan *scan, const struct local_node *node,
 	union pchlb_lease lease = seen->lease;
 	uint32_t advance = 0;
 
-	if (!owner || !is_shared(node, seen, owner->of->service))
+	if (!owner || !is_shared(node, seen, owner->of->service) ||
+	    (lease.owner & PCHLB_COPY && !scan->is_snapshot))
 		return false;
 	if (is_nat ? !describe_translation(node, seen, &record.translation) :
 		     !describe_flow(node, seen, owner->of->service, &record.flow))
@@ -190,12 +190,16 @@ static size_t next_in_use(const struct scan *scan, const struct local_node *node
 	const struct pchlb_flow *flows;
 	size_t i = scan->next;
 
+	/* A snapshot also tells which flows have closed, since the peer may still have them open. */
 	if (scan->table == NAT_TABLE) {
-		while (i < end && tables_nat(&node->tables, i)->lease.expires <= now)
-			i++;
+		for (; i < end; i++) {
+			const struct pchlb_nat *nat = tables_nat(&node->tables, i);
+
+			if (nat->lease.expires > now || (scan->is_snapshot && has_ended_here(nat)))
+				break;
+		}
 		return i;
 	}
-	/* A closed flow goes on routing after it has expired, so a snapshot has those too. */
 	flows = node->tables.of[scan->table].flows;
 	while (i < end && flows[i].lease.expires <= now &&
 	       !(scan->is_snapshot && pchlb_is_closed(flows[i].lease)))

@@ -30,7 +30,7 @@ void scan_free(struct scan *scan);
  * Goes on for a millisecond or so. Returns whether the pass is over; the next call begins another.
  */
 bool scan_step(struct scan *scan, const struct local_node *node, struct record_sink *sink);
-/* Notes that the peer has the entry as it is now, so that a copy is not sent back. */
+/* Notes that the peer has the entry as it is now, so that it is sent once a packet renews it. */
 void scan_skip(struct scan *scan, const struct local_node *node, struct entry_place place);
 
 #endif

@@ -49,25 +49,32 @@ void watch_entries(struct local_node *node)
 	}
 }
 
-static bool replaces(const struct local_node *node, const struct service *service,
-		     const struct flow_record *record, union pchlb_lease new, union pchlb_lease old)
+static struct grant grant_of(const struct local_node *node, const struct service *service, int table,
+			     union pchlb_lease lease)
 {
-	if (!((old.owner ^ new.owner) & ~PCHLB_OWNER_FLAGS))
-		return new.expires > old.expires;
+	return (struct grant){ lease,
+			       lease_life(node, service, table, pchlb_state_of(lease.owner), NULL) };
+}
+
+/* A closed entry also tells, after it has expired, that its flow has ended. */
+static bool is_in_use(const struct local_node *node, union pchlb_lease lease)
+{
+	return node_owner(node, lease) && pchlb_may_route(lease, node->tables.clock.ticks);
+}
+
+static bool replaces(const struct local_node *node, const struct service *service,
+		     const struct flow_record *record, uint32_t delay, union pchlb_lease new,
+		     union pchlb_lease old)
+{
 	/* As in the datapath, a learnt id stays with the first backend that it was seen for. */
-	if (record->table == PCHLB_QUIC_TABLE && old.expires > node->tables.clock.ticks &&
-	    node_owner(node, old) && (old.owner ^ new.owner) & PCHLB_OWNER_MASK)
+	if (record->table == PCHLB_QUIC_TABLE && (old.owner ^ new.owner) & PCHLB_OWNER_MASK)
 		return false;
-	if (record->lease.is_news || !node_owner(node, old) ||
-	    (old.expires <= node->tables.clock.ticks && new.expires > old.expires))
-		return true;
-	return lease_is_fresher(
-		new, lease_life(node, service, record->table, pchlb_state_of(new.owner), NULL), old,
-		lease_life(node, service, record->table, pchlb_state_of(old.owner), NULL));
+	return lease_outranks(&record->lease, delay, grant_of(node, service, record->table, new),
+			      grant_of(node, service, record->table, old));
 }
 
 enum fate take_flow(struct local_node *node, const struct flow_record *record,
-		    struct entry_place *place)
+		    struct taking *taking)
 {
 	const struct node_service *of = node_find(node, &record->lease.service);
 	const struct backend *backend =
@@ -84,17 +91,22 @@ enum fate take_flow(struct local_node *node, const struct flow_record *record,
 		return NOT_CONFIGURED;
 	new = lease_import(node, &record->lease, backend,
 			   lease_life(node, of->service, record->table, record->lease.state, NULL));
+	entry = tables_find(&node->tables, kind, tag);
+	old = entry ? pchlb_own_lease(entry, tag) : (union pchlb_lease){};
+	taking->is_found = entry && is_in_use(node, old);
+	if (taking->is_found)
+		taking->place = (struct entry_place){ kind, entry - table->flows };
+	if (taking->is_found ? !replaces(node, of->service, record, taking->delay, new, old) :
+			       !is_wanted(node, taking, &record->lease, backend))
+		return TAKEN;
 	if (kind == PCHLB_FLOW_TABLE &&
 	    (watch_entry(node, &node->by_id[backend->handle.id], &name, new) ||
 	     record->table == PCHLB_MOVED_TABLE))
 		new.owner |= PCHLB_PINNED;
-	entry = tables_find(&node->tables, kind, tag);
 	if (entry) {
-		old = pchlb_own_lease(entry, tag);
 		if (record->lease.state != PCHLB_FLOW_NEW)
 			new.owner |= old.owner & PCHLB_SAW_SYN;
-		if (!replaces(node, of->service, record, new, old) ||
-		    !pchlb_replace_lease(entry, tag, old, new))
+		if (!pchlb_replace_lease(entry, tag, old, new))
 			return TAKEN;
 	} else {
 		entry = tables_claim(&node->tables, kind, tag, new, &old);
@@ -102,11 +114,12 @@ enum fate take_flow(struct local_node *node, const struct flow_record *record,
 	}
 	if (!entry)
 		return record->lease.left > 0 ? NO_ROOM : TAKEN;
-	*place = (struct entry_place){ kind, entry - table->flows };
+	taking->place = (struct entry_place){ kind, entry - table->flows };
+	taking->is_found = taking->is_written = true;
 	if (table->clients6 && !pchlb_addr_is_v4(&record->client))
-		table->clients6[place->number] = record->client;
+		table->clients6[taking->place.number] = record->client;
 	if (table->vips && record->lease.service.host_bits)
-		table->vips[place->number] = name.vip;
+		table->vips[taking->place.number] = name.vip;
 	if (record->table == PCHLB_QUIC_TABLE)
 		pchlb_raise(&node->watches.all->id_lengths[pchlb_learnt_id_length(name.ports)],
 			    new.expires);

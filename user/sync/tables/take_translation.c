@@ -5,8 +5,6 @@
 #include "lease.h"
 #include "take.h"
 
-#define TRIES 256
-
 static struct pchlb_nat translation_of(const struct local_node *node, const struct service *service,
 				       const struct translation_record *record)
 {
@@ -32,25 +30,32 @@ static struct pchlb_nat translation_of(const struct local_node *node, const stru
 	return nat;
 }
 
-/* The translation that has @tuple and has not expired, or NULL. */
-static struct pchlb_nat *holder_of(const struct local_node *node, const struct pchlb_tuple *tuple)
+/*
+ * The number of the translation that has @tuple, or -1. One that was closed here also tells, after
+ * it has expired, that its flow has ended.
+ */
+static int holder_of(const struct local_node *node, const struct pchlb_tuple *tuple)
 {
-	struct pchlb_nat *nat;
+	const struct pchlb_nat *nat;
 	uint32_t link;
 
 	if (bpf_map_lookup_elem(node->nat_index, tuple, &link) ||
 	    link >> 1 >= node->tables.nat_count)
-		return NULL;
+		return -1;
 	nat = tables_nat(&node->tables, link >> 1);
 	if (memcmp(&nat->tuples[link & 1], tuple, sizeof(*tuple)) != 0)
-		return NULL;
-	return nat->lease.expires > node->tables.clock.ticks ? nat : NULL;
+		return -1;
+	return nat->lease.expires > node->tables.clock.ticks || has_ended_here(nat) ? (int)(link >> 1) :
+										  -1;
 }
 
-static uint32_t life_of(const struct local_node *node, const struct service *service,
-			const struct pchlb_nat *nat)
+static struct grant grant_of(const struct local_node *node, const struct service *service,
+			     const struct pchlb_nat *nat)
 {
-	return lease_life(node, service, NAT_TABLE, pchlb_state_of(nat->lease.owner), nat->seen);
+	union pchlb_lease lease = { .both = READ_ONCE(nat->lease.both) };
+
+	return (struct grant){ lease, lease_life(node, service, NAT_TABLE,
+						 pchlb_state_of(lease.owner), nat->seen) };
 }
 
 static bool is_same(const struct pchlb_nat *a, const struct pchlb_nat *b)
@@ -58,31 +63,22 @@ static bool is_same(const struct pchlb_nat *a, const struct pchlb_nat *b)
 	return !memcmp(a->tuples, b->tuples, sizeof(a->tuples));
 }
 
-/* For a translation from a snapshot. */
-static bool gives_way(const struct local_node *node, const struct service *service,
-		      const struct pchlb_nat *old, const struct pchlb_nat *new)
+/* Whether translation @number, which may be -1, gives way to @theirs. */
+static bool gives_way(const struct local_node *node, int number, const struct shared_lease *shared,
+		      uint32_t delay, struct grant theirs)
 {
+	const struct pchlb_nat *old = number < 0 ? NULL : tables_nat(&node->tables, number);
 	const struct node_owner *owner = old ? node_owner(node, old->lease) : NULL;
 
 	if (!owner)
-		return true;
-	if (is_same(old, new) && old->lease.owner == new->lease.owner &&
-	    life_of(node, service, old) == life_of(node, service, new))
-		return new->lease.expires > old->lease.expires;
-	return lease_is_fresher(new->lease, life_of(node, service, new), old->lease,
-				life_of(node, owner->of->service, old));
+		return !old || old->client_kind != PCHLB_CLIENT_DIRECT || has_ended_here(old);
+	return lease_outranks(shared, delay, theirs, grant_of(node, owner->of->service, old));
 }
 
-/* The longer the search, the more it is ready to take. An established flow never gives way. */
-static bool may_take(const struct local_node *node, const struct pchlb_nat *nat,
-		     union pchlb_lease lease, int attempt)
+static void end(const struct local_node *node, int number)
 {
-	if (lease.expires <= node->tables.clock.ticks)
-		return true;
-	if (pchlb_state_of(lease.owner) == PCHLB_FLOW_NEW)
-		return attempt >= TRIES / 4;
-	return attempt >= TRIES / 32 && pchlb_state_of(lease.owner) == PCHLB_FLOW_CLOSING &&
-	       pchlb_nat_has_ended(nat->seen[0], nat->seen[1]);
+	if (number >= 0)
+		WRITE_ONCE(tables_nat(&node->tables, number)->lease.expires, 0);
 }
 
 static void unlink_tuples(const struct local_node *node, uint32_t number)
@@ -97,49 +93,66 @@ static void unlink_tuples(const struct local_node *node, uint32_t number)
 	}
 }
 
-/* Until the entry is filled in, it has no backend and counts as live. */
-static struct pchlb_nat *claim(struct local_node *node)
+/* As in the datapath, but a copy evicts nothing that this node's own clients need. */
+static void consider(struct local_node *node, struct pchlb_eviction *eviction, bool is_random)
 {
-	const struct clock *clock = &node->tables.clock;
-	union pchlb_lease held = pchlb_make_lease(
-		0, PCHLB_FLOW_ESTABLISHED,
-		clock->ticks + ms_to_ticks(clock->hz, PCHLB_RESET_SECONDS * SECOND));
+	uint32_t number = (is_random ? pch_mix(node->draws++) : node->next_nat++) %
+			  node->tables.nat_count;
+	struct pchlb_sample sample;
 
-	for (int attempt = 0; attempt < TRIES; attempt++) {
-		/* In turn, but flows that opened together may be in the way together. */
-		uint32_t number = (attempt % 2 ? pch_mix(node->next_nat) : node->next_nat++) %
-				  node->tables.nat_count;
-		struct pchlb_nat *nat = tables_nat(&node->tables, number);
-		union pchlb_lease old = { .both = READ_ONCE(nat->lease.both) };
-
-		if (may_take(node, nat, old, attempt) &&
-		    __sync_bool_compare_and_swap(&nat->lease.both, old.both, held.both)) {
-			unlink_tuples(node, number);
-			return nat;
-		}
-	}
-	return NULL;
+	if (node->balancer.state->nat_services > 1 &&
+	    pchlb_is_barred(eviction->tenant, number, PCHLB_BARRED_ENTRIES))
+		return;
+	sample = tables_sample(&node->tables, number);
+	if (is_random)
+		pchlb_take_census(&node->census, &sample);
+	if (sample.lease.owner & PCHLB_COPY || !pchlb_is_needed(sample.worth))
+		pchlb_weigh(eviction, &node->census, &sample);
 }
 
-static struct pchlb_nat *insert(struct local_node *node, const struct pchlb_nat *new)
+/* Returns the number of an entry, or -1. */
+static int claim(struct local_node *node, uint32_t tenant)
 {
-	struct pchlb_nat *nat = claim(node), filled = *new;
+	union pchlb_lease held = pchlb_nat_claim(node->tables.clock.ticks, node->tables.clock.hz);
+	struct pchlb_eviction eviction = { tenant, PCHLB_NAT_TRIES };
+	const struct pchlb_sample *victim = &eviction.victim;
 
-	if (!nat)
-		return NULL;
+	for (uint32_t attempt = 0; attempt < PCHLB_NAT_TRIES; attempt++) {
+		consider(node, &eviction, attempt % 2);
+		if (attempt < eviction.patience)
+			continue;
+		pchlb_forget_victim(&eviction);
+		if (__sync_bool_compare_and_swap(&tables_nat(&node->tables, victim->number)->lease.both,
+						 victim->lease.both, held.both)) {
+			unlink_tuples(node, victim->number);
+			return (int)victim->number;
+		}
+	}
+	return -1;
+}
+
+/* The same. */
+static int insert(struct local_node *node, const struct pchlb_nat *new)
+{
+	int number = claim(node, node->balancer.backends[pchlb_backend_of(new->lease)].tenant);
+	struct pchlb_nat *nat, filled = *new;
+
+	if (number < 0)
+		return -1;
+	nat = tables_nat(&node->tables, number);
 	filled.lease = nat->lease;
 	*nat = filled;
 	__atomic_store_n(&nat->lease.both, new->lease.both, __ATOMIC_RELEASE);
 	/* Replies must find it before the client's packets do. */
 	for (int reply = true; reply >= false; reply--) {
-		uint32_t link = 0 << 1 | reply;
+		uint32_t link = number << 1 | reply;
 
 		if (bpf_map_update_elem(node->nat_index, &new->tuples[reply], &link, BPF_ANY)) {
-			WRITE_ONCE(nat->lease.expires, 0);
-			return NULL;
+			end(node, number);
+			return -1;
 		}
 	}
-	return nat;
+	return number;
 }
 
 /* False if the datapath has given the entry to another flow meanwhile. */
@@ -156,33 +169,40 @@ static bool renew(struct pchlb_nat *nat, const struct pchlb_nat *new)
 }
 
 enum fate take_translation(struct local_node *node, const struct translation_record *record,
-			   struct entry_place *place)
+			   struct taking *taking)
 {
-	const struct node_service *of = node_find(node, &record->lease.service);
-	const struct backend *backend =
-		of ? service_backend(of->service, &record->lease.backend) : NULL;
-	struct pchlb_nat new, *nat, *rival;
+	const struct shared_lease *shared = &record->lease;
+	const struct node_service *of = node_find(node, &shared->service);
+	const struct backend *backend = of ? service_backend(of->service, &shared->backend) : NULL;
+	struct pchlb_nat new;
+	struct grant theirs;
+	int old, rival;
 
 	if (!backend || !node->tables.nat_count || !pchlb_mode_is_nat(of->service->options.mode))
-		return NOT_CONFIGURED;
+		return shared->left > 0 ? NOT_CONFIGURED : TAKEN;
 	new = translation_of(node, of->service, record);
-	new.lease = lease_import(
-		node, &record->lease, backend,
-		lease_life(node, of->service, NAT_TABLE, record->lease.state, record->seen));
-	nat = holder_of(node, &new.tuples[PCHLB_FROM_CLIENT]);
-	rival = nat && is_same(nat, &new) ? NULL : holder_of(node, &new.tuples[PCHLB_FROM_BACKEND]);
-	if (!record->lease.is_news &&
-	    !(gives_way(node, of->service, nat, &new) && gives_way(node, of->service, rival, &new)))
+	theirs.life = lease_life(node, of->service, NAT_TABLE, shared->state, record->seen);
+	theirs.lease = new.lease = lease_import(node, shared, backend, theirs.life);
+	old = holder_of(node, &new.tuples[PCHLB_FROM_CLIENT]);
+	taking->is_found = old >= 0 && is_same(tables_nat(&node->tables, old), &new);
+	taking->place = (struct entry_place){ NAT_TABLE, old };
+	if (!taking->is_found && shared->left > 0 && !is_wanted(node, taking, shared, backend))
 		return TAKEN;
-	if (!nat || !renew(nat, &new)) {
-		if (nat)
-			WRITE_ONCE(nat->lease.expires, 0);
-		if (rival)
-			WRITE_ONCE(rival->lease.expires, 0);
-		nat = insert(node, &new);
+	rival = taking->is_found || shared->left <= 0 ?
+			-1 :
+			holder_of(node, &new.tuples[PCHLB_FROM_BACKEND]);
+	if (!gives_way(node, old, shared, taking->delay, theirs) ||
+	    !gives_way(node, rival, shared, taking->delay, theirs))
+		return TAKEN;
+	if (!taking->is_found || !renew(tables_nat(&node->tables, old), &new)) {
+		end(node, old);
+		end(node, rival);
+		taking->is_found = false;
+		if (shared->left <= 0)
+			return TAKEN;
+		old = insert(node, &new);
 	}
-	if (!nat)
-		return NO_ROOM;
-	*place = (struct entry_place){ NAT_TABLE, 0 };
-	return TAKEN;
+	taking->place.number = old;
+	taking->is_found = taking->is_written = old >= 0;
+	return old >= 0 ? TAKEN : NO_ROOM;
 }

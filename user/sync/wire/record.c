@@ -29,6 +29,7 @@ static uint64_t move_number(struct cursor *cursor, uint64_t number, size_t size)
 
 #define BYTES(field) move_bytes(cursor, &(field), sizeof(field))
 #define NUMBER(field) ((field) = (__typeof__(field))move_number(cursor, field, sizeof(field)))
+#define LATER_NUMBER(field) (cursor->writes || cursor->at < cursor->end ? NUMBER(field) : 0)
 
 static void move_key(struct cursor *cursor, struct service_key *key)
 {
@@ -77,6 +78,7 @@ static bool move_flow(struct cursor *cursor, struct flow_record *flow)
 	NUMBER(flow->table);
 	BYTES(flow->client);
 	BYTES(flow->ports);
+	LATER_NUMBER(flow->lease.origin);
 	return valid;
 }
 
@@ -91,6 +93,7 @@ static bool move_translation(struct cursor *cursor, struct translation_record *n
 		NUMBER(nat->next_seq[i]);
 		NUMBER(nat->seen[i]);
 	}
+	LATER_NUMBER(nat->lease.origin);
 	return valid && is_of_family(&nat->client, &nat->lease) &&
 	       is_of_family(&nat->source, &nat->lease);
 }
@@ -135,9 +138,13 @@ static bool move_body(struct cursor *cursor, struct record *record)
 		NUMBER(record->hello.version);
 		NUMBER(record->hello.instance);
 		break;
+	case RECORD_SNAPSHOT:
+		NUMBER(record->snapshot.maps);
+		break;
 	case RECORD_PASS:
 		NUMBER(record->pass.began);
 		NUMBER(record->pass.was_snapshot);
+		LATER_NUMBER(record->pass.knows);
 		break;
 	case RECORD_RECEIPT:
 		NUMBER(record->receipt.began);

@@ -10,6 +10,7 @@
  *
  * A reader skips a kind or a flow table that it does not know, and any bytes after the fields that
  * it knows. So a later release can add all three, and SYNC_VERSION rises only if a field changes.
+ * A field that an earlier release does not send reads as 0.
  */
 #ifndef PCHLB_SYNC_WIRE_RECORD_H
 #define PCHLB_SYNC_WIRE_RECORD_H
@@ -32,6 +33,7 @@ enum record_kind {
 	RECORD_HISTORY,
 	RECORD_RUN, /* some slots of a table of the last history */
 	RECORD_HISTORY_END, /* follows the last run */
+	RECORD_SNAPSHOT, /* begins one */
 	RECORD_KINDS,
 };
 
@@ -40,9 +42,14 @@ struct hello_record {
 	uint64_t instance; /* differs after the daemon has restarted */
 };
 
+struct snapshot_record {
+	uint32_t maps; /* as in struct pchlb_synced */
+};
+
 struct pass_record {
 	uint64_t began; /* by the sender's clock */
 	uint8_t was_snapshot;
+	uint32_t knows; /* the receiver's maps, if the sender had taken their copies; or 0 */
 };
 
 #define WANTS_SNAPSHOT 1
@@ -53,14 +60,21 @@ struct receipt_record {
 	uint8_t wants;
 };
 
+enum origin {
+	ORIGIN_UNKNOWN, /* release 0.2 does not tell */
+	ORIGIN_OWN,
+	ORIGIN_COPY,
+};
+
 /* What flows and translations have in common. */
 struct shared_lease {
 	struct service_key service;
 	union pchlb_addr vip; /* it is on the wire only if the service is on a prefix */
 	struct endpoint backend;
-	int64_t left; /* below 0 for a closed flow that has expired and still routes */
+	int64_t left; /* below 0 for a closed flow that has expired */
 	uint8_t state; /* enum pchlb_flow_state */
 	uint8_t is_news; /* a packet has just changed it, whereas a snapshot may hold old copies */
+	uint8_t origin; /* on the wire it ends the record */
 };
 
 struct flow_record {
@@ -107,6 +121,7 @@ struct record {
 	enum record_kind kind;
 	union {
 		struct hello_record hello;
+		struct snapshot_record snapshot;
 		struct pass_record pass;
 		struct receipt_record receipt;
 		struct flow_record flow;
