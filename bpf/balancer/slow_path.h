@@ -345,6 +345,20 @@ static __always_inline enum pchlb_reason forward(hook_ctx *ctx, struct workspace
 	return PCHLB_OK;
 }
 
+/* For a client's packet to a NAT service, once it has a backend. */
+static __always_inline enum pchlb_reason give_translation(hook_ctx *ctx, struct workspace *work,
+							  const struct pchlb_service *service)
+{
+	struct packet *pkt = &work->pkt;
+	enum pchlb_reason reason =
+		pkt->flags & PACKET_NAT ? PCHLB_OK : nat_open(ctx, pkt, service, &work->hop.source);
+
+	if (!HOOK_IS_TC || reason || !packet_opens(pkt))
+		return reason;
+	reason = HOOKED(avoid_closed_port)(ctx, pkt, service);
+	return reason == RETRY ? nat_open(ctx, pkt, service, &work->hop.source) : reason;
+}
+
 static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, const bool egress)
 {
 	const struct pchlb_service *service;
@@ -368,8 +382,8 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 		HOOKED(steer_nat_check)(ctx, pkt, service);
 	if (!reason)
 		reason = find_backend(ctx, work, service, egress);
-	if (!reason && service->translation && !(pkt->flags & PACKET_NAT))
-		reason = nat_open(ctx, pkt, service, &work->hop.source);
+	if (!reason && service->translation)
+		reason = give_translation(ctx, work, service);
 	if (!reason)
 		reason = forward(ctx, work, service, &verdict, egress);
 	return reason ? conclude(ctx, pkt, &work->hop, reason) : verdict;

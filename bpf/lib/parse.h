@@ -72,7 +72,7 @@ struct packet {
 #define FOR_THIS_HOST (PCHLB_REASON_COUNT + 1) /* a reply through NAT to a client on this host */
 #define NOT_PLAIN (PCHLB_REASON_COUNT + 2) /* the flow must be found the long way */
 #define VIA_NEIGHBOUR (PCHLB_REASON_COUNT + 3) /* the kernel sends it, and checks the next hop */
-#define RETRY (PCHLB_REASON_COUNT + 4) /* the frame has become a SYN, and must be parsed again */
+#define RETRY (PCHLB_REASON_COUNT + 4) /* the frame is a SYN that needs a new translation */
 
 static __always_inline bool is_vlan(__be16 proto)
 {

@@ -71,7 +71,7 @@ def test_snat_keeps_off_the_port_of_a_direct_flow(stack, hook, family, proto, ho
     """A client's port leads to the same first choice each time, which a first round finds out."""
     site = Site(stack, hook, family, proto)
     for connection in site.through_vip():
-        connection.sock.close()
+        connection.reset()
     chosen = site.ports_seen()
     age_flows(site.lb, 1000)
     direct = site.direct(how, chosen)

@@ -60,7 +60,7 @@ def quiet_servers(lab):
 
 
 def sent(lab):
-    return lab.lb.json("stats")["services"][0]["packets"]
+    return sum(service["packets"] for service in lab.lb.json("stats")["services"])
 
 
 @pytest.mark.slow
@@ -97,4 +97,4 @@ def test_a_small_table_turns_over_many_times_and_then_grows(stack, hook, family,
     asked, answered = queries.stop()
     assert answered == asked and lab.lb.drops() == {}
     assert all(flow.is_reached() for flow in flows) and all(c.echo(b"old") for c in connections)
-    assert lab.lb.json("status")["limits"]["max-nat-flows"] == 40000
+    assert lab.lb.json("status")["limits"]["max_nat_flows"] == 40000

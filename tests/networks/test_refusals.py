@@ -34,9 +34,9 @@ def repeated_syns(host):
     return host.snmp()["TcpExtTCPSynRetrans"]
 
 
-def is_refused(lab, **options):
+def is_refused(lab, host=None, **options):
     try:
-        Connection(lab.client, lab.family, **options)
+        Connection(host or lab.client, lab.family, **options)
     except ConnectionRefusedError:
         return True
     return False
@@ -109,6 +109,12 @@ def test_this_host_as_a_client_and_as_a_backend(stack, family, mode, listening):
         connections = connect(lab, 20, host)
         assert backends(connections) == set(listening) and repeated_syns(host) == 0
         assert all(connection.echo(b"data") for connection in connections)
+
+
+def test_this_host_is_told_when_it_and_all_others_refuse(stack, family, mode):
+    lab = NatLab(stack, "tc", family, mode, backends=1)
+    lab.publish(backends=[BALANCER, 11])
+    assert all(is_refused(lab, host) for host in (lab.client, lab.lb) for _ in range(3))
 
 
 def test_a_closed_port_of_a_range_makes_no_backend_look_bad(stack, family):

@@ -1,94 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
-"""Two daemons that sync, real connections, and failovers between them.
-
-The router sends the VIPs to the active node, and the backends send it their replies in the NAT
-modes. The other node's cable is pulled.
-"""
+"""Two daemons that sync, real connections, and failovers in which a node's cable is pulled."""
 import signal
 import time
 
 import pytest
 
-from rig.family import FAMILIES, V4, V6
-from rig.lab import Lab
+from rig.family import V4, V6
 from rig.netns import eventually
-from rig.pair import Node
-
-NAT_SOURCE = {V4: "10.0.9.8/30", V6: "fd00:9::/126"}
-KINDS = {
-    80: {"mode": "dsr"},
-    81: {"mode": "dsr", "flows": "on-change"},
-    82: {"mode": "gue", "flows": "on-change"},
-    83: {"mode": "ipip"},
-    84: {"mode": "dsr", "flows": "stateless", "persistence": "5m"},
-    85: {"mode": "nat"},
-    86: {"mode": "fullnat", "nat-source": ",".join(NAT_SOURCE.values())},
-}
-NAT_PORTS = (85, 86)
-
-
-class Site(Lab):
-    def __init__(self, stack, folder, ports, hook="tc", over=V4, nodes=2, **options):
-        super().__init__(stack, backends=4)
-        self.ports, self.options = ports, options
-        for host in self.backends.values():
-            if {82, 83} & set(ports):
-                self.start_agent(host)
-            for family in FAMILIES:
-                for port in set(ports) - {80}:
-                    self.servers.serve(host, family, family.lan(host.number) if port in NAT_PORTS
-                                       else family.vip, port, str(host.number))
-                host.run(f"ip -{family.version} rule add sport 85 table 85")
-        hosts = [self.lb, *map(self.plug, range(3, 2 + nodes))]
-        peers = [over.lan(host.number) for host in hosts]
-        for host in hosts:
-            host.ip(*(f"route add blackhole {prefix}" for prefix in NAT_SOURCE.values()))
-        for host in hosts if hook == "xdp" else ():
-            self.router.run(f"ethtool -K p{host.number} gro on tx off")
-        self.nodes = [Node(host, folder, peers, self.services([12, 13]), hook,
-                           **{"max-flows": 20000, "max-nat-flows": 2000}) for host in hosts]
-        self.a, self.b = self.nodes[:2]
-        self.activate(self.a)
-
-    def services(self, backends, **more):
-        return [{"address": family.service(port, proto), **KINDS[port], **self.options, **more,
-                 "backends": [family.lan(n) for n in backends]}
-                for family in FAMILIES for port in self.ports for proto in ("tcp", "udp")]
-
-    def activate(self, node):
-        n = node.host.number
-        self.route_to(n)
-        for host in self.backends.values():
-            host.ip(*(f"route replace {to} via {family.lan(n)}" for family in FAMILIES
-                      for to in (NAT_SOURCE[family], "table 85 default")))
-
-    def fail_over(self, old, new):
-        old.flush()
-        self.router.ip(f"link set p{old.host.number} nomaster")
-        self.activate(new)
-
-    def plug_in(self, node):
-        self.router.ip(f"link set p{node.host.number} master lan")
-
-    def open(self, count=12):
-        return [self.connect(family, proto, port=port) for family in FAMILIES for port in self.ports
-                for proto in ["tcp"] * count + ["udp"] * (count // 3)]
-
-
-def broken(connections):
-    def works(connection):
-        backend = connection.backend
-        try:
-            return connection.echo(b"still there?") == backend
-        except OSError:
-            return False
-
-    return next(([c.sock, c.backend] for c in connections if not works(c)), None)
-
-
-def listed(node):
-    return {(flow["service"], flow["client"], flow["backend"], flow["state"])
-            for flow in node.host.flows()}
+from rig.releases import Release
+from rig.sync_site import KINDS, Site, broken, listed
 
 
 @pytest.mark.parametrize("hook, over", [("xdp", V4), ("tc", V6)], ids=str)
@@ -195,6 +115,9 @@ def test_three_nodes_and_a_switch_to_on_change(stack, tmp_path):
 def test_closing_upgrading_and_a_stalled_peer(stack, tmp_path):
     site = Site(stack, tmp_path, [80, 86])
     a, b = site.a, site.b
+    # Only a snapshot has copies, and new nodes send two.
+    eventually(lambda: b.total("snapshots_total") >= 2)
+    b.flush()
     connections = site.open()
     assert not broken(connections)
     a.flush()
@@ -235,3 +158,25 @@ def test_a_rebooted_node_is_not_ready_until_it_has_the_flows(stack, tmp_path):
     site.a.process.send_signal(signal.SIGCONT)
     eventually(lambda: site.b.host.pchlb("ready", check=False).returncode == 0, timeout=30)
     assert site.b.total("complete") == 1
+
+
+@pytest.mark.slow
+def test_a_pair_in_which_one_node_runs_the_last_release(stack, tmp_path):
+    site = Site(stack, tmp_path, KINDS)
+    new, old = site.a, site.b
+    old.stop()
+    old.host.pchlb("detach")
+    old.command = [Release(old.host, "0.2").command]
+    old.start()
+    connections = []
+    for active, standby, pool in ((new, old, [11, 12, 13]), (old, new, [11, 12, 13, 14]),
+                                  (new, old, [11, 12, 13, 14])):
+        connections += site.open(6)
+        for node in (new, old):
+            node.serve(site.services(pool))
+        assert not broken(connections)
+        eventually(lambda: standby.total("complete"), 30)
+        site.fail_over(active, standby)
+        assert not broken(connections)
+        site.plug_in(active)
+    assert new.total("refused_total", "input") == old.total("refused_total", "input") == 0

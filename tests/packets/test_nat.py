@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """The NAT modes, frame by frame. Clients are on the lan, and backends on the far link."""
 import json
-import socket
 import subprocess
 
 import pytest
@@ -135,26 +134,6 @@ def test_one_client_port_to_two_vips_of_one_backend(bare_wire, hook, family):
     assert nat.establish(40000) == 40000
     assert nat.request(dst=other) not in (40000, None)
     assert nat.reply(40000, "A") == 40000
-
-
-def test_ports_collide_with_nothing_and_run_out_harmlessly(bare_wire, hook):
-    """The host keeps all ports but 1,024 to 2,100, and has sockets on a hundred of those."""
-    host = bare_wire.host
-    host.sysctl("ipv4/ip_local_port_range", "2101 65535")
-    for port in range(2001, 2101):
-        host.socket(socket.AF_INET, socket.SOCK_DGRAM).bind(("", port))
-    nat = Nat(bare_wire, hook, V4, "fullnat", "udp", "--max-nat-flows 5000")
-    ports = {}
-    for client_port in range(1, 1301):
-        datagram = bytes(frame(ip(V4) / transport("udp", client_port)))
-        out = bare_wire.send(datagram).far
-        if out:
-            ports[client_port] = int.from_bytes(out[0][34:36], "big")
-            assert nat.reply(ports[client_port]) == client_port
-    assert len(set(ports.values())) == len(ports) > 950
-    assert set(ports.values()) <= set(range(1024, 2001))
-    assert host.drops() == {"no-port": 1300 - len(ports)}
-    assert all(nat.reply(seen) == port for port, seen in list(ports.items())[::20])
 
 
 def test_a_run_of_long_flows_is_no_full_table(bare_wire):

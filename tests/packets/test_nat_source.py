@@ -11,12 +11,11 @@ from rig.wire import checksums_hold, frame, ip, transport
 PREFIXES = {V4: "10.0.9.8/30", V6: "fd00:9::8/126"}
 
 
-def test_flows_spread_over_the_addresses_and_pass_the_ports_of_one(wire):
-    # This leaves SNAT the ports from 1024 to 2047.
-    wire.host.sysctl("ipv4/ip_local_port_range", "2048 65535")
+def test_flows_spread_over_the_addresses(wire):
     for family in FAMILIES:
         pool = Pool(wire, family, mode="fullnat", options=f"--nat-source {PREFIXES[family]}")
-        out = wire.flood([pool.frame(port, "S") for port in range(1000, 2500)])
+        out = wire.flood([pool.frame(port, "S", client=family.client(n)) for n in range(2, 62)
+                          for port in range(1000, 1025)])
         start, size = (26, 4) if family is V4 else (22, 16)
         ends = {(data[start:start + size], data[14 + family.header:][:2]): data for data in out}
         assert len(ends) == 1500

@@ -5,45 +5,19 @@ import concurrent.futures
 import json
 import random
 import socket
-import struct
 
 import pytest
 
 from rig.clock import age_flows, words_of
-from rig.family import V4
-from rig.flood import checksum
 from rig.maps import held_maps
+from rig.quick_frames import ACK, FIN, SYN, UDP, ends, packet, replies_to
 from rig.two_cpus import CPUS, TwoCpus
-from rig.wire import ROUTER, SELF, mac
 
 pytestmark = [pytest.mark.skipif(len(CPUS) < 2, reason="this process may use only one CPU"),
               pytest.mark.parametrize("hook", ["xdp", "tc"])]
 
 BATCH, MOST_BATCHES = 500, 25
-FIN, SYN, ACK, UDP = 0x01, 0x02, 0x10, None
 POOL = (11, 12, 13, 14)
-LINK = bytes.fromhex((mac(SELF) + mac(ROUTER)).replace(":", ""))
-
-
-def packet(family, flags, src, sport, dst, dport):
-    """Scapy is too slow for so many. The addresses are bytes."""
-    if flags is UDP:
-        proto, start, rest = 17, struct.pack("!3H", sport, dport, 20), bytes(12)
-    else:
-        proto, rest = 6, bytes(2)
-        start = struct.pack("!2H2I2BH", sport, dport, not flags & SYN, 1, 0x50, flags, 0xffff)
-    segment = start + checksum(src + dst + bytes([0, proto, 0, 20]) + start) + rest
-    if family is V4:
-        header = struct.pack("!4H2B", 0x4500, 40, 0, 0x4000, 64, proto)
-        return LINK + b"\x08\x00" + header + checksum(header + src + dst) + src + dst + segment
-    return LINK + struct.pack("!HIH2B", 0x86dd, 6 << 28, 20, proto, 64) + src + dst + segment
-
-
-def ends(family, frame):
-    """The last four arguments of packet()."""
-    size, l4 = 4 if family is V4 else 16, 14 + family.header
-    sport, dport = struct.unpack_from("!2H", frame, l4)
-    return frame[l4 - 2 * size:l4 - size], sport, frame[l4 - size:l4], dport
 
 
 class Race(TwoCpus):
@@ -190,11 +164,6 @@ def test_flows_that_a_change_moves_keep_their_backends(race, same):
     assert race.backends(race.frames(ACK, [0], 1), race.frames(ACK, [0], 2)) == [[15], [15]]
     for acks, backends in recorded:
         assert race.backends(*acks[::-1]) == backends[::-1]
-
-
-def replies_to(family, flags, frames):
-    return [packet(family, flags and SYN | ACK, dst, dport, src, sport)
-            for src, sport, dst, dport in (ends(family, frame) for frame in frames)]
 
 
 def check_translations(race, flags, requests, translated):

@@ -11,6 +11,11 @@ from .netns import PATIENCE
 NAME = 40
 
 
+def abort(sock):
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    sock.close()
+
+
 class Servers(threading.Thread):
     def __init__(self, stack):
         super().__init__(daemon=True)
@@ -59,9 +64,8 @@ class Servers(threading.Thread):
     def reset_all(self, name):
         for key in list(self.selector.get_map().values()):
             if key.data == (self.echo, name):
-                key.fileobj.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
                 self.selector.unregister(key.fileobj)
-                key.fileobj.close()
+                abort(key.fileobj)
 
     def accept(self, listener, name):
         sock = listener.accept()[0]
@@ -125,6 +129,9 @@ class Connection:
         intact = reply == data
         assert intact
         return self.backend
+
+    def reset(self):
+        abort(self.sock)
 
     def send_all(self, data):
         for start in range(0, len(data), 1 << 18):

@@ -35,11 +35,14 @@ static __always_inline int send_to_agent(hook_ctx *ctx)
 }
 
 /* A packet of the host's own was routed for the VIP, so after NAT it needs another route. */
+static __always_inline bool goes_by_loopback(hook_ctx *ctx, const struct packet *pkt)
+{
+	return pkt->flags & PACKET_NAT && (hook_is_local(ctx) || pkt->retry.is_from_host);
+}
+
 static __always_inline int send_to_host(hook_ctx *ctx, const struct packet *pkt)
 {
-	if (pkt->flags & PACKET_NAT && (hook_is_local(ctx) || pkt->retry.is_from_host))
-		return skb_deliver_locally();
-	return HOOK_PASS;
+	return goes_by_loopback(ctx, pkt) ? skb_deliver_locally() : HOOK_PASS;
 }
 
 #endif

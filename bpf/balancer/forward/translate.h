@@ -126,7 +126,7 @@ static __always_inline bool translate_flow(hook_ctx *ctx, const struct packet *p
 		return is_still_own(nat, reply, digest, addrs);
 	ports = replace_ports(
 		ctx, pkt->l4,
-		(union pchlb_ports){ .source = other->ports.dest, .dest = other->ports.source });
+		reversed(other->ports));
 	return ports >= 0 && is_still_own(nat, reply, digest, addrs + ports) &&
 	       hook_adjust_checksum(ctx, checksum_offset(pkt), addrs, ports,
 				    pchlb_checksum_is_optional(pkt->proto));

@@ -41,6 +41,11 @@ static __always_inline void set_tuple(struct pchlb_tuple *tuple, const union pch
 	tuple->proto = proto;
 }
 
+static __always_inline union pchlb_ports reversed(union pchlb_ports ports)
+{
+	return (union pchlb_ports){ .source = ports.dest, .dest = ports.source };
+}
+
 static __always_inline bool tuple_equal(const struct pchlb_tuple *a, const struct pchlb_tuple *b)
 {
 	return a->ports.both == b->ports.both && a->proto == b->proto &&

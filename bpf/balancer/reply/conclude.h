@@ -86,18 +86,21 @@ PCHLB_GLOBAL int HOOKED(count_step)(hook_ctx *ctx, const struct packet *pkt)
 	return 0;
 }
 
-/* It arrives once more, because on a bridge conntrack may have had its turn already. */
-static __always_inline int deliver_direct_reply(hook_ctx *ctx)
+/*
+ * It arrives once more, because on a bridge conntrack may have had its turn already. That would have
+ * left no fragments.
+ */
+static __always_inline int deliver_direct_reply(hook_ctx *ctx, const struct packet *pkt)
 {
 	set_note(ctx, NOTE_DIRECT_REPLY);
-	return (int)bpf_redirect(hook_ifindex(ctx), BPF_F_INGRESS);
+	return pkt->flags & PACKET_FRAGMENT ? HOOK_PASS : (int)bpf_redirect(hook_ifindex(ctx), BPF_F_INGRESS);
 }
 
 /* A reply through NAT, for a client on this host. */
 static __always_inline int deliver_reply(hook_ctx *ctx, const struct packet *pkt)
 {
 	if (pkt->choice.backend == PCHLB_DIRECT_OWNER)
-		return translate(ctx, pkt) ? deliver_direct_reply(ctx) :
+		return translate(ctx, pkt) ? deliver_direct_reply(ctx, pkt) :
 					     drop(ctx, pkt, PCHLB_NO_ROOM);
 	trace(ctx, pkt, PCHLB_OK);
 	/* Loopback would not take a frame that still has a VLAN tag. */

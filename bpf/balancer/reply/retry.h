@@ -12,11 +12,13 @@
 
 #include "answer.h"
 #include "balancer/core/arrival.h"
+#include "balancer/forward/local.h"
 #include "balancer/lookup/nat.h"
 #include "balancer/lookup/peer.h"
 #include "balancer/lookup/persistence.h"
 #include "balancer/lookup/service.h"
 #include "lib/parse_syn.h"
+#include "lib/socket.h"
 
 /* The most data that a SYN may have had, for a reset that acknowledges it. */
 #define MAX_SYN_DATA 9000
@@ -256,6 +258,22 @@ static __always_inline __u32 backend_after(hook_ctx *ctx, const struct packet *p
 	return next_backend(nat, service);
 }
 
+static __always_inline enum pchlb_reason start_over(struct packet *pkt, struct pchlb_nat *nat,
+						    enum rebuff rebuff)
+{
+	pkt->retry = (struct retry){ .is_retry = true,
+				     .is_from_host = nat->client_kind,
+				     .has_moved = rebuff == PORTS_TAKEN,
+				     .step = nat->syn.step };
+	/* With a clash, it holds its port until the new translation has found another. */
+	if (rebuff == PORTS_TAKEN)
+		nat->seen[PCHLB_FROM_BACKEND] = PCHLB_SEEN_CLASH;
+	else
+		nat->lease.expires = 0;
+	count(PCHLB_RETRIED);
+	return RETRY;
+}
+
 /*
  * If the packet, which has @link, rebuffs a SYN, this makes the frame that SYN and returns RETRY.
  * Of the packet's fields, only the choice and those of the retry then hold.
@@ -286,17 +304,37 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(retry_step)(hook_ctx *ctx, struct packet *
 				       HOOKED(checksum_is_pending)(ctx, pkt)) ||
 	    !HOOKED(write_syn_ip)(ctx, tuple_of(nat, false), pkt->v4))
 		return PCHLB_NO_ROOM;
-	pkt->retry = (struct retry){ .is_retry = true,
-				     .is_from_host = nat->client_kind,
-				     .has_moved = rebuff == PORTS_TAKEN,
-				     .step = nat->syn.step };
-	/* With a clash, it holds its port until the new translation has found another. */
-	if (rebuff == PORTS_TAKEN)
-		nat->seen[PCHLB_FROM_BACKEND] = PCHLB_SEEN_CLASH;
-	else
-		nat->lease.expires = 0;
-	count(PCHLB_RETRIED);
-	return RETRY;
+	return start_over(pkt, nat, rebuff);
+}
+
+PCHLB_GLOBAL bool HOOKED(host_listens)(hook_ctx *ctx, const struct pchlb_nat *nat)
+{
+	const struct pchlb_tuple *reply = nat ? &nat->tuples[PCHLB_FROM_BACKEND] : NULL;
+
+	return reply && has_socket(ctx, &reply->dst, &reply->src, reversed(reply->ports), PCHLB_TCP);
+}
+
+/*
+ * For a SYN that has its translation. If it reaches a closed port of this host by way of loopback,
+ * IPv4 sends no reset. So this looks for a server first, and may return RETRY with another backend.
+ */
+PCHLB_GLOBAL enum pchlb_reason HOOKED(avoid_closed_port)(hook_ctx *ctx, struct packet *pkt,
+							 const struct pchlb_service *service)
+{
+	struct pchlb_nat *nat = pkt && goes_by_loopback(ctx, pkt) ? nat_at(pkt->nat) : NULL;
+	__u32 next;
+
+	if (!nat || !awaits_answer(nat) || !backend_is_this_host(pkt->choice.backend) ||
+	    HOOKED(host_listens)(ctx, nat))
+		return PCHLB_OK;
+	note_refusal(nat, service);
+	next = next_backend(nat, service);
+	/* Only a SYN that comes straight from its client can be answered. It will come again. */
+	if (!next)
+		return hook_is_local(ctx) && nat->client_kind ? PCHLB_NO_BACKEND : PCHLB_OK;
+	pkt->choice = (struct pchlb_choice){ next };
+	pkt->flags &= ~PACKET_NAT;
+	return start_over(pkt, nat, REFUSED);
 }
 
 #endif
