@@ -123,14 +123,14 @@ PCHLB_INLINE void pchlb_assign_sample(struct pchlb_sample *sample,
 		sample->worth = PCHLB_WORTH_ORPHANED;
 }
 
-#define PCHLB_CENSUS_SAMPLES 128
+#define PCHLB_CENSUS_SAMPLES 1024
 #define PCHLB_CENSUS_KINDS 4096
 
 struct pchlb_census {
 	__u16 kinds[PCHLB_CENSUS_SAMPLES]; /* a ring, with 0 for a sample that does not count */
 	__u32 next, counted;
 	__u32 leader, leader_tenant; /* the commonest kind */
-	__u8 counts[PCHLB_CENSUS_KINDS];
+	__u16 counts[PCHLB_CENSUS_KINDS];
 };
 
 struct pchlb_eviction {
@@ -151,7 +151,7 @@ PCHLB_INLINE __u32 pchlb_kind_of(const struct pchlb_sample *sample)
 	return (sample->tenant + sample->worth) % PCHLB_CENSUS_KINDS ?: 1;
 }
 
-PCHLB_INLINE __u8 *pchlb_count_of(struct pchlb_census *census, __u32 kind)
+PCHLB_INLINE __u16 *pchlb_count_of(struct pchlb_census *census, __u32 kind)
 {
 	return &census->counts[below(kind, PCHLB_CENSUS_KINDS)];
 }
@@ -185,6 +185,7 @@ PCHLB_GLOBAL int pchlb_take_census(struct pchlb_census *census, const struct pch
 PCHLB_INLINE bool pchlb_crowds(struct pchlb_census *census, const struct pchlb_sample *sample,
 			       __u32 tenant)
 {
+	/* Where nearly all flows are live, a few handshakes lead the census, and crowd nothing. */
 	if (census->counted < PCHLB_CENSUS_SAMPLES / 16 ||
 	    (census->leader_tenant == tenant && sample->tenant != tenant))
 		return false;
@@ -205,9 +206,9 @@ PCHLB_GLOBAL __u32 pchlb_patience(struct pchlb_census *census, const struct pchl
 	if (sample->worth <= PCHLB_WORTH_ORPHANED)
 		return sample->is_recent ? 15 : 3;
 	if (sample->worth == PCHLB_WORTH_HALF_CLOSED)
-		return is_own ? PCHLB_NAT_TRIES * 3 / 4 : PCHLB_NAT_TRIES;
+		return is_own ? PCHLB_NAT_TRIES * 7 / 8 : PCHLB_NAT_TRIES;
 	if (!pchlb_crowds(census, sample, tenant))
-		return is_own ? PCHLB_NAT_TRIES / 2 : PCHLB_NAT_TRIES;
+		return is_own ? PCHLB_NAT_TRIES * 3 / 4 : PCHLB_NAT_TRIES;
 	if (sample->worth == PCHLB_WORTH_WAITING)
 		return 31;
 	return sample->worth == PCHLB_WORTH_UNCONFIRMED || sample->is_recent ? 15 : 7;

@@ -35,6 +35,10 @@ class History(Site):
         self.active, self.standby = self.nodes
         self.change_pool()
 
+    def take(self, step):
+        print(step.__name__, "while node", self.active.host.number, "is active")
+        step()
+
     def change_pool(self):
         """The other backends drain, so a flow that loses its entry goes astray."""
         pool = self.rng.choice(POOLS)
@@ -90,7 +94,7 @@ class History(Site):
 
         def clients(node):
             return {(each["service"], each["client"], each["backend"])
-                    for each in node.host.json("flows --clients")["clients"]}
+                    for each in node.host.flows("--clients")}
 
         return all(node.total("complete") and learnt(node) == len(self.ids)
                    and established(node, RECORDED) == self.expected(RECORDED)
@@ -102,7 +106,7 @@ class History(Site):
             eventually(self.agree)
         except AssertionError:
             for node in self.nodes:
-                assert established(node, RECORDED) == self.expected(RECORDED)
+                assert established(node, RECORDED) == self.expected(RECORDED), node.host.number
             raise
         for node in self.nodes:
             node.flush()
@@ -111,7 +115,7 @@ class History(Site):
         """A connection can outlast a failover only if it has been synced, so those come first."""
         steps = [self.close_some, self.use_some, self.fail_over, self.close_some]
         for step in self.rng.sample(steps, self.rng.randint(1, len(steps))):
-            step()
+            self.take(step)
         self.open_some()
         self.close_some()
         # What was reset has then expired.
@@ -120,12 +124,14 @@ class History(Site):
 
     def lose_a_daemon(self):
         node = self.rng.choice(self.nodes)
+        print("of node", node.host.number)
         node.stop(self.rng.choice([signal.SIGTERM, signal.SIGKILL]))
         self.while_apart()
         node.start()
 
     def stall_a_daemon(self):
         node = self.rng.choice(self.nodes)
+        print("of node", node.host.number)
         node.process.send_signal(signal.SIGSTOP)
         self.stack.callback(node.process.send_signal, signal.SIGCONT)
         self.while_apart(may_age=False)
@@ -152,16 +158,17 @@ class History(Site):
 
 @pytest.mark.daily(1)
 @pytest.mark.parametrize("seed", range(4 * EFFORT))
-def test_both_nodes_hold_just_the_live_flows(stack, tmp_path, seed):
+def test_both_nodes_hold_just_the_live_flows(stack, one_cpu, tmp_path, seed):
+    """Track cannot order a reset and a packet that another CPU has had in the same tick."""
     history = History(stack, tmp_path, seed)
     history.open_some()
     absences = [history.lose_a_daemon, history.stall_a_daemon, history.partition,
                 history.reboot_the_old_active]
     for absence in history.rng.sample(absences * 2, 6):
         history.settle()
-        history.rng.choice([history.change_pool, history.use_some, history.fail_over])()
+        history.take(history.rng.choice([history.change_pool, history.use_some, history.fail_over]))
         history.settle()
-        absence()
+        history.take(absence)
     history.settle()
     history.fail_over()
     history.check_all()

@@ -14,7 +14,8 @@ PREFIXES = {V4: "10.0.9.8/30", V6: "fd00:9::8/126"}
 def test_flows_spread_over_the_addresses(wire):
     for family in FAMILIES:
         pool = Pool(wire, family, mode="fullnat", options=f"--nat-source {PREFIXES[family]}")
-        out = wire.flood([pool.frame(port, "S", client=family.client(n)) for n in range(2, 62)
+        clients = [family.client(n) for n in range(2, 62)]
+        out = wire.flood([pool.frame(port, "S", client=client) for client in clients
                           for port in range(1000, 1025)])
         start, size = (26, 4) if family is V4 else (22, 16)
         ends = {(data[start:start + size], data[14 + family.header:][:2]): data for data in out}
@@ -24,6 +25,6 @@ def test_flows_spread_over_the_addresses(wire):
         for sent in samples.values():
             reply = wire.send(frame(ip(family, sent.dst, sent.src)
                                     / transport("tcp", 80, sent.sport, flags="SA"))).one.payload
-            assert (reply.src, reply.dst) == (family.vip, family.client())
+            assert reply.src == family.vip and reply.dst in clients
             assert checksums_hold(sent) and checksums_hold(reply)
     assert wire.host.drops() == {}

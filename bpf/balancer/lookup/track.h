@@ -93,7 +93,8 @@ PCHLB_GLOBAL __u64 lease_after(const struct logged *logged, __u64 old_lease)
 	enum pchlb_flow_state phase = PCHLB_FLOW_NEW;
 	__u32 backend, owner;
 
-	if (!logged || (old.both && age_beside(old, logged) < 0))
+	/* A copy does not tell just when its last packet was. */
+	if (!logged || (old.both && !(old.owner & PCHLB_COPY) && age_beside(old, logged) < 0))
 		return 0;
 	backend = logged->summary & PCHLB_BACKEND_MASK;
 	/* Until it closes, a handshake adds nothing to what is known of a connection there. */

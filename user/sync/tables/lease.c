@@ -77,13 +77,15 @@ bool lease_outranks(const struct shared_lease *shared, uint32_t delay, struct gr
 			return shared->is_news || lead + advance_of(ours) >= -DOUBT_TICKS;
 		return lead - advance_of(theirs) > DOUBT_TICKS;
 	}
+	if (shared->origin == ORIGIN_COPY)
+		return false;
 	lead -= delay;
-	if (shared->is_news)
-		return lead - advance_of(theirs) >= -DOUBT_TICKS;
-	if (shared->origin != ORIGIN_OWN)
-		return shared->origin == ORIGIN_UNKNOWN && lead - advance_of(theirs) > DOUBT_TICKS;
+	if (shared->is_news || shared->origin == ORIGIN_UNKNOWN)
+		lead -= advance_of(theirs);
 	/* Of two packets that came at about one time, the one that closed the flow was the later. */
-	if (pchlb_is_closed(theirs.lease) && !pchlb_is_closed(ours.lease))
-		return lead >= -DOUBT_TICKS / 2;
+	if (pchlb_is_closed(theirs.lease) != pchlb_is_closed(ours.lease))
+		return pchlb_is_closed(theirs.lease) ? lead >= -DOUBT_TICKS : lead > DOUBT_TICKS;
+	if (shared->is_news)
+		return lead >= -DOUBT_TICKS;
 	return lead > DOUBT_TICKS;
 }
