@@ -23,8 +23,7 @@ NFTABLES = f"""table ip lb {{
 }}"""
 
 
-def build(stack, balancer):
-    folder = pathlib.Path(stack.enter_context(tempfile.TemporaryDirectory()))
+def connect(stack):
     client, lb, server = Host(stack), Host(stack), Host(stack)
     for n, host in enumerate((client, server)):
         lb.ip(f"link add eth{n} up type veth peer name eth0 netns {host.path}",
@@ -32,6 +31,12 @@ def build(stack, balancer):
         host.ip("link set eth0 up", f"addr add 10.0.{n}.11/24 dev eth0",
                 f"route add default via 10.0.{n}.2")
     lb.sysctl("ipv4/ip_forward", 1)
+    return client, lb, server
+
+
+def build(stack, balancer):
+    folder = pathlib.Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    client, lb, server = connect(stack)
     if balancer == "nftables":
         lb.run("nft -f -", input=NFTABLES)
     elif balancer == "router":

@@ -1,12 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """The NAT modes under a load of real one-query flows."""
 import socket
+import time
 
 import pytest
 
 from rig.family import V4
 from rig.nat_lab import NatLab
-from rig.netns import PATIENCE, eventually
+from rig.netns import EFFORT, PATIENCE, eventually
 from rig.queries import Queries, answer
 
 DNS, UDP_IDLE = 53, 60
@@ -66,17 +67,19 @@ def sent(lab):
 @pytest.mark.slow
 @pytest.mark.parametrize("hook, mode", [("xdp", "nat"), ("tc", "fullnat")])
 def test_dns_with_default_settings(stack, hook, mode, record_property):
-    """tests/bench/dns.py does this for three idle times."""
+    """It lasts for half an idle time, times the effort."""
     lab = with_dns(stack, hook, V4, mode)
     servers, old = quiet_servers(lab), lab.connect(V4)
     long_flows = [Quiet(lab, servers).talk() for _ in range(20)]
-    slow_queries = [Quiet(lab, servers) for _ in range(20)]
-    queries = Queries(lab.client, V4, DNS, UDP_IDLE / 2, 50_000)
-    asked, answered = queries.result()
+    queries = Queries(lab.client, V4, DNS, UDP_IDLE * EFFORT, 50_000)
+    for _ in range(EFFORT):
+        slow_queries, due = [Quiet(lab, servers) for _ in range(20)], time.monotonic() + UDP_IDLE / 2
+        eventually(lambda: time.monotonic() > due, UDP_IDLE)
+        assert all(flow.is_reached() for flow in long_flows + slow_queries)
+        assert old.echo(b"old") and lab.connect(V4).echo(b"new")
+    asked, answered = queries.stop()
     record_property(f"queries in {mode}", asked)
-    assert answered == asked and lab.lb.drops() == {}
-    assert all(flow.is_reached() for flow in long_flows + slow_queries)
-    assert old.echo(b"old") and lab.connect(V4).echo(b"new")
+    assert answered == asked > 0 and lab.lb.drops() == {}
 
 
 @pytest.mark.daily(3)

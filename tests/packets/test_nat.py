@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """The NAT modes, frame by frame. Clients are on the lan, and backends on the far link."""
 import json
+import socket
 import subprocess
 
 import pytest
@@ -11,7 +12,7 @@ from scapy.layers.l2 import Ether
 from rig.family import V4
 from rig.clock import age_flows
 from rig.netns import PCHLB, eventually
-from rig.wire import ROUTER, SELF, forwarded, frame, ip, mac, transport
+from rig.wire import ETH_P_ALL, ROUTER, SELF, drain, forwarded, frame, ip, mac, transport
 
 
 class Nat:
@@ -134,6 +135,16 @@ def test_one_client_port_to_two_vips_of_one_backend(bare_wire, hook, family):
     assert nat.establish(40000) == 40000
     assert nat.request(dst=other) not in (40000, None)
     assert nat.reply(40000, "A") == 40000
+
+
+def test_a_capture_on_the_way_out_sees_every_packet(bare_wire, family):
+    """bpf_redirect_peer() would be faster, but skips captures and qdiscs on this end of a veth."""
+    nat = Nat(bare_wire, "tc", family, "fullnat")
+    nat.establish(40000)
+    capture = bare_wire.host.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+    capture.bind(("eth1", ETH_P_ALL))
+    out = bare_wire.send(*[frame(ip(family) / nat.segment(40000, 80, "A"))] * 5).far
+    assert drain(capture) == out and len(out) == 5
 
 
 def test_a_run_of_long_flows_is_no_full_table(bare_wire):

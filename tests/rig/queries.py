@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Runs queries.c."""
+import re
 import subprocess
 
 from .netns import BUILD, eventually
@@ -10,7 +11,7 @@ CLIENTS = {4: "100.64.0.0/10", 6: "2001:db8:f::/48"}
 
 def answer(host, address, port):
     host.start([PROGRAM, "answer", address, port])
-    eventually(lambda: f":{port} " in host.run("ss -lun").stdout)
+    eventually(lambda: re.search(rf"{address}\]?:{port} ", host.run("ss -lun").stdout))
 
 
 class Queries:
