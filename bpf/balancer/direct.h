@@ -26,9 +26,7 @@ PCHLB_GLOBAL bool may_be_nat_backend(const struct packet *pkt, __be16 port)
 
 static __always_inline void set_reply_tuple(struct pchlb_tuple *tuple, const struct packet *pkt)
 {
-	set_tuple(tuple, &pkt->dst, &pkt->src,
-		  reversed(pkt->ports),
-		  pkt->proto);
+	set_tuple(tuple, &pkt->dst, &pkt->src, reversed(pkt->ports), pkt->proto);
 }
 
 /* The entry's tuples are those of a flow that keeps its port. */

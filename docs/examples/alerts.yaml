@@ -38,20 +38,25 @@ groups:
         for: 2m
         annotations:
           summary: "{{ $labels.backend }} of {{ $labels.service }} gets SYNs and completes no connection."
+      - alert: PchlbBackendRefusing
+        expr: pchlb_backend_refusing == 1
+        for: 2m
+        annotations:
+          summary: "{{ $labels.backend }} of {{ $labels.service }} refuses connections."
       - alert: PchlbServiceSilent
         expr: avg_over_time(pchlb_service_silent[5m]) > 0.5
         for: 2m
         annotations:
           summary: "{{ $labels.service }} gets almost only SYNs. Either no backend can answer, or they are a flood."
       - alert: PchlbDropping
-        expr: rate(pchlb_drops_total{reason=~"no-route|not-on-link|no-source|forwarding-off|no-room|nat-full|no-port"}[5m]) > 0
+        expr: rate(pchlb_drops_total{reason=~"no-route|not-on-link|no-source|forwarding-off|no-room|too-many-retries"}[5m]) > 0
         for: 5m
         annotations:
           summary: "{{ $labels.instance }} drops packets as {{ $labels.reason }}; run pchlb doctor."
       - alert: PchlbFlowTableFilling
         # The entries of on-change count towards the limit of track too.
         expr: >
-          pchlb_flows / pchlb_flows_limit > 0.6 or label_replace(
+          pchlb_flows{table!="nat"} / pchlb_flows_limit > 0.6 or label_replace(
             sum without (table) (pchlb_flows{table=~"track|on-change"}), "table", "track", "", ""
           ) / pchlb_flows_limit > 0.6
         for: 15m
@@ -62,6 +67,20 @@ groups:
         for: 1m
         annotations:
           summary: "{{ $labels.instance }} has no room to remember new flows; raise max-flows."
+      - alert: PchlbNatTableFilling
+        expr: pchlb_nat_used_ratio >= 0.7
+        for: 5m
+        annotations:
+          summary: The NAT table of {{ $labels.instance }} is nearly full; raise max-nat-flows.
+      - alert: PchlbNatPortsFilling
+        expr: pchlb_service_ports_used_ratio >= 0.7
+        for: 5m
+        annotations:
+          summary: "A backend of {{ $labels.service }} has few source ports left on {{ $labels.instance }}."
+      - alert: PchlbNatWasFull
+        expr: increase(pchlb_drops_total{reason=~"nat-full|no-port"}[5m]) > 0
+        annotations:
+          summary: "{{ $labels.instance }} has dropped new flows as {{ $labels.reason }}; run pchlb doctor."
       - alert: PchlbChecksUndecided
         expr: rate(pchlb_checks_total{result="undecided"}[5m]) > 0
         for: 10m

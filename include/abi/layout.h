@@ -130,7 +130,8 @@ struct pchlb_sync {
 	char key_file[256];
 };
 
-/* The last snapshot of a peer whose copies this node has all taken. See user/sync/tables/copies.h. */
+/* The last snapshot of a peer whose copies this node has all taken. See user/sync/tables/copies.h.
+ */
 struct pchlb_synced {
 	__u32 maps; /* tells the peer's maps from those that it had before a reboot; or 0 */
 	__u32 tick;

@@ -107,6 +107,7 @@ def test_scaling_and_upgrading_under_load(engine, mode):
     eventually(all_are_busy)
     host.pchlb("upgrade")
     host.pchlb("upgrade --max-backends 70000")
+    host.pchlb("upgrade --max-nat-flows 200000")
     assert "drain the NAT" in host.pchlb("upgrade --max-nat-flows 9999", check=False).stderr
     traced = json.loads(host.pchlb(f"trace {service} --count 1 --json").stdout)
     assert traced["backend"] in endpoints

@@ -3,6 +3,7 @@
 import pytest
 
 from rig.clock import age_flows
+from rig.family import V4, V6
 from rig.lab import BALANCER
 from rig.nat_lab import NatLab
 from rig.netns import Host
@@ -44,7 +45,7 @@ class Site(NatLab):
             return [Connection(self.lb, self.family, self.proto, address=self.family.lan(11),
                                source=(self.family.lan(BALANCER), port)) for port in ports]
         self.lb.run("nft -f -", input="""table inet n {
-            chain c { type nat hook postrouting priority srcnat; oifname eth0 masquerade; }; }""")
+            chain c { type nat hook postrouting priority srcnat; oifname != lo masquerade; }; }""")
         return [Connection(self.container, self.family, self.proto, address=self.family.lan(11),
                            source=("", port)) for port in ports]
 
@@ -77,3 +78,26 @@ def test_snat_keeps_off_the_port_of_a_direct_flow(stack, hook, family, proto, ho
     direct = site.direct(how, chosen)
     assert all_work(direct) and site.ports_seen() == chosen
     assert all_work(site.through_vip() + direct) and len(site.ports_seen()) == 2 * len(chosen)
+
+
+class BridgedSite(Site):
+    """Conntrack sees the bridge's frames before its filters at tc do, but after those of its port."""
+
+    interfaces = "br0"
+
+    def attach(self, hook, options):
+        self.lb.ip("route flush dev eth0", f"route del default via {V6.lan(1)}",
+                   "addr flush dev eth0", "link add br0 up type bridge", "link set eth0 master br0")
+        self.configure(self.lb, BALANCER, "br0")
+        self.lb.sysctl("bridge/bridge-nf-call-iptables", 1)
+        self.lb.pchlb(f"attach {self.interfaces} --hook {hook}")
+
+
+@pytest.mark.daily(2)
+@pytest.mark.parametrize("how, interfaces", [("socket", "br0"), ("masquerade", "br0 eth0")])
+def test_a_bridge_that_calls_netfilter(stack, monkeypatch, proto, how, interfaces):
+    monkeypatch.setattr(BridgedSite, "interfaces", interfaces)
+    site = BridgedSite(stack, "tc", V4, proto)
+    balanced = site.through_vip()
+    direct = site.direct(how, site.ports_seen())
+    assert all(each.echo(b"data") for each in (balanced + direct) * 2)

@@ -25,7 +25,7 @@ class Pair(Lab):
         (folder / "key").write_text("k" * 32)
         (folder / "key").chmod(0o600)
         self.config = {
-            "interfaces": ["eth0"], "metrics": METRICS, "max-flows": 64,
+            "interfaces": ["eth0"], "metrics": METRICS, "max-flows": 64, "max-nat-flows": 64,
             "sync": {"peers": [V4.lan(2), V4.lan(3)], "key-file": str(folder / "key")},
             "services": [
                 {"address": V4.service(), "mode": "dsr", "flows": "track", "backends": backends,
@@ -102,6 +102,25 @@ def test_each_fault_fires_its_alert(stack, tmp_path):
 
     pair.overfill()
     pair.expect_alerts(healthy, pair.scrape(), ["SyncPeerAway", "FlowTableFull"])
+
+
+def test_the_alerts_of_nat(stack, tmp_path):
+    pair = Pair(stack, tmp_path)
+    healthy = pair.scrape()
+    for _ in range(2):
+        with pytest.raises(ConnectionRefusedError):
+            pair.connect(V4, port=81)
+    pair.expect_alerts(healthy, pair.scrape(), ["BackendRefusing"])
+    pair.servers.serve(pair.backends[11], V4, V4.lan(11), 81, "11")
+    for _ in range(64):
+        pair.connect(V4, port=81)
+    pair.expect_alerts(healthy, pair.scrape(), ["NatTableFilling"])
+    pair.client.socket(V4.af, socket.SOCK_STREAM | socket.SOCK_NONBLOCK).connect_ex((V4.vip, 81))
+    eventually(pair.lb.drops)
+    pair.expect_alerts(healthy, pair.scrape(), ["NatTableFilling", "NatWasFull"])
+    # The series is real, but its value is set here, since that would take 45,000 connections.
+    ports = {name: 0.8 for name in healthy if "ports_used_ratio" in name}
+    pair.expect_alerts(healthy, healthy | ports, ["NatPortsFilling"])
 
 
 def test_the_dashboard_has_data_and_a_dead_daemon_is_seen(stack, tmp_path):

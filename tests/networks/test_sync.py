@@ -132,7 +132,7 @@ def test_closing_upgrading_and_a_stalled_peer(stack, tmp_path):
 
     connections = connections[1::2]
     for node in (a, b):
-        node.host.pchlb("upgrade --max-flows 30000")
+        node.host.pchlb("upgrade --max-flows 30000 --max-nat-flows 20000")
     connections += site.open()
     assert not broken(connections)
     eventually(lambda: listed(a) == listed(b))

@@ -16,6 +16,7 @@ from rig.lab import Lab
 from rig.maps import layouts_in_use
 from rig.netns import PCHLB, eventually
 from rig.pool import Pool
+from rig.quick_frames import SYN, packet
 from rig.releases import Release
 from rig.wire import SELF, frame, ip, mac, transport
 
@@ -161,7 +162,7 @@ def test_no_connection_breaks_and_no_packet_is_lost(stack, release, how, family)
     # No datagram is ever sent twice, so a lost one fails the echo.
     rounds, newcomers = 0, []
     upgrading = stack.enter_context(concurrent.futures.ThreadPoolExecutor()).submit(
-        lab.lb.pchlb, "upgrade")
+        lab.lb.pchlb, "upgrade" if family is V4 else "upgrade --max-nat-flows 300000")
     over = False
     while not over:
         over = upgrading.done()
@@ -230,6 +231,31 @@ def test_killed_at_every_write(bare_wire, hook, kind, record_property):
     assert layouts_in_use(host) == {3} and site.send() == expected
     assert number > 0 and (halfway or kind != "sendto")
     record_property(f"kills of a migration at {hook}, at {kind}", number)
+
+
+def test_a_migrated_table_of_translations_grows(bare_wire):
+    """Its entries have the old size, and so must those that are added."""
+    site = Site(bare_wire, "tc")
+    expected = site.send()
+    site.host.pchlb("upgrade --max-nat-flows 10000")
+    syns = [packet(V4, SYN, bytes([198, 19, 0, 9]), port, bytes([198, 18, 0, 1]), 82)
+            for port in range(1024, 10024)]
+    for start in range(0, len(syns), 60):
+        bare_wire.send(*syns[start:start + 60])
+    site.open_through_nat()
+    assert site.send() == expected and len(site.host.flows(V4.service(82))) > 8900
+
+
+@pytest.mark.slow
+@each_kind_of_write
+def test_growth_that_is_killed_at_every_write(bare_wire, kind):
+    site = Site(bare_wire, "tc")
+    site.host.pchlb("upgrade")
+    expected = site.send()
+    for number in kills(site.host, "upgrade --max-nat-flows 10000", kind):
+        assert site.send() == expected, number
+        site.open_through_nat()
+    assert site.send() == expected and site.host.json("status")["limits"]["max_nat_flows"] == 10000
 
 
 def test_the_new_daemon_migrates_what_the_old_one_left(bare_wire, tmp_path):

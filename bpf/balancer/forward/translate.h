@@ -124,9 +124,7 @@ static __always_inline bool translate_flow(hook_ctx *ctx, const struct packet *p
 		bpf_csum_update(skb_of(ctx), csum_reduce(addrs));
 	if (pkt->flags & PACKET_LATER_FRAGMENT)
 		return is_still_own(nat, reply, digest, addrs);
-	ports = replace_ports(
-		ctx, pkt->l4,
-		reversed(other->ports));
+	ports = replace_ports(ctx, pkt->l4, reversed(other->ports));
 	return ports >= 0 && is_still_own(nat, reply, digest, addrs + ports) &&
 	       hook_adjust_checksum(ctx, checksum_offset(pkt), addrs, ports,
 				    pchlb_checksum_is_optional(pkt->proto));

@@ -87,13 +87,14 @@ PCHLB_GLOBAL int HOOKED(count_step)(hook_ctx *ctx, const struct packet *pkt)
 }
 
 /*
- * It arrives once more, because on a bridge conntrack may have had its turn already. That would have
- * left no fragments.
+ * It arrives once more, because on a bridge conntrack may have had its turn already. That would
+ * have left no fragments.
  */
 static __always_inline int deliver_direct_reply(hook_ctx *ctx, const struct packet *pkt)
 {
 	set_note(ctx, NOTE_DIRECT_REPLY);
-	return pkt->flags & PACKET_FRAGMENT ? HOOK_PASS : (int)bpf_redirect(hook_ifindex(ctx), BPF_F_INGRESS);
+	return pkt->flags & PACKET_FRAGMENT ? HOOK_PASS :
+					      (int)bpf_redirect(hook_ifindex(ctx), BPF_F_INGRESS);
 }
 
 /* A reply through NAT, for a client on this host. */

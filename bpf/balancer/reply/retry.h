@@ -311,7 +311,8 @@ PCHLB_GLOBAL bool HOOKED(host_listens)(hook_ctx *ctx, const struct pchlb_nat *na
 {
 	const struct pchlb_tuple *reply = nat ? &nat->tuples[PCHLB_FROM_BACKEND] : NULL;
 
-	return reply && has_socket(ctx, &reply->dst, &reply->src, reversed(reply->ports), PCHLB_TCP);
+	return reply &&
+	       has_socket(ctx, &reply->dst, &reply->src, reversed(reply->ports), PCHLB_TCP);
 }
 
 /*

@@ -90,7 +90,8 @@ static void report_loss(const struct peer *peer, enum fate fate, const struct sh
 static void take_entry(struct peer *peer, const struct record *record)
 {
 	bool is_flow = record->kind == RECORD_FLOW;
-	const struct shared_lease *lease = is_flow ? &record->flow.lease : &record->translation.lease;
+	const struct shared_lease *lease =
+		is_flow ? &record->flow.lease : &record->translation.lease;
 	struct local_node *node = &peer->all->node;
 	struct receiver *receiver = &peer->receiver;
 	struct taking taking = { receiver->snapshot.known_until,
@@ -135,7 +136,8 @@ static void begin_snapshot(struct peer *peer, uint32_t maps)
 	snapshot->maps = maps;
 	snapshot->members = peer->all->node.members;
 	if (synced->maps == maps)
-		snapshot->known_until = synced->members == snapshot->members ? UINT32_MAX : synced->tick;
+		snapshot->known_until =
+			synced->members == snapshot->members ? UINT32_MAX : synced->tick;
 }
 
 /* Any peer may be the one that a copy is from. */
@@ -163,8 +165,9 @@ static void end_snapshot(struct peer *peer, uint32_t knows)
 	if (!snapshot->maps)
 		return;
 	if (!snapshot->has_lost_copy && snapshot->members == node->members) {
-		*peer_synced(peer) = (struct pchlb_synced){ snapshot->maps, node->tables.clock.ticks,
-							    node->members };
+		*peer_synced(peer) =
+			(struct pchlb_synced){ snapshot->maps, node->tables.clock.ticks,
+					       node->members };
 		if (peer->sender.knows != snapshot->maps)
 			peer->sender.wants |= WANTS_SNAPSHOT;
 	}

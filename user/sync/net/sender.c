@@ -88,8 +88,8 @@ static void end_pass(struct sender *sender, const struct local_node *node)
 
 	if (sender->is_snapshot && sender->members != node->members)
 		sender->knows = 0;
-	sink->put(sink,
-		  &(struct record){ RECORD_PASS, .pass = { sender->began, sender->is_snapshot, sender->knows } });
+	sink->put(sink, &(struct record){ RECORD_PASS, .pass = { sender->began, sender->is_snapshot,
+								 sender->knows } });
 	sender->is_in_pass = false;
 	sender->rests_until = sender->began + PASS_EVERY;
 }

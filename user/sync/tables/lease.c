@@ -48,7 +48,7 @@ union pchlb_lease lease_import(const struct local_node *node, const struct share
 
 	ticks = min(ticks, (int64_t)life + lease_advance(life, shared->state)) + margin;
 	lease = pchlb_make_lease(pchlb_owner(backend->handle.id, backend->handle.member),
-				shared->state, max(clock->ticks + ticks, (int64_t)1));
+				 shared->state, max(clock->ticks + ticks, (int64_t)1));
 	lease.owner |= PCHLB_COPY;
 	return lease;
 }
@@ -82,7 +82,8 @@ bool lease_outranks(const struct shared_lease *shared, uint32_t delay, struct gr
 	lead -= delay;
 	if (shared->is_news || shared->origin == ORIGIN_UNKNOWN)
 		lead -= advance_of(theirs);
-	/* Of two packets that came at about one time, the one that closed the flow was the later. */
+	/* Of two packets that came at about one time, the one that closed the flow was the later.
+	 */
 	if (pchlb_is_closed(theirs.lease) != pchlb_is_closed(ours.lease))
 		return pchlb_is_closed(theirs.lease) ? lead >= -DOUBT_TICKS : lead > DOUBT_TICKS;
 	if (shared->is_news)

@@ -20,7 +20,8 @@ uint32_t lease_advance(uint32_t life, enum pchlb_flow_state state);
 /* Fills in all of @shared but its VIP. */
 void lease_export(const struct local_node *node, const struct node_owner *owner,
 		  union pchlb_lease lease, bool is_news, struct shared_lease *shared);
-/* The result is a copy. However much the peer grants, it gets no more than @life and its advance. */
+/* The result is a copy. However much the peer grants, it gets no more than @life and its advance.
+ */
 union pchlb_lease lease_import(const struct local_node *node, const struct shared_lease *shared,
 			       const struct backend *backend, uint32_t life);
 

@@ -95,7 +95,7 @@ static int node_open(struct local_node *node)
 	node->services = store_read_all(balancer);
 	index_services(node, state->secret != node->secret && state->changes <= 1);
 	node->era += state->secret != node->secret || state->generation != node->generation ||
-		(node->nat_size && state->nat_size != node->nat_size);
+		     (node->nat_size && state->nat_size != node->nat_size);
 	node->nat_size = state->nat_size;
 	node->secret = state->secret;
 	node->generation = state->generation;

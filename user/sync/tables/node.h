@@ -81,8 +81,8 @@ size_t node_table_size(const struct local_node *node, int table);
 /* Whether a connection has ended here. Its translation may have expired since. */
 static inline bool has_ended_here(const struct pchlb_nat *nat)
 {
-	return nat->lease.expires && pchlb_is_closed(nat->lease) && !(nat->lease.owner & PCHLB_COPY) &&
-	       pchlb_nat_has_ended(nat->seen[0], nat->seen[1]);
+	return nat->lease.expires && pchlb_is_closed(nat->lease) &&
+	       !(nat->lease.owner & PCHLB_COPY) && pchlb_nat_has_ended(nat->seen[0], nat->seen[1]);
 }
 
 #endif

@@ -126,8 +126,8 @@ static bool describe_translation(const struct local_node *node, const struct sig
 		record->seen[i] = nat.seen[i];
 	}
 	__atomic_thread_fence(__ATOMIC_ACQUIRE);
-	return nat.seen[PCHLB_FROM_CLIENT] & PCHLB_SEEN_PACKET && translation_name(&nat) == seen->name &&
-	       translation_name(live) == seen->name &&
+	return nat.seen[PCHLB_FROM_CLIENT] & PCHLB_SEEN_PACKET &&
+	       translation_name(&nat) == seen->name && translation_name(live) == seen->name &&
 	       READ_ONCE(live->lease.owner) == seen->lease.owner;
 }
 
@@ -138,9 +138,10 @@ static bool is_shared(const struct local_node *node, const struct sighting *seen
 	const struct clock *clock = &node->tables.clock;
 	int table = seen->place.table;
 
-	if (table == NAT_TABLE ? !pchlb_mode_is_nat(service->options.mode) ||
-					 tables_nat(&node->tables, seen->place.number)->client_kind :
-				 pchlb_is_handshake(seen->lease) || !service_uses_table(service, table))
+	if (table == NAT_TABLE ?
+		    !pchlb_mode_is_nat(service->options.mode) ||
+			    tables_nat(&node->tables, seen->place.number)->client_kind :
+		    pchlb_is_handshake(seen->lease) || !service_uses_table(service, table))
 		return false;
 	return seen->lease.expires > clock->ticks ||
 	       ticks_to_ms(clock->hz, clock->ticks - seen->lease.expires) +
@@ -190,7 +191,8 @@ static size_t next_in_use(const struct scan *scan, const struct local_node *node
 	const struct pchlb_flow *flows;
 	size_t i = scan->next;
 
-	/* A snapshot also tells which flows have closed, since the peer may still have them open. */
+	/* A snapshot also tells which flows have closed, since the peer may still have them open.
+	 */
 	if (scan->table == NAT_TABLE) {
 		for (; i < end; i++) {
 			const struct pchlb_nat *nat = tables_nat(&node->tables, i);

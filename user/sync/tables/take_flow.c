@@ -49,11 +49,11 @@ void watch_entries(struct local_node *node)
 	}
 }
 
-static struct grant grant_of(const struct local_node *node, const struct service *service, int table,
-			     union pchlb_lease lease)
+static struct grant grant_of(const struct local_node *node, const struct service *service,
+			     int table, union pchlb_lease lease)
 {
-	return (struct grant){ lease,
-			       lease_life(node, service, table, pchlb_state_of(lease.owner), NULL) };
+	return (struct grant){ lease, lease_life(node, service, table, pchlb_state_of(lease.owner),
+						 NULL) };
 }
 
 /* A closed entry also tells, after it has expired, that its flow has ended. */

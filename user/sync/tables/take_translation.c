@@ -45,8 +45,9 @@ static int holder_of(const struct local_node *node, const struct pchlb_tuple *tu
 	nat = tables_nat(&node->tables, link >> 1);
 	if (memcmp(&nat->tuples[link & 1], tuple, sizeof(*tuple)) != 0)
 		return -1;
-	return nat->lease.expires > node->tables.clock.ticks || has_ended_here(nat) ? (int)(link >> 1) :
-										  -1;
+	return nat->lease.expires > node->tables.clock.ticks || has_ended_here(nat) ?
+		       (int)(link >> 1) :
+		       -1;
 }
 
 static struct grant grant_of(const struct local_node *node, const struct service *service,
@@ -96,8 +97,8 @@ static void unlink_tuples(const struct local_node *node, uint32_t number)
 /* As in the datapath, but a copy evicts nothing that this node's own clients need. */
 static void consider(struct local_node *node, struct pchlb_eviction *eviction, bool is_random)
 {
-	uint32_t number = (is_random ? pch_mix(node->draws++) : node->next_nat++) %
-			  node->tables.nat_count;
+	uint32_t number =
+		(is_random ? pch_mix(node->draws++) : node->next_nat++) % node->tables.nat_count;
 	struct pchlb_sample sample;
 
 	if (node->balancer.state->nat_services > 1 &&
@@ -122,8 +123,9 @@ static int claim(struct local_node *node, uint32_t tenant)
 		if (attempt < eviction.patience)
 			continue;
 		pchlb_forget_victim(&eviction);
-		if (__sync_bool_compare_and_swap(&tables_nat(&node->tables, victim->number)->lease.both,
-						 victim->lease.both, held.both)) {
+		if (__sync_bool_compare_and_swap(
+			    &tables_nat(&node->tables, victim->number)->lease.both,
+			    victim->lease.both, held.both)) {
 			unlink_tuples(node, victim->number);
 			return (int)victim->number;
 		}
