@@ -81,7 +81,7 @@ def test_snat_keeps_off_the_port_of_a_direct_flow(stack, hook, family, proto, ho
 
 
 class BridgedSite(Site):
-    """Conntrack sees the bridge's frames before its filters at tc do, but after those of its port."""
+    """Conntrack sees a frame before the bridge's filters at tc, but after those of its port."""
 
     interfaces = "br0"
 

@@ -73,7 +73,8 @@ def test_dns_with_default_settings(stack, hook, mode, record_property):
     long_flows = [Quiet(lab, servers).talk() for _ in range(20)]
     queries = Queries(lab.client, V4, DNS, UDP_IDLE * EFFORT, 50_000)
     for _ in range(EFFORT):
-        slow_queries, due = [Quiet(lab, servers) for _ in range(20)], time.monotonic() + UDP_IDLE / 2
+        slow_queries = [Quiet(lab, servers) for _ in range(20)]
+        due = time.monotonic() + UDP_IDLE / 2
         eventually(lambda: time.monotonic() > due, UDP_IDLE)
         assert all(flow.is_reached() for flow in long_flows + slow_queries)
         assert old.echo(b"old") and lab.connect(V4).echo(b"new")
@@ -87,7 +88,8 @@ def test_dns_with_default_settings(stack, hook, mode, record_property):
 def test_a_small_table_turns_over_many_times_and_then_grows(stack, hook, family, mode):
     lab = with_dns(stack, hook, family, mode, "--max-nat-flows 4000")
     servers, connections = quiet_servers(lab), [lab.connect(family) for _ in range(20)]
-    flows = [Quiet(lab, servers).talk() for _ in range(10)] + [Quiet(lab, servers) for _ in range(10)]
+    flows = [Quiet(lab, servers).talk() for _ in range(10)]
+    flows += [Quiet(lab, servers) for _ in range(10)]
     queries = Queries(lab.client, family, DNS, 600, 10_000)
     eventually(lambda: sent(lab) > 20_000, 6 * PATIENCE)
     assert lab.lb.pchlb("doctor", check=False).stdout.count("NAT") == 0

@@ -133,7 +133,8 @@ def test_a_client_that_one_backend_bans_takes_it_from_no_other(stack):
     lab.listen(11, 12, 13)
     lab.client.ip(f"addr add {V4.client(66)}/24 dev eth0")
     lab.backends[12].run("nft -f -", input=f"""table ip t {{ chain c {{
-        type filter hook input priority 0; ip saddr {V4.client(66)} reject with tcp reset; }}; }}""")
+        type filter hook input priority 0; ip saddr {V4.client(66)} reject with tcp reset; }}
+    }}""")
     good = []
     for port in range(2000, 2060):
         assert Connection(lab.client, V4, source=(V4.client(66), port)).backend != "12"
