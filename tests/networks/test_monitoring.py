@@ -119,7 +119,7 @@ def test_the_alerts_of_nat(stack, tmp_path):
     eventually(pair.lb.drops)
     pair.expect_alerts(healthy, pair.scrape(), ["NatTableFilling", "NatWasFull"])
     # The series is real, but its value is set here, since that would take 45,000 connections.
-    ports = {name: 0.8 for name in healthy if "ports_used_ratio" in name}
+    ports = {name: 0.8 for name in healthy if "ports_used_ratio" in name and ":81/" in name}
     pair.expect_alerts(healthy, healthy | ports, ["NatPortsFilling"])
 
 

@@ -83,7 +83,7 @@ def test_dns_with_default_settings(stack, hook, mode, record_property):
     assert answered == asked > 0 and lab.lb.drops() == {}
 
 
-@pytest.mark.daily(3)
+@pytest.mark.daily(1)
 @pytest.mark.parametrize("mode", ["nat", "fullnat"])
 def test_a_small_table_turns_over_many_times_and_then_grows(stack, hook, family, mode):
     lab = with_dns(stack, hook, family, mode, "--max-nat-flows 4000")

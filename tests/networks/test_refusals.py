@@ -15,6 +15,7 @@ from rig.servers import Connection
 from rig.wire import ip, transport
 
 TCP_INFO_OPTIONS, TCPI_OPT_SACK, TCPI_OPT_WSCALE = 5, 2, 4
+pytestmark = pytest.mark.daily(2)
 
 
 @pytest.fixture(params=["nat", "fullnat"])
@@ -42,7 +43,6 @@ def is_refused(lab, host=None, **options):
     return False
 
 
-@pytest.mark.daily(4)
 def test_a_dead_server_costs_no_connection_and_is_named_until_it_is_back(stack, hook, family, mode):
     lab = NatLab(stack, hook, family, mode)
     lab.publish()
@@ -163,7 +163,6 @@ def test_a_forged_refusal_names_no_backend(stack, hook):
     assert lab.refusing() == set()
 
 
-@pytest.mark.daily(3)
 def test_a_syn_that_meets_time_wait_connects_at_once(stack, hook, family):
     """The second connection has lower numbers, as if it came from another host behind a NAT."""
     lab = NatLab(stack, hook, family, "nat", backends=1)

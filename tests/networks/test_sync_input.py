@@ -79,7 +79,7 @@ def test_only_a_peer_with_the_key_is_heard(lab, tmp_path):
     key = key_file(tmp_path, f"\ufeff{KEY}\r\n", "saved by an editor")
     peer = Node(lab.other, tmp_path, PEERS, SERVICES, key=key, **{"max-flows": 64})
     eventually(lambda: lab.node.total("complete") and peer.total("complete"))
-    assert len(list(pathlib.Path(f"/proc/{lab.node.process.pid}/fd").iterdir())) < 100
+    assert lab.node.host.run(f"ss -Htn state established sport {PORT}").stdout.count("\n") < 20
 
 
 def test_what_a_peer_sends(lab):

@@ -75,7 +75,7 @@ KINDS = {"handshakes": (SYN, ""), "connections": (SYN, "bc"), "datagrams": (UDP,
 LASTING = ("connections", "streams")
 
 
-@pytest.mark.daily(6)
+@pytest.mark.daily(2)
 @pytest.mark.parametrize("flood", KINDS)
 @pytest.mark.parametrize("hook, mode", [("xdp", "nat"), ("tc", "fullnat")])
 def test_a_flood_takes_nothing_from_a_neighbour(stack, bare_wire, hook, family, mode, flood):

@@ -32,7 +32,7 @@ int agent_find(struct agent *agent, bool exclusive)
 	attachment = survey_find(&agent->survey, NULL, ROLE_AGENT);
 	if (!attachment)
 		return 0;
-	if (maps_of_program(&agent->maps, attachment->program))
+	if (maps_of_program(&agent->maps, attachment->program, NULL))
 		return -1;
 	return map_state(agent, exclusive);
 }

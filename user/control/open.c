@@ -20,7 +20,7 @@ static int identify(const struct attachment *attachment, struct identity *identi
 	struct maps maps __cleanup(maps_close) = {};
 	struct pchlb_state *state;
 
-	if (maps_of_program(&maps, attachment->program))
+	if (maps_of_program(&maps, attachment->program, PCHLB_STATE_MAP))
 		return -1;
 	state = map_memory(&maps, PCHLB_STATE_MAP, false);
 	if (!state)
@@ -127,7 +127,7 @@ int balancer_map(struct balancer *balancer)
 
 static int open_through(struct balancer *balancer, const struct attachment *attachment)
 {
-	if (maps_of_program(&balancer->maps, attachment->program))
+	if (maps_of_program(&balancer->maps, attachment->program, NULL))
 		return -1;
 	return balancer_map(balancer);
 }

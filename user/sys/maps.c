@@ -36,7 +36,7 @@ int maps_add(struct maps *maps, int fd)
 	return 0;
 }
 
-int maps_of_program(struct maps *maps, uint32_t program_id)
+int maps_of_program(struct maps *maps, uint32_t program_id, const char *only)
 {
 	int fd __cleanup(close_fd) = bpf_prog_get_fd_by_id(program_id);
 	uint32_t ids[MAX_MAPS] = {};
@@ -44,9 +44,12 @@ int maps_of_program(struct maps *maps, uint32_t program_id)
 
 	if (read_bpf_info(fd, &info, sizeof(info)))
 		return fail_system("cannot open program %u", program_id);
-	for_each(id, ids, min(info.nr_map_ids, MAX_MAPS))
+	for_each(id, ids, min(info.nr_map_ids, MAX_MAPS)) {
 		if (maps_add(maps, bpf_map_get_fd_by_id(*id)))
 			return -1;
+		if (only && strcmp(maps->items[maps->count - 1].info.name, only) != 0)
+			close_fd(&maps->items[--maps->count].fd);
+	}
 	return 0;
 }
 

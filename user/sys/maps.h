@@ -32,7 +32,8 @@ struct bpf_map_info map_info(int fd);
 /* Both take @fd over. */
 int map_open(struct map *map, int fd);
 int maps_add(struct maps *maps, int fd);
-int maps_of_program(struct maps *maps, uint32_t program_id);
+/* Unless @only is NULL, it keeps just the map with that name, which saves descriptors. */
+int maps_of_program(struct maps *maps, uint32_t program_id, const char *only);
 /* NULL if there is no such map. */
 const struct map *maps_find(const struct maps *maps, const char *name);
 /* -1 if there is no such map. */
