@@ -99,6 +99,13 @@ static __always_inline enum pchlb_reason admit(hook_ctx *ctx, struct workspace *
 	return is_allowed(&work->pkt.src, service) ? PCHLB_OK : PCHLB_NOT_ALLOWED;
 }
 
+PCHLB_GLOBAL enum pchlb_reason HOOKED(parse_again)(hook_ctx *ctx, struct packet *pkt)
+{
+	if (pkt)
+		*pkt = (struct packet){ .retry = pkt->retry, .choice = pkt->choice };
+	return HOOKED(parse_step)(ctx, pkt) ? PCHLB_INTERNAL : PCHLB_OK;
+}
+
 /* Returns PCHLB_OK for the packet as it came, or as the SYN that it has become. */
 static __always_inline enum pchlb_reason retry_if_rebuffed(hook_ctx *ctx, struct packet *pkt)
 {
@@ -108,10 +115,7 @@ static __always_inline enum pchlb_reason retry_if_rebuffed(hook_ctx *ctx, struct
 	if (link < 0 || HOOKED(validate_step)(ctx, pkt))
 		return PCHLB_OK;
 	reason = HOOKED(retry_step)(ctx, pkt, link);
-	if (!HOOK_IS_TC || reason != RETRY)
-		return reason;
-	*pkt = (struct packet){ .retry = pkt->retry, .choice = pkt->choice };
-	return HOOKED(parse_step)(ctx, pkt) ? PCHLB_INTERNAL : PCHLB_OK;
+	return HOOK_IS_TC && reason == RETRY ? HOOKED(parse_again)(ctx, pkt) : reason;
 }
 
 /* Sets pkt->service, and the translation if the packet has one. */
@@ -350,9 +354,10 @@ static __always_inline enum pchlb_reason give_translation(hook_ctx *ctx, struct 
 							  const struct pchlb_service *service)
 {
 	struct packet *pkt = &work->pkt;
-	enum pchlb_reason reason =
-		pkt->flags & PACKET_NAT ? PCHLB_OK : nat_open(ctx, pkt, service, &work->hop.source);
+	enum pchlb_reason reason = PCHLB_OK;
 
+	if (!(pkt->flags & PACKET_NAT))
+		reason = nat_open(ctx, pkt, service, &work->hop.source);
 	if (!HOOK_IS_TC || reason || !packet_opens(pkt))
 		return reason;
 	reason = HOOKED(avoid_closed_port)(ctx, pkt, service);

@@ -194,12 +194,12 @@ PCHLB_INLINE bool pchlb_crowds(struct pchlb_census *census, const struct pchlb_s
 }
 
 /* The attempt from which a search takes @sample. With PCHLB_NAT_TRIES, it never does. */
-PCHLB_GLOBAL __u32 pchlb_patience(struct pchlb_census *census, const struct pchlb_sample *sample,
+PCHLB_INLINE __u32 pchlb_patience(struct pchlb_census *census, const struct pchlb_sample *sample,
 				  __u32 tenant)
 {
-	bool is_own = sample && sample->tenant == tenant;
+	bool is_own = sample->tenant == tenant;
 
-	if (!census || !sample || sample->worth >= PCHLB_WORTH_LIVE)
+	if (sample->worth >= PCHLB_WORTH_LIVE)
 		return PCHLB_NAT_TRIES;
 	if (sample->worth == PCHLB_WORTH_NOTHING)
 		return 0;
@@ -226,7 +226,7 @@ PCHLB_GLOBAL int pchlb_weigh(struct pchlb_eviction *eviction, struct pchlb_censu
 {
 	__u32 patience;
 
-	if (!eviction || !sample)
+	if (!eviction || !census || !sample)
 		return 0;
 	patience = pchlb_patience(census, sample, eviction->tenant);
 	if (pchlb_rank(sample, patience) < pchlb_rank(&eviction->victim, eviction->patience)) {

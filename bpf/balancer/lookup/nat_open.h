@@ -99,6 +99,45 @@ static __always_inline enum pchlb_reason nat_finish(hook_ctx *ctx, struct packet
 	return nat_settle(pkt, number) ? PCHLB_OK : reason;
 }
 
+/* Puts the address that replaces the client's into *source, and returns whether one must. */
+static __always_inline bool needs_snat(hook_ctx *ctx, const struct packet *pkt,
+				       const struct pchlb_service *service,
+				       union pchlb_addr *source)
+{
+	const union pchlb_addr *backend = address_at(pkt->choice.backend);
+	__u32 arrival;
+
+	/* This host's own replies meet the egress program, whatever address they are for. */
+	if (!backend || backend_is_this_host(pkt->choice.backend))
+		return false;
+	arrival = arrival_of(ctx, pkt);
+	if (service->translation != PCHLB_TRANSLATE_BOTH &&
+	    !HOOKED(is_hairpin)(ctx, &pkt->src, backend, arrival))
+		return false;
+	HOOKED(find_source)(ctx, pkt->choice.backend, arrival, source);
+	use_nat_source(service, client_is_host(ctx, pkt), source);
+	return true;
+}
+
+/* nat_create() for a new entry. Returns false if there is none. */
+PCHLB_GLOBAL bool HOOKED(nat_begin)(hook_ctx *ctx, struct packet *pkt,
+				    const struct pchlb_service *service,
+				    const union pchlb_addr *snat)
+{
+	int number;
+
+	if (!pkt)
+		return false;
+	begin_searches(pkt->choice.backend);
+	number = nat_claim();
+	if (number < 0)
+		return false;
+	pkt->nat = number;
+	HOOKED(nat_create)(ctx, pkt, service, snat);
+	HOOKED(remember_syn)(ctx, pkt);
+	return true;
+}
+
 /*
  * Makes a translation to the backend that was chosen. @source is room for this function's own use.
  */
@@ -106,35 +145,17 @@ static __always_inline enum pchlb_reason nat_open(hook_ctx *ctx, struct packet *
 						  const struct pchlb_service *service,
 						  union pchlb_addr *source)
 {
-	const union pchlb_addr *backend = address_at(pkt->choice.backend);
-	__u32 arrival;
 	bool snat;
-	int number;
 
-	if (!backend)
-		return PCHLB_INTERNAL;
 	if (pkt->flags & PACKET_ICMP_ERROR)
 		return PCHLB_NO_SERVICE;
 	if (pkt->flags & PACKET_LATER_FRAGMENT)
 		return PCHLB_ORPHAN_FRAGMENT;
-	arrival = arrival_of(ctx, pkt);
-	/* This host's own replies meet the egress program, whatever address they are for. */
-	snat = !backend_is_this_host(pkt->choice.backend) &&
-	       (service->translation == PCHLB_TRANSLATE_BOTH ||
-		HOOKED(is_hairpin)(ctx, &pkt->src, backend, arrival));
-	if (snat) {
-		HOOKED(find_source)(ctx, pkt->choice.backend, arrival, source);
-		use_nat_source(service, client_is_host(ctx, pkt), source);
-		if (!pchlb_addr_is_set(source))
-			return PCHLB_NO_SOURCE;
-	}
-	begin_searches(pkt->choice.backend);
-	number = nat_claim();
-	if (number < 0)
+	snat = needs_snat(ctx, pkt, service, source);
+	if (snat && !pchlb_addr_is_set(source))
+		return PCHLB_NO_SOURCE;
+	if (!HOOKED(nat_begin)(ctx, pkt, service, snat ? source : NULL))
 		return PCHLB_NAT_FULL;
-	pkt->nat = number;
-	HOOKED(nat_create)(ctx, pkt, service, snat ? source : NULL);
-	HOOKED(remember_syn)(ctx, pkt);
 	return nat_finish(ctx, pkt, snat, nat_source_mask(service, client_is_host(ctx, pkt), snat));
 }
 
