@@ -248,6 +248,20 @@ def test_what_a_server_id_does_not_decide(tc_wire, family):
         assert set(backends(long_header, ids[13], *opening)) == {13}
 
 
+@pytest.mark.parametrize("flows", ["stateless", "track"])
+@pytest.mark.daily(2)
+def test_a_drain_keeps_the_handshake_of_another_version_only_by_its_flow(tc_wire, family, flows):
+    ids, draft_29 = server_ids(), 0xff00001d
+    service = Service(tc_wire, family, flows=flows, ids=ids)
+    first = service.send(ports(1000), [long_header(made_up, INITIAL, draft_29)
+                                       for made_up in service.ids(24, 8)])
+    handshakes = [long_header(routable(ids[n], service.rng), version=draft_29) for n in first]
+    assert service.send(ports(1000), handshakes) == first and 12 in first
+    service.change("drain", 12)
+    assert service.send(ports(1000), handshakes) == (
+        first if flows == "track" else service.by_hash(ports(1000)))
+
+
 def test_the_start_that_all_ids_of_a_server_share_cannot_be_claimed(tc_wire):
     service = Service(tc_wire)
     service.connect([5000], [b"a cookie"])
