@@ -59,6 +59,15 @@ static void native_xdp_is_taken_only_where_it_works(void **state)
 		{ { .driver = "ena" } },
 		{ { .driver = "ena", .queues = 9, SAYS(0) }, "eth0 combined 8" },
 		{ { .driver = "ena", .mtu = 9001 }, "above 3498" },
+		{ { .driver = "gve", SAYS(RUNS) }, "no room for a tunnel's headers" },
+		{ { .driver = "gve", .queues = 16 }, "no room for a tunnel's headers" },
+		{ { .driver = "gve", .coalesces = true, SAYS(RUNS) } },
+		{ { .driver = "gve", .coalesces = true, SAYS(0) }, "offers no native XDP" },
+		{ { .driver = "gve", .coalesces = true, .queues = 16 }, "eth0 rx 8 tx 8" },
+		{ { .driver = "gve", .coalesces = true, .mtu = 8896 }, "above 2032" },
+		{ { .driver = "hv_netvsc", SAYS(RUNS) } },
+		{ { .driver = "hv_netvsc", .lro = true }, "lro off" },
+		{ { .driver = "hv_netvsc", .mtu = 4000 }, "above 3506" },
 		{ { .driver = "virtio_net", .mtu = 4000 }, "above 3498" },
 		{ { .driver = "virtio_net", .hardware_gro = true, SAYS(JUMBO_RUNS) } },
 		{ { .driver = "virtio_net", .hardware_gro = true, SAYS(RUNS) }, "not mergeable" },
@@ -148,6 +157,33 @@ static void a_bond_has_the_limits_of_each_member(void **state)
 	}
 }
 
+static void a_nic_has_the_limits_of_its_virtual_function(void **state)
+{
+	static const struct {
+		struct nic function;
+		const char *words;
+		bool is_target;
+	} cases[] = {
+		{ { .driver = "mana" }, NULL, true },
+		{ { .driver = "mlx5_core" }, NULL, true },
+		{ { .driver = "mlx5_core", .lro = true }, "lro off", true },
+		{ { .driver = "mlx5_core", .cpus = 64 }, "has 8 queues", false },
+		{ { .driver = "mlx4_en" }, "through its virtual function", false },
+	};
+	struct nic other = completed((struct nic){ .driver = "ice" });
+
+	for_each(one, cases, ARRAY_SIZE(cases)) {
+		struct nic both[] = { completed((struct nic){ .driver = "hv_netvsc" }),
+				      completed(one->function) };
+		struct nics nics = { both, ARRAY_SIZE(both) };
+
+		assert_objects(&nics, one->words);
+		assert_int_equal(xdp_can_return(&nics), one->is_target);
+		assert_int_equal(xdp_can_redirect(&(struct nics){ &other, 1 }, &nics),
+				 one->is_target);
+	}
+}
+
 static void errors_are_told_from_chosen_drops(void **state)
 {
 	static const struct {
@@ -184,6 +220,7 @@ int main(void)
 		cmocka_unit_test(only_known_drivers_are_said_to_offer_xdp),
 		cmocka_unit_test(a_redirect_goes_only_where_it_works),
 		cmocka_unit_test(a_bond_has_the_limits_of_each_member),
+		cmocka_unit_test(a_nic_has_the_limits_of_its_virtual_function),
 		cmocka_unit_test(errors_are_told_from_chosen_drops),
 	};
 

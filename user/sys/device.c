@@ -42,6 +42,11 @@ void device_queues(const char *name, uint32_t *queues, uint32_t *max_queues)
 	*max_queues = channels.max_combined ?: channels.max_rx;
 }
 
+bool device_coalesces(const char *name)
+{
+	return ethtool(name, &(struct ethtool_coalesce){ ETHTOOL_GCOALESCE });
+}
+
 /* NULL if there are none. The caller frees them. */
 static struct ethtool_gstrings *read_names(const char *name, enum ethtool_stringset set)
 {

@@ -13,6 +13,8 @@ struct text device_driver(const char *name);
 bool device_has_private(const char *name, const char *flag);
 /* The receive queues in use, and the most that it can have. Both are 0 if unknown. */
 void device_queues(const char *name, uint32_t *queues, uint32_t *max_queues);
+/* Whether the driver tells how it coalesces interrupts. */
+bool device_coalesces(const char *name);
 
 struct statistic {
 	char name[33];

@@ -38,28 +38,31 @@ static void add_nic(struct nics *nics, const struct link *link)
 	nic->striding_rq = device_has_private(name, "rx_striding_rq");
 	nic->lro = device_has(name, "rx-lro");
 	nic->hardware_gro = device_has(name, "rx-gro-hw");
+	nic->coalesces = device_coalesces(name);
 }
 
-static void add_members(struct nics *nics, const struct link *bond)
+/* A NIC is the master of its virtual function. */
+static void add_with_function(struct nics *nics, const struct links *links, const struct link *link)
 {
-	struct links links = {};
-
-	if (links_read(&links))
-		warn("cannot list the members of %s: %s", bond->name, failure());
-	for_each(link, links.items, links.count)
-		if (link->master == bond->ifindex)
-			add_nic(nics, link);
-	free(links.items);
+	add_nic(nics, link);
+	for_each(lower, links->items, links->count)
+		if (link_is(link, "") && lower->master == link->ifindex)
+			add_nic(nics, lower);
 }
 
 struct nics nics_read(const struct link *link)
 {
 	struct nics nics = { .bonded = link_is(link, "bond") };
+	struct links links = {};
 
-	if (nics.bonded)
-		add_members(&nics, link);
-	else
-		add_nic(&nics, link);
+	if ((nics.bonded || link_is(link, "")) && links_read(&links))
+		warn("cannot list the interfaces under %s: %s", link->name, failure());
+	if (!nics.bonded)
+		add_with_function(&nics, &links, link);
+	for_each(member, links.items, links.count)
+		if (nics.bonded && member->master == link->ifindex)
+			add_with_function(&nics, &links, member);
+	free(links.items);
 	for_each(nic, nics.items, nics.count)
 		nic->attached = link->xdp_native;
 	return nics;

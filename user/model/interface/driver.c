@@ -18,6 +18,9 @@ enum trait {
 	/* These two stand in for the features on a kernel that does not tell them. */
 	RECEIVES_BUFFERS = 1 << 8,
 	SENDS_BUFFERS = 1 << 9,
+	SPLITS_QUEUES = 1 << 10, /* it counts them as "rx" and "tx", and not as "combined" */
+	/* The queue format GQI leaves 2 bytes of headroom. Only the other one, DQO, coalesces. */
+	MAY_BE_GQI = 1 << 11,
 };
 
 static const struct driver {
@@ -28,6 +31,8 @@ static const struct driver {
 } drivers[] = {
 	{ "bnxt_en", 3502, RECEIVES_BUFFERS | SENDS_ONE_BUFFER },
 	{ "ena", 3498, DOUBLES_QUEUES },
+	{ "gve", 2032, MAY_BE_GQI | NO_LRO | DOUBLES_QUEUES | SPLITS_QUEUES },
+	{ "hv_netvsc", 3506, NO_LRO },
 	{ "i40e", 3046, SHARES_PAGES | QUEUE_IS_CPU, "tx_busy" },
 	{ "ice", 3046, SHARES_PAGES, "tx_busy" },
 	{ "ixgbe", 3050, SHARES_PAGES | NO_LRO },
@@ -36,10 +41,9 @@ static const struct driver {
 	{ "veth", 3506, RECEIVES_BUFFERS | SENDS_BUFFERS, "rx_queue_*[0-9]_drops" },
 	{ "virtio_net", 3498, SKIPS_BIG_PACKETS },
 	/* Of these, we know only that they have native XDP. */
-	{ "gve" },
-	{ "hv_netvsc" },
 	{ "igb" },
 	{ "igc" },
+	{ "mana" },
 	{ "nfp" },
 	{ "sfc" },
 };
@@ -95,8 +99,18 @@ bool xdp_is_offered(const struct nic *nic)
 				   driver_named(nic->driver)->name != NULL;
 }
 
+static struct text half_of_queues(const struct nic *nic)
+{
+	uint32_t half = nic->max_queues / 2;
+
+	return has_trait(nic, SPLITS_QUEUES) ? text("rx %u tx %u", half, half) :
+					       text("combined %u", half);
+}
+
 static struct text settings_objection(const struct nic *nic)
 {
+	if (has_trait(nic, MAY_BE_GQI) && !nic->coalesces)
+		return text("leaves no room for a tunnel's headers in the queue format GQI");
 	if (has_trait(nic, NO_LRO) && nic->lro)
 		return text("has no XDP while LRO is on; run 'ethtool -K %s lro off'", nic->name);
 	if (has_trait(nic, NO_HARDWARE_GRO) && nic->hardware_gro)
@@ -104,8 +118,8 @@ static struct text settings_objection(const struct nic *nic)
 			"has no XDP while hardware GRO is on; run 'ethtool -K %s rx-gro-hw off'",
 			nic->name);
 	if (has_trait(nic, DOUBLES_QUEUES) && 2 * nic->queues > nic->max_queues)
-		return text("needs half of its queues for XDP; run 'ethtool -L %s combined %u'",
-			    nic->name, nic->max_queues / 2);
+		return text("needs half of its queues for XDP; run 'ethtool -L %s %s'", nic->name,
+			    half_of_queues(nic).s);
 	if (lacks_feature(nic, XDP_CAN_RUN))
 		return text("offers no native XDP");
 	if (has_trait(nic, SHARES_PAGES) && nic->legacy_rx)
@@ -203,7 +217,10 @@ struct objection xdp_objection(const struct nics *nics)
 			why = blame(nic, target_objection(nic));
 	}
 	if (why.s[0])
-		why = text("a bond redirects frames between its members, and %s", why.s);
+		why = text("%s, and %s",
+			   nics->bonded ? "a bond redirects frames between its members" :
+					  "frames are redirected through its virtual function",
+			   why.s);
 	return (struct objection){ why };
 }
 

@@ -28,9 +28,14 @@ struct nic {
 	bool attached; /* most drivers claim to be a target only while they have a program */
 	bool legacy_rx, striding_rq; /* private flags */
 	bool lro, hardware_gro;
+	bool coalesces; /* "ethtool -c" works on it */
 };
 
-/* The NICs behind an interface: the interface itself, or the members of a bond. */
+/*
+ * The NICs behind an interface: the members of a bond, or else the interface itself. One that has a
+ * virtual function, as with hv_netvsc, is followed by that. The program runs there too, and what it
+ * sends from there is a redirect.
+ */
 struct nics {
 	struct nic *items;
 	size_t count;
@@ -46,7 +51,7 @@ struct objection {
 struct objection xdp_objection(const struct nics *nics);
 /* Whether the driver is known to have native XDP, without trying it. */
 bool xdp_is_offered(const struct nic *nic);
-/* Whether XDP can send a frame back out. On a bond, that is a redirect between members. */
+/* Whether XDP can send a frame back out. With several NICs, that is a redirect. */
 bool xdp_can_return(const struct nics *nics);
 /* Whether each frame that XDP gets from @from can be redirected to @to. */
 bool xdp_can_redirect(const struct nics *from, const struct nics *to);
