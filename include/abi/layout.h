@@ -192,7 +192,8 @@ struct pchlb_state {
 	__u32 nat_services;
 	struct pchlb_shortage shortages[PCHLB_NAT_RESOURCES];
 	struct pchlb_synced synced[PCHLB_MAX_PEERS];
-	__u32 spare[32]; /* all zeros */
+	__u32 spare[28]; /* all zeros */
+	__u32 full_at[PCHLB_FLOW_TABLES]; /* the tick when each last lacked room, or 0 */
 	struct pchlb_sync sync;
 
 	__u64 own_macs[1 << PCHLB_OWN_MAC_BITS]; /* see bpf/balancer/core/arrival.h */

@@ -18,6 +18,7 @@ LINE_WORDS, ID_MASK = 16, (1 << 24) - 1
 LEASES = {"pchlb_nat": (32, 21), "pchlb_flows": (4, 3), "pchlb_clients": (4, 3),
           "pchlb_quic_ids": (4, 3), "pchlb_syns": (4, 3)}
 SETTLED_AT, PASTS, PAST_COUNT, PAST_UNTIL, PAST_KEPT = 13, 39, 40, 8, 10
+FULL_AT = slice(154, 158)
 
 
 @contextlib.contextmanager
@@ -33,6 +34,7 @@ def move_back(times, ticks):
 
 def age_services(maps, ticks):
     with words_of(maps[".data.pchlb"]) as state, words_of(maps["pchlb_arena"]) as arena:
+        move_back(state[FULL_AT], ticks)
         line, mask = struct.unpack_from("2I", state, 8)
         for bucket in filter(None, arena[line * LINE_WORDS:][:mask + 1].tolist()):
             block = arena[(bucket & ID_MASK) * LINE_WORDS:]

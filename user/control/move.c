@@ -73,6 +73,8 @@ static int create_successor(struct balancer *new, const struct balancer *old,
 	state.layout = PCHLB_LAYOUT;
 	/* The tag of a handshake cannot be made again with another salt. */
 	state.has_old_salts = services->count && (state.has_old_salts || old->old.state);
+	if (limits->flows != state.limits.flows)
+		memset(state.full_at, 0, sizeof(state.full_at));
 	state.limits = *limits;
 	state.root = state.used[0] = state.used[1] = 0;
 	state.trace_until = state.frozen_until = state.nat_size = state.chunks = 0;

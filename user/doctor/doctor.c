@@ -85,31 +85,12 @@ struct watch {
 	const struct maps *maps;
 	bool agent;
 	const char *interface; /* one that the balancer is on */
-	uint32_t max_flows;
 	struct pchlb_stats before;
 };
 
 static int watch_start(struct watch *watch)
 {
 	return watch->maps->count ? stats_read(watch->maps, &watch->before) : 0;
-}
-
-/* These events lose no packet, but may cost a connection or delay a change. */
-static void report_full_tables(struct findings *findings, const struct watch *watch,
-			       const struct pchlb_stats *after)
-{
-	static const enum pchlb_reason events[] = { PCHLB_FLOW_TABLE_FULL, PCHLB_POSTPONED,
-						    PCHLB_CLIENT_TABLE_FULL,
-						    PCHLB_QUIC_TABLE_FULL };
-
-	for_each(event, events, ARRAY_SIZE(events))
-		if (after->reasons[*event] > watch->before.reasons[*event])
-			report(findings, "table-full", PROBLEM,
-			       text("%llu packets were counted as %s in a second: %s; "
-				    "unless this is a flood, make the tables larger",
-				    after->reasons[*event] - watch->before.reasons[*event],
-				    reasons[*event].name, reasons[*event].meaning),
-			       text("pchlb upgrade --max-flows %llu", 2ULL * watch->max_flows));
 }
 
 static int watch_end(struct findings *findings, const struct watch *watch)
@@ -134,7 +115,6 @@ static int watch_end(struct findings *findings, const struct watch *watch)
 				       text("pchlb agent status") :
 				       text("pchlb trace --drop %s --count 10", reasons[i].name));
 	}
-	report_full_tables(findings, watch, &after);
 	if (after.reasons[PCHLB_OTHER_HOST] > watch->before.reasons[PCHLB_OTHER_HOST])
 		report(findings, "other-host", ADVICE,
 		       text("packets for a VIP were left alone, as their frames are for another MAC address; "
@@ -167,7 +147,6 @@ int doctor_examine(struct findings *findings)
 		const struct attachment *first = survey_find(&balancer.survey, NULL, ROLE_BALANCER);
 
 		watches[0].interface = first ? first->link->name : "DEV";
-		watches[0].max_flows = balancer.state->limits.flows;
 		examine_hooks(findings, &balancer);
 		if (view_read(&view, &balancer, NULL))
 			return -1;
@@ -187,7 +166,8 @@ int doctor_examine(struct findings *findings)
 	usleep(WATCH_MICROSECONDS);
 	xdp_errors_end(findings, &xdp_errors);
 	examine_neighbours(findings, &unresolved);
-	if (watch_end(findings, &watches[0]))
+	if ((balancer.state && examine_room(findings, &balancer, &view.services)) ||
+	    watch_end(findings, &watches[0]))
 		return -1;
 	return watch_end(findings, &watches[1]);
 }

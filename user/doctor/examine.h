@@ -34,6 +34,9 @@ void examine_netfilter(struct findings *findings, const struct balancer *balance
 		       const struct services *services);
 void examine_nat(struct findings *findings, const struct services *services,
 		 const struct nat_load *load);
+/* It needs no lock. */
+int examine_room(struct findings *findings, const struct balancer *balancer,
+		 const struct services *services);
 void examine_silence(struct findings *findings, const struct service *service);
 void examine_neighbours(struct findings *findings, const struct unresolved *unresolved);
 

@@ -4,16 +4,29 @@
 
 #define MAX_OF_A_KIND 10
 
-void report(struct findings *findings, const char *id, enum severity severity, struct text what,
-	    struct text fix)
+static void add(struct findings *findings, const struct finding *new, bool may_share_fix)
 {
 	size_t alike = 0;
 
-	for_each(finding, findings->items, findings->count)
-		if (!strcmp(finding->id, id) &&
-		    (++alike == MAX_OF_A_KIND || !strcmp(finding->fix.s, fix.s)))
+	for_each(old, findings->items, findings->count)
+		if (!strcmp(old->id, new->id) &&
+		    (++alike == MAX_OF_A_KIND ||
+		     !(may_share_fix ? strcmp(old->what.s, new->what.s) :
+				       strcmp(old->fix.s, new->fix.s))))
 			return;
-	*append(findings->items, findings->count) = (struct finding){ id, severity, what, fix };
+	*append(findings->items, findings->count) = *new;
+}
+
+void report(struct findings *findings, const char *id, enum severity severity, struct text what,
+	    struct text fix)
+{
+	add(findings, &(struct finding){ id, severity, what, fix }, false);
+}
+
+void report_each(struct findings *findings, const char *id, enum severity severity,
+		 struct text what, struct text fix)
+{
+	add(findings, &(struct finding){ id, severity, what, fix }, true);
 }
 
 void findings_free(struct findings *findings)

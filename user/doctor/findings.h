@@ -27,5 +27,8 @@ void findings_free(struct findings *findings);
 /* Skips a finding whose fix is there already, and all past the first few of a kind. */
 void report(struct findings *findings, const char *id, enum severity severity, struct text what,
 	    struct text fix);
+/* The same for findings that share a fix. It skips one only if it says the same as another. */
+void report_each(struct findings *findings, const char *id, enum severity severity,
+		 struct text what, struct text fix);
 
 #endif

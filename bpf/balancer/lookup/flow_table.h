@@ -217,6 +217,13 @@ static __always_inline int claim_entry(__u64 tag, pchlb_buckets buckets, union p
 	return place < 0 ? -1 : (int)number_at(buckets, place);
 }
 
+/* For "pchlb doctor". Only one packet in each tick has anything to write. */
+static __always_inline void note_full(enum pchlb_flow_table table, __u32 now)
+{
+	if (state.full_at[table] != now)
+		state.full_at[table] = now;
+}
+
 /* Returns false unless entry @number is that of @tag, and now has the @lease. */
 PCHLB_GLOBAL bool replace_lease(__u32 number, __u64 tag, __u64 lease)
 {

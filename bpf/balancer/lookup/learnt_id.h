@@ -124,7 +124,10 @@ PCHLB_GLOBAL enum pchlb_reason learn_id(const struct learnt_id *learnt,
 		return PCHLB_OK;
 	number = claim_entry(flow.tag, buckets_of(flow.hash, PCHLB_QUIC_TABLE), lease, 0);
 	record_address(number, PCHLB_CLIENT_END, learnt->name.halves[0], learnt->name.halves[1]);
-	return number < 0 ? PCHLB_QUIC_TABLE_FULL : PCHLB_OK;
+	if (number >= 0)
+		return PCHLB_OK;
+	note_full(PCHLB_QUIC_TABLE, ticks());
+	return PCHLB_QUIC_TABLE_FULL;
 }
 
 /*

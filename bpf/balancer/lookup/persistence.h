@@ -98,8 +98,10 @@ PCHLB_GLOBAL int record_client(const struct packet *pkt, const struct pchlb_serv
 	number = put_entry(
 		PCHLB_CLIENT_TABLE, id, number,
 		make_lease(owner_of(pkt->choice.backend), PCHLB_FLOW_NEW, affinity->persistence));
-	if (number < 0)
+	if (number < 0) {
+		note_full(PCHLB_CLIENT_TABLE, ticks());
 		return count(PCHLB_CLIENT_TABLE_FULL);
+	}
 	record_client_address(number, &client);
 	return 0;
 }

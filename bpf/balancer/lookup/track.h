@@ -150,8 +150,10 @@ PCHLB_GLOBAL int store_packet(const struct logged *logged, const struct logged_e
 	/* A new UDP flow must follow a change at once, so no base can keep an old one. */
 	if (flags_of(logged) && (number < 0 || pchlb_state_of(lease.owner) == PCHLB_FLOW_NEW))
 		hold_unless_safe(logged, number);
-	if (number < 0)
+	if (number < 0) {
+		note_full(PCHLB_FLOW_TABLE, ticks());
 		return count(PCHLB_FLOW_TABLE_FULL);
+	}
 	if (number != old_number && logged->summary & LOGGED_ENDS)
 		for (int end = 0; end < PCHLB_FLOW_ENDS; end++)
 			record_address(number, end, ends->of[end].halves[0],

@@ -132,6 +132,7 @@ PCHLB_GLOBAL int hold_past_tables(const struct pchlb_service *service, __u32 has
 
 	if (!affinity || !watch || !holds)
 		return 0;
+	note_full(PCHLB_FLOW_TABLE, now);
 	until = watch_expiry(service);
 	pchlb_raise(&watch->until, until);
 	pchlb_extend(service_hold(holds, service), watch->hold.until > now ? watch->hold.from : now,

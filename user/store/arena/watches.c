@@ -59,6 +59,15 @@ union pchlb_hold watches_hold_of(const struct watches *watches, const struct ser
 	return (union pchlb_hold){ .both = READ_ONCE(watch_of(watches, service)->hold.both) };
 }
 
+union pchlb_hold watches_postponement(const struct watches *watches, const struct service *service)
+{
+	uint32_t index = pchlb_service_watch_index(hash_of(watches, service));
+
+	return (union pchlb_hold){ .both = watches->holds ?
+						   READ_ONCE(watches->holds->services[index].both) :
+						   0 };
+}
+
 static bool has_history(const struct service *service)
 {
 	return service && service_uses_table(service, PCHLB_FLOW_TABLE);
@@ -80,15 +89,13 @@ static void read_history(const struct watches *watches, struct service *service,
 			 const struct clock *clock)
 {
 	const struct pchlb_service_watch *watch = watch_of(watches, service);
-	union pchlb_hold hold = { .both = READ_ONCE(watch->hold.both) }, some = {};
+	union pchlb_hold hold = { .both = READ_ONCE(watch->hold.both) };
+	union pchlb_hold some = watches_postponement(watches, service);
 	struct history *history = &service->history;
 	uint32_t hash = hash_of(watches, service), watched = 0, span = 0;
 
-	if (watches->holds) {
-		some.both =
-			READ_ONCE(watches->holds->services[pchlb_service_watch_index(hash)].both);
+	if (watches->holds)
 		history->lacks_room = watches->holds->until > clock->ticks;
-	}
 	for_each(past, history->pasts, history->count) {
 		read_deadline(&past->until, hold, clock);
 		read_deadline(&past->kept, some, clock);

@@ -22,6 +22,8 @@ void watches_raise(const struct watches *watches, const struct service *service,
 void watches_hold(const struct watches *watches, const struct service *service, uint32_t now,
 		  uint32_t until);
 union pchlb_hold watches_hold_of(const struct watches *watches, const struct service *service);
+/* This one lasts while some flow that a change has moved finds no room. */
+union pchlb_hold watches_postponement(const struct watches *watches, const struct service *service);
 
 /*
  * Brings the histories of services that have just been read up to the present. It drops what has
