@@ -2,6 +2,7 @@
 """pchlb doctor --probe, and checks through a VIP that is the balancer's own address."""
 import json
 import signal
+import socket
 import subprocess
 
 import pytest
@@ -101,6 +102,70 @@ def test_a_fault_in_the_route_to_clients_needs_an_outside_address(lab, fault, mo
         results, findings = probe(lab, f"--from {OUTSIDE[family]}")
     assert results == {family.service(): expected(lab, family, "silent")}
     assert [each["id"] for each in findings] == ["probe-silent"]
+
+
+@pytest.mark.parametrize("own_vip", [False, True], ids=["routed", "own"])
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.daily(2)
+def test_it_names_the_backend_behind_a_small_mtu(lab, mode, own_vip):
+    balance_both(lab, "tc", mode)
+    if own_vip:
+        lab.lb.ip(*(f"addr add {family.vip} dev eth0" for family in FAMILIES))
+    with faults.small_switch_port(lab, lab.backends[12], V4):
+        results, findings = probe(lab)
+    assert results == {family.service(): expected(lab, family, "stalled") for family in FAMILIES}
+    problems = [each for each in findings if each["severity"] == "problem"]
+    for family, problem in zip(FAMILIES, problems, strict=True):
+        size = 1500 - {"ipip": family.header, "gue": family.header + 12}.get(mode, 0)
+        assert problem["id"] == "probe-stalled" and f"of {size} bytes" in problem["message"]
+        assert f"backend {family.lan(12)} " in problem["message"]
+    assert not lab.checksum_errors()
+
+
+@pytest.mark.parametrize("own_vip", [False, True], ids=["routed", "own"])
+@pytest.mark.daily(1)
+def test_the_full_size_is_what_the_mss_and_icmp_allow(lab, own_vip):
+    """Backend 11 has a small port and says so. The others leave it to the balancer's ICMP."""
+    balance_both(lab, "tc", "ipip")
+    if own_vip:
+        lab.lb.ip(*(f"addr add {family.vip} dev eth0" for family in FAMILIES))
+    for n, host in lab.backends.items():
+        lab.start_agent(host, f"--mtu {1400 if n == 11 else 65535}")
+    with (faults.small_switch_port(lab, lab.backends[11], V4),
+          faults.small_switch_port(lab, lab.backends[12], V4)):
+        results, _ = probe(lab)
+    assert results == {family.service(): expected(lab, family, "stalled") for family in FAMILIES}
+
+
+@pytest.mark.daily(1)
+def test_the_server_reads_nothing_of_the_full_size_packet(lab, family):
+    lab.attach("tc")
+    lab.lb.add_service(family.service(81), "--mode dsr", [family.lan(11)])
+    backend = lab.backends[11]
+    listener = backend.socket(family.af, socket.SOCK_STREAM)
+    listener.bind((family.vip, 81))
+    listener.listen()
+    assert probe(lab) == ({family.service(81): {family.lan(11): "answered"}}, [])
+    assert lab.lb.json("stats")["services"][0]["bytes"] > 1500
+    with listener.accept()[0] as connection, pytest.raises(ConnectionResetError):
+        connection.recv(1)
+    assert backend.snmp()["TcpExtDelayedACKLost"] >= 1
+    results, [advice] = probe(lab, prefix="setpriv --bounding-set -net_raw")
+    assert results[family.service(81)] == {family.lan(11): "answered"}
+    assert advice["severity"] == "advice" and "CAP_NET_RAW" in advice["message"]
+
+
+@pytest.mark.daily(1)
+def test_a_server_that_closes_at_once_hides_no_small_mtu(lab, family):
+    lab.attach("tc")
+    lab.lb.add_service(family.service(81), "--mode dsr", map(family.lan, lab.backends))
+    for host in lab.backends.values():
+        listener = host.socket(family.af, socket.SOCK_STREAM)
+        listener.bind((family.vip, 81))
+        listener.listen()
+        lab.servers.watch(listener, lambda sock, _: sock.accept()[0].close(), None)
+    with faults.small_switch_port(lab, lab.backends[12], family):
+        assert probe(lab)[0] == {family.service(81): expected(lab, family, "stalled")}
 
 
 def test_refusals_udp_ranges_and_backends_that_are_down(lab):

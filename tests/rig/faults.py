@@ -65,6 +65,17 @@ def no_return_route(lab, host, family):
 
 
 @contextlib.contextmanager
+def small_switch_port(lab, host, family):
+    """For any mode. The switch drops large frames for the backend, and tells no one."""
+    # A bridge that shows its frames to netfilter would send ICMP.
+    with contextlib.suppress(FileNotFoundError):
+        lab.router.sysctl("bridge/bridge-nf-call-ip6tables", 0)
+    lab.router.ip(f"link set p{host.number} mtu 1400")
+    yield
+    lab.router.ip(f"link set p{host.number} mtu {lab.mtu}")
+
+
+@contextlib.contextmanager
 def filter_on_the_way(lab, host, family):
     """For any mode. The switch sends the backend no IP packets but those of neighbour discovery."""
     lab.router.run("nft -f -", input=f"""

@@ -9,7 +9,7 @@ static const char *const severity_names[] = { [ADVICE] = "advice", [PROBLEM] = "
 static const char *const result_names[PROBE_RESULTS] = {
 	[PROBE_SKIPPED] = "skipped",	     [PROBE_ANSWERED] = "answered",
 	[PROBE_REFUSED] = "refused",	     [PROBE_SILENT] = "silent",
-	[PROBE_UNREACHABLE] = "unreachable",
+	[PROBE_UNREACHABLE] = "unreachable", [PROBE_STALLED] = "stalled",
 };
 
 static json_t *probes_json(const struct probes *probes)
@@ -99,7 +99,7 @@ static int run(const struct args *args)
 }
 
 static const struct flag flags[] = {
-	{ "probe", NULL, "also send a SYN through the datapath to each backend" },
+	{ "probe", NULL, "also send a SYN and a full-size packet to each backend" },
 	{ "from", "ADDR...", "probe from this address of the host, one for each family",
 	  .list = true },
 	{},

@@ -3,6 +3,7 @@
 #include <poll.h>
 #include <unistd.h>
 
+#include "full_size.h"
 #include "handshakes.h"
 #include "sys/system.h"
 
@@ -13,13 +14,17 @@
 /* No handshake begins later than this. */
 #define LAST_START_MS 30000
 #define POLL_MS 100
+/* An acknowledgement wakes no one. */
+#define TRIAL_POLL_MS 5
 
-/* The handshakes that are under way. The three arrays go together. */
+/* The handshakes that are under way. The four arrays go together. */
 struct window {
 	struct pollfd sockets[MAX_AT_ONCE];
 	struct probe *probes[MAX_AT_ONCE];
 	uint64_t deadlines[MAX_AT_ONCE];
+	struct size_trial trials[MAX_AT_ONCE];
 	size_t count;
+	int raw[2]; /* indexed by "is IPv4": a socket for the trials, or a negative errno */
 };
 
 void probes_free(struct probes *probes)
@@ -65,6 +70,7 @@ static bool begin(struct window *window, struct probe *probe)
 	}
 	window->sockets[window->count] = (struct pollfd){ fd, POLLOUT };
 	window->probes[window->count] = probe;
+	window->trials[window->count] = (struct size_trial){};
 	window->deadlines[window->count++] = now_ms() + TIMEOUT_MS;
 	return true;
 }
@@ -94,29 +100,67 @@ static void leave_window(struct window *window, size_t i)
 	window->sockets[i] = window->sockets[last];
 	window->probes[i] = window->probes[last];
 	window->deadlines[i] = window->deadlines[last];
+	window->trials[i] = window->trials[last];
+}
+
+/* Returns whether the probe has its final result. */
+static bool follow_trial(struct window *window, size_t i)
+{
+	struct probe *probe = window->probes[i];
+	enum size_verdict verdict =
+		size_trial_advance(&window->trials[i], window->sockets[i].fd,
+				   window->raw[pchlb_addr_is_v4(&probe->vip.addr)]);
+
+	if (verdict == SIZE_IS_LOST) {
+		probe->result = PROBE_STALLED;
+		probe->size = window->trials[i].size;
+	}
+	return verdict != SIZE_PENDING;
+}
+
+/* The same, until the trial begins. */
+static bool follow_handshake(struct window *window, size_t i, uint64_t now)
+{
+	struct probe *probe = window->probes[i];
+	struct pollfd *socket = &window->sockets[i];
+	int raw = window->raw[pchlb_addr_is_v4(&probe->vip.addr)];
+	socklen_t len = sizeof(probe->error);
+
+	if (socket->revents)
+		getsockopt(socket->fd, SOL_SOCKET, SO_ERROR, &probe->error, &len);
+	else if (now >= window->deadlines[i])
+		probe->error = ETIMEDOUT;
+	else
+		return false;
+	probe->result = result_of(probe->error);
+	if (probe->error)
+		return true;
+	if (raw < 0) {
+		probe->size_error = -raw;
+		return true;
+	}
+	socket->events = 0;
+	return !size_trial_begin(&window->trials[i], socket->fd, &probe->vip,
+				 probe->steering.fwmark) ||
+	       follow_trial(window, i);
 }
 
 static void collect(struct window *window)
 {
 	/* The time is read first, so a process that is held up misses no answer that has come. */
 	uint64_t now = now_ms();
+	bool has_trials = false;
 
-	if (poll(window->sockets, window->count, POLL_MS) < 0)
+	for_each(trial, window->trials, window->count)
+		has_trials |= trial->size;
+	if (poll(window->sockets, window->count, has_trials ? TRIAL_POLL_MS : POLL_MS) < 0)
 		return;
-	for (size_t i = window->count; i--;) {
-		struct probe *probe = window->probes[i];
-		socklen_t len = sizeof(probe->error);
-
-		if (window->sockets[i].revents)
-			getsockopt(window->sockets[i].fd, SOL_SOCKET, SO_ERROR, &probe->error,
-				   &len);
-		else if (now >= window->deadlines[i])
-			probe->error = ETIMEDOUT;
-		else
-			continue;
-		probe->result = result_of(probe->error);
-		leave_window(window, i);
-	}
+	for_each(raw, window->raw, ARRAY_SIZE(window->raw))
+		size_trials_learn(window->trials, window->count, *raw);
+	for (size_t i = window->count; i--;)
+		if (window->trials[i].size ? follow_trial(window, i) :
+					     follow_handshake(window, i, now))
+			leave_window(window, i);
 }
 
 void handshakes_run(struct probes *probes, bool (*keep_going)(void *data), void *data)
@@ -125,6 +169,8 @@ void handshakes_run(struct probes *probes, bool (*keep_going)(void *data), void 
 	struct window window = {};
 	size_t next = 0;
 
+	for (int v4 = false; v4 <= true; v4++)
+		window.raw[v4] = size_socket_open(v4 ? AF_INET : AF_INET6);
 	while (keep_going(data)) {
 		while (next < probes->count && now_ms() < last_start &&
 		       begin(&window, &probes->items[next]))
@@ -135,4 +181,6 @@ void handshakes_run(struct probes *probes, bool (*keep_going)(void *data), void 
 	}
 	while (window.count)
 		leave_window(&window, 0);
+	for_each(raw, window.raw, ARRAY_SIZE(window.raw))
+		close_fd(raw);
 }

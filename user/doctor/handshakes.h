@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/* Trying many TCP handshakes at once, within a bounded time and number of descriptors. */
+/*
+ * Trying many TCP handshakes at once, within a bounded time and number of descriptors. Each that
+ * succeeds is followed by a packet of full size.
+ */
 #ifndef PCHLB_DOCTOR_HANDSHAKES_H
 #define PCHLB_DOCTOR_HANDSHAKES_H
 
@@ -11,6 +14,7 @@ enum probe_result {
 	PROBE_REFUSED,
 	PROBE_SILENT,
 	PROBE_UNREACHABLE, /* an ICMP error came back */
+	PROBE_STALLED, /* the handshake works, but a packet of full size is lost */
 	PROBE_RESULTS,
 };
 
@@ -21,6 +25,8 @@ struct probe {
 	struct endpoint vip; /* with the port 0, the probe is skipped */
 	enum probe_result result;
 	int error; /* the errno that it ended with; 0 if it was answered or never began */
+	uint32_t size; /* of the packet that was lost, if it has stalled */
+	int size_error; /* the errno, if this host could send no such packet */
 };
 
 struct probes {

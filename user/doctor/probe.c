@@ -130,6 +130,13 @@ static void report_result(struct findings *findings, const struct probe *probe)
 			findings, probe, "probe-unreachable", PROBLEM,
 			text("cannot be reached through the datapath: %s", strerror(probe->error)));
 		break;
+	case PROBE_STALLED:
+		report_backend(
+			findings, probe, "probe-stalled", PROBLEM,
+			text("gets small packets, but one of %u bytes is lost with no ICMP error, so "
+			     "uploads hang; look for a smaller MTU on the way, as on a switch's port",
+			     probe->size));
+		break;
 	case PROBE_SKIPPED:
 		if (probe->vip.port)
 			report(findings, "probe-failed", PROBLEM,
@@ -140,6 +147,13 @@ static void report_result(struct findings *findings, const struct probe *probe)
 				    shell_word(service_key_text(&probe->service).s).s));
 		break;
 	case PROBE_ANSWERED:
+		if (probe->size_error)
+			report(findings, "probe-skipped", ADVICE,
+			       text("no packet of full size was tried, because that needs a raw socket, and so "
+				    "CAP_NET_RAW: %s",
+				    strerror(probe->size_error)),
+			       text("sudo pchlb doctor --probe"));
+		break;
 	case PROBE_RESULTS:
 		break;
 	}

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/* "pchlb doctor --probe": a real SYN through the datapath to each backend. */
+/* "pchlb doctor --probe": a real connection through the datapath to each backend. */
 #ifndef PCHLB_DOCTOR_PROBE_H
 #define PCHLB_DOCTOR_PROBE_H
 
