@@ -143,7 +143,8 @@ static size_t ipv4_sysctls(const struct link *link, struct sysctl_advice advice[
 	if (in_effect(link, "rp_filter") == RP_FILTER_STRICT)
 		advice[count++] = (struct sysctl_advice){
 			conf_name(link->name, "rp_filter"), RP_FILTER_LOOSE,
-			"packets are dropped if the way back to their client is another interface"
+			"packets are dropped if the way back to their client is another interface",
+			true
 		};
 	return count;
 }

@@ -24,6 +24,7 @@ struct sysctl_advice {
 	struct text name; /* under /proc/sys/net */
 	long value;
 	const char *harm; /* of leaving it as it is */
+	bool is_about_clients; /* and so matters even to a host that does not have the VIPs */
 };
 
 #define MAX_ADVICE 4

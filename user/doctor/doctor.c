@@ -10,12 +10,13 @@
 #include "store/counters/counters.h"
 #include "store/view.h"
 #include "sys/lock.h"
+#include "translated.h"
 #include "xdp_errors.h"
 
 #define WATCH_MICROSECONDS 1000000
 
 static void examine_backend_sysctls(struct findings *findings, const struct survey *survey,
-				    const struct agent_config *config)
+				    const struct agent_config *config, bool has_vips)
 {
 	for_each(attachment, survey->items, survey->count) {
 		struct sysctl_advice advice[MAX_ADVICE];
@@ -24,9 +25,12 @@ static void examine_backend_sysctls(struct findings *findings, const struct surv
 				       0;
 
 		for_each(item, advice, count)
-			report(findings, "backend-sysctl", ADVICE, text("%s", item->harm),
-			       text("sysctl %s",
-				    shell_word(text("net/%s=%ld", item->name.s, item->value).s).s));
+			if (has_vips || item->is_about_clients)
+				report(findings, "backend-sysctl", ADVICE, text("%s", item->harm),
+				       text("sysctl %s",
+					    shell_word(
+						    text("net/%s=%ld", item->name.s, item->value).s)
+						    .s));
 	}
 }
 
@@ -63,20 +67,29 @@ static void examine_sources(struct findings *findings, const struct agent *agent
 		       attach_with(agent, config, &refusals.source));
 }
 
-static int examine_agent(struct findings *findings, const struct agent *agent)
+static int examine_agent(struct findings *findings, const struct agent *agent,
+			 const struct ruleset *ruleset)
 {
 	struct agent_config config __cleanup(agent_config_free) = {};
+	/* This has only the VIPs that the host has, or should have. */
+	struct agent_config own __cleanup(agent_config_free) = {};
 
 	if (agent_read(agent, &config))
 		return -1;
 	examine_sources(findings, agent, &config);
 	for_each(vip, config.vips, config.vip_count) {
-		if (!vips_are_local(vip))
+		bool is_local = vips_are_local(vip);
+
+		if (!is_local && vips_are_translated(ruleset, vip))
+			continue;
+		*append(own.vips, own.vip_count) = *vip;
+		if (!is_local)
 			report(findings, "vip-missing", PROBLEM,
 			       text("this backend does not have the VIP %s", vips_text(vip).s),
 			       vips_add_command(vip));
 	}
-	examine_backend_sysctls(findings, &agent->survey, &config);
+	examine_backend_sysctls(findings, &agent->survey, &own, true);
+	examine_backend_sysctls(findings, &agent->survey, &config, false);
 	return 0;
 }
 
@@ -133,6 +146,7 @@ int doctor_examine(struct findings *findings)
 {
 	struct unresolved unresolved __cleanup(unresolved_free) = {};
 	struct xdp_errors xdp_errors __cleanup(xdp_errors_free) = {};
+	struct ruleset ruleset __cleanup(ruleset_free) = {};
 	struct view view __cleanup(view_free) = {};
 	BALANCER(balancer);
 	AGENT(agent);
@@ -142,6 +156,7 @@ int doctor_examine(struct findings *findings)
 		return -1;
 	if (!balancer.state && !agent.state)
 		return fail(NOTHING_ATTACHED);
+	ruleset = ruleset_read();
 	examine_other_programs(findings, &balancer);
 	if (balancer.state) {
 		const struct attachment *first = survey_find(&balancer.survey, NULL, ROLE_BALANCER);
@@ -150,12 +165,12 @@ int doctor_examine(struct findings *findings)
 		examine_hooks(findings, &balancer);
 		if (view_read(&view, &balancer, NULL))
 			return -1;
-		examine_services(findings, &balancer, &view.services, &unresolved);
+		examine_services(findings, &balancer, &view.services, &ruleset, &unresolved);
 		for_each(service, view.services.items, view.services.count)
 			examine_silence(findings, service);
 	}
-	if ((agent.state && examine_agent(findings, &agent)) || watch_start(&watches[0]) ||
-	    watch_start(&watches[1]))
+	if ((agent.state && examine_agent(findings, &agent, &ruleset)) ||
+	    watch_start(&watches[0]) || watch_start(&watches[1]))
 		return -1;
 	xdp_errors_start(&xdp_errors, &balancer.survey);
 	unlock_namespace(&agent.lock);

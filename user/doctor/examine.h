@@ -6,6 +6,7 @@
 #include "control/unanswered.h"
 #include "findings.h"
 #include "model/service/service.h"
+#include "ruleset.h"
 #include "store/flows/nat_load.h"
 
 /* A next hop that the kernel did not know, and has been asked to find. */
@@ -29,9 +30,10 @@ void examine_encapsulation(struct findings *findings, const union pchlb_addr *ba
 /* This one also covers the agent, and needs no balancer to be attached. */
 void examine_other_programs(struct findings *findings, const struct balancer *balancer);
 void examine_services(struct findings *findings, const struct balancer *balancer,
-		      const struct services *services, struct unresolved *unresolved);
+		      const struct services *services, const struct ruleset *ruleset,
+		      struct unresolved *unresolved);
 void examine_netfilter(struct findings *findings, const struct balancer *balancer,
-		       const struct services *services);
+		       const struct services *services, const struct ruleset *ruleset);
 void examine_nat(struct findings *findings, const struct services *services,
 		 const struct nat_load *load);
 /* It needs no lock. */

@@ -1,76 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /*
  * Balanced packets bypass netfilter, except where that comes before NAT: on a bridge that hands its
- * frames to iptables, and for the host's own clients. This reads the rules as their tools print
- * them.
+ * frames to iptables, and for the host's own clients.
  */
 #include "examine.h"
 #include "sys/sysctl.h"
 
-static const struct dialect {
-	const char *list;
-	const char *tool; /* NULL for nft */
-} dialects[] = {
-	{ "iptables-save 2>/dev/null", "iptables" },
-	{ "ip6tables-save 2>/dev/null", "ip6tables" },
-	{ "nft -a -nn list ruleset 2>/dev/null", NULL },
-};
-
-struct rule {
-	const struct dialect *dialect;
-	struct text table, chain;
-	bool early; /* its chain runs before routing */
-	bool outgoing; /* its chain sees only what leaves */
-	bool foreign; /* a table that iptables has shown already */
-	const char *text;
-};
-
-static bool has_word(const char *line, const char *word)
+static struct text removal(const struct nf_rule *rule)
 {
-	for (const char *at = line; (at = strstr(at, word)); at++)
-		if ((at == line || strchr(" \t{,", at[-1])) && strchr(" ,/}", at[strlen(word)]))
-			return true;
-	return false;
-}
-
-/* Follows the listing. False for a line that is no rule. */
-static bool read_line(struct rule *rule, const char *line)
-{
-	char first[64], second[64];
-
-	rule->text = line;
-	if (line[0] == '*') {
-		rule->table = text("%s", line + 1);
-	} else if (sscanf(line, "-A %63s", first) == 1) {
-		rule->early = !strcmp(first, "PREROUTING");
-		rule->outgoing = !strcmp(first, "OUTPUT") || !strcmp(first, "POSTROUTING");
-		return true;
-	} else if (sscanf(line, "table %63s %63s", first, second) == 2) {
-		rule->table = text("%s %s", shell_word(first).s, shell_word(second).s);
-	} else if (sscanf(line, "chain %63s", first) == 1) {
-		rule->chain = shell_word(first);
-		rule->early = rule->outgoing = false;
-	} else if (!strncmp(line, "type ", 5)) {
-		rule->early = strstr(line, "hook prerouting");
-		rule->outgoing = strstr(line, "hook output") || strstr(line, "hook postrouting");
-	} else {
-		return !rule->foreign && strstr(line, "# handle ");
-	}
-	return false;
-}
-
-static struct text removal(const struct rule *rule)
-{
-	if (!rule->dialect->tool)
-		return text("nft delete rule %s %s %s", rule->table.s, rule->chain.s,
+	if (!rule->tool)
+		return text("nft delete rule %s %s %s", rule->table.s, shell_word(rule->chain.s).s,
 			    strrchr(rule->text, '#') + 2);
 	/* iptables-save quotes for itself, not for a shell. */
 	return text("printf '%%s\\n' %s %s COMMIT | %s-restore --noflush",
 		    shell_word(text("*%s", rule->table.s).s).s,
-		    shell_word(text("-D%s", rule->text + 2).s).s, rule->dialect->tool);
+		    shell_word(text("-D%s", rule->text + 2).s).s, rule->tool);
 }
 
-static bool drops_invalid(const struct rule *rule)
+static bool drops_invalid(const struct nf_rule *rule)
 {
 	return rule->early &&
 	       (has_word(rule->text, "INVALID") || strstr(rule->text, "ct state 0x1 ")) &&
@@ -92,15 +39,13 @@ static bool names_vip(const char *line, const struct service_key *key)
 	return false;
 }
 
-static bool takes_service(const struct rule *rule, const struct service *service)
+static bool takes_service(const struct nf_rule *rule, const struct service *service)
 {
 	const char *line = rule->text, *dport = strstr(line, "dport ");
 	bool names_address = strstr(line, " -d ") || strstr(line, "daddr ");
 
-	if (!strstr(line, "-j DNAT") && !strstr(line, "-j REDIRECT") && !has_word(line, "dnat") &&
-	    !has_word(line, "redirect"))
-		return false;
-	return dport && has_word(dport, text("%u", service->key.port_min).s) &&
+	return rule_translates(rule) && dport &&
+	       has_word(dport, text("%u", service->key.port_min).s) &&
 	       has_word(line, proto_name(service->key.proto)) &&
 	       (!names_address || names_vip(line, &service->key));
 }
@@ -128,7 +73,7 @@ static bool names_port(const char *line, const struct service_key *key)
 	}
 }
 
-static bool filters(const struct rule *rule)
+static bool filters(const struct nf_rule *rule)
 {
 	static const char *const verdicts[] = { "ACCEPT", "DROP",   "REJECT", "accept",
 						"drop",	  "reject", "jump",   "goto" };
@@ -141,9 +86,9 @@ static bool filters(const struct rule *rule)
 	return !strcmp(rule->table.s, "filter");
 }
 
-static bool is_about(const struct rule *rule, const struct service_key *key)
+static bool is_about(const struct nf_rule *rule, const struct service_key *key)
 {
-	const char *line = rule->text, *tool = rule->dialect->tool;
+	const char *line = rule->text, *tool = rule->tool;
 	bool v4 = pchlb_addr_is_v4(&key->vip);
 
 	if (tool ? !strcmp(tool, "iptables") != v4 : has_word(rule->table.s, v4 ? "ip6" : "ip"))
@@ -153,7 +98,7 @@ static bool is_about(const struct rule *rule, const struct service_key *key)
 	return !strstr(line, " -d ") && !strstr(line, "daddr ") && names_port(line, key);
 }
 
-static void examine_filter(struct findings *findings, const struct rule *rule,
+static void examine_filter(struct findings *findings, const struct nf_rule *rule,
 			   const struct services *services)
 {
 	for_each(service, services->items, services->count)
@@ -173,7 +118,7 @@ static bool has_nat(const struct services *services)
 	return false;
 }
 
-static void examine_rule(struct findings *findings, const struct rule *rule,
+static void examine_rule(struct findings *findings, const struct nf_rule *rule,
 			 const struct services *services, bool bridge_filters)
 {
 	if (filters(rule))
@@ -204,25 +149,11 @@ static bool is_on_filtered_bridge(const struct survey *survey)
 }
 
 void examine_netfilter(struct findings *findings, const struct balancer *balancer,
-		       const struct services *services)
+		       const struct services *services, const struct ruleset *ruleset)
 {
 	bool bridge_filters = has_nat(services) && is_on_filtered_bridge(&balancer->survey);
-	char *line __free = NULL;
-	size_t size = 0;
 
-	for_each(dialect, dialects, ARRAY_SIZE(dialects)) {
-		FILE *listing = popen(dialect->list, "re"); /* NOLINT(cert-env33-c): a constant */
-		struct rule rule = { dialect };
-
-		while (listing && getline(&line, &size, listing) > 0) {
-			line[strcspn(line, "\n")] = '\0';
-			/* iptables names its chains in capitals. */
-			rule.foreign =
-				!dialect->tool && rule.chain.s[0] >= 'A' && rule.chain.s[0] <= 'Z';
-			if (read_line(&rule, line + strspn(line, "\t ")))
-				examine_rule(findings, &rule, services, bridge_filters);
-		}
-		if (listing)
-			pclose(listing);
-	}
+	for_each(rule, ruleset->items, ruleset->count)
+		if (!rule->foreign && !rule_is_element(rule))
+			examine_rule(findings, rule, services, bridge_filters);
 }

@@ -9,12 +9,14 @@
 #include "model/service/quic.h"
 #include "store/core/clock.h"
 #include "sys/neighbour.h"
+#include "translated.h"
 
 #define CLIENT_MTU 1500
 
 struct visit {
 	struct findings *findings;
 	const struct balancer *balancer;
+	const struct ruleset *ruleset;
 	struct unresolved *unresolved;
 	const struct service *service;
 	struct text name; /* for a shell */
@@ -58,7 +60,8 @@ static void examine_local_backend(struct visit *visit, const struct backend *bac
 	const struct service *service = visit->service;
 	struct prefix vips = service_key_vips(&service->key);
 
-	if (!pchlb_mode_is_nat(service->options.mode) && !vips_are_local(&vips))
+	if (!pchlb_mode_is_nat(service->options.mode) && !vips_are_local(&vips) &&
+	    !vips_are_translated(visit->ruleset, &vips))
 		report(visit->findings, "vip-missing", PROBLEM,
 		       text("this host is the backend %s of %s, but does not have the VIP",
 			    addr_text(&backend->at.addr).s, visit->name.s),
@@ -190,13 +193,15 @@ static void examine_quic(struct visit *visit)
 }
 
 void examine_services(struct findings *findings, const struct balancer *balancer,
-		      const struct services *services, struct unresolved *unresolved)
+		      const struct services *services, const struct ruleset *ruleset,
+		      struct unresolved *unresolved)
 {
 	bool families[2] = {};
 
 	for_each(service, services->items, services->count) {
-		struct visit visit = { findings, balancer, unresolved, service,
-				       shell_word(service_key_text(&service->key).s) };
+		struct visit visit = { findings, balancer,
+				       ruleset,	 unresolved,
+				       service,	 shell_word(service_key_text(&service->key).s) };
 
 		unanswered_add(&unresolved->vips, &balancer->survey, &service->key);
 		examine_pool(&visit);
@@ -210,7 +215,7 @@ void examine_services(struct findings *findings, const struct balancer *balancer
 	}
 	examine_sync_losses(findings, balancer->state);
 	examine_rules(findings, &balancer->survey, families);
-	examine_netfilter(findings, balancer, services);
+	examine_netfilter(findings, balancer, services, ruleset);
 	for (int v4 = false; v4 <= true; v4++)
 		if (families[v4] && !forwarding_suffices(&balancer->survey, v4))
 			report(findings, "forwarding", PROBLEM,
