@@ -48,6 +48,13 @@ struct {
 	__type(value, struct pchlb_agent_refusals);
 } pchlb_refusals SEC(".maps");
 
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(max_entries, PCHLB_AGENT_VISITS);
+	__type(key, __u32);
+	__type(value, union pchlb_agent_visit);
+} pchlb_visits SEC(".maps");
+
 static __always_inline struct pchlb_prefix_key host_key(const union pchlb_addr *addr)
 {
 	struct pchlb_prefix_key key = { .bits = 128 };
@@ -105,6 +112,18 @@ PCHLB_GLOBAL int note_tunnel(hook_ctx *ctx, const struct packet *inner, __u32 tu
 	return 0;
 }
 
+/* Tells "pchlb doctor" which ports are balanced. It writes only every few seconds. */
+static __always_inline void note_visit(const struct packet *inner)
+{
+	union pchlb_agent_visit new = { { bpf_ntohs(inner->ports.dest), inner->proto, inner->v4,
+					  bpf_ktime_get_coarse_ns() >> PCHLB_VISIT_SHIFT } };
+	__u32 place = (__u32) new.both % PCHLB_AGENT_VISITS;
+	union pchlb_agent_visit *visit = bpf_map_lookup_elem(&pchlb_visits, &place);
+
+	if (visit && visit->both != new.both)
+		visit->both = new.both;
+}
+
 /* Finds the flow of TCP, UDP or an ICMP error about them. */
 PCHLB_GLOBAL bool parse_flow(hook_ctx *ctx, struct packet *inner)
 {
@@ -114,7 +133,10 @@ PCHLB_GLOBAL bool parse_flow(hook_ctx *ctx, struct packet *inner)
 		return false;
 	if (icmp_kind(ctx, inner, &icmp) >= ICMP_KIND_ERROR)
 		return HOOKED(adopt_quoted_flow)(ctx, inner);
-	return pchlb_is_transport(inner->proto) && !parse_transport(ctx, inner);
+	if (!pchlb_is_transport(inner->proto) || parse_transport(ctx, inner))
+		return false;
+	note_visit(inner);
+	return true;
 }
 
 static __always_inline bool has_private_data(const struct packet *outer, const struct packet *inner)

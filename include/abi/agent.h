@@ -28,6 +28,19 @@ struct pchlb_agent_refusals {
 	union pchlb_addr source; /* of the latest */
 };
 
+/* A port that a tunnel packet was for. A port that shares its place with another replaces that. */
+union pchlb_agent_visit {
+	struct {
+		__u16 port;
+		__u8 proto, v4;
+		__u32 time; /* CLOCK_MONOTONIC nanoseconds, less the low PCHLB_VISIT_SHIFT bits */
+	};
+	__u64 both;
+};
+
+#define PCHLB_VISIT_SHIFT 32
+#define PCHLB_AGENT_VISITS 1021
+
 #define PCHLB_AGENT_SYSCTLS 32
 
 struct pchlb_saved_sysctl {

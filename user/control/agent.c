@@ -13,6 +13,7 @@
 #define MAP_OWN "pchlb_own"
 #define MAP_REFUSALS "pchlb_refusals"
 #define MAP_SOURCES "pchlb_sources"
+#define MAP_VISITS "pchlb_visits"
 
 static int map_state(struct agent *agent, bool writable)
 {
@@ -100,6 +101,21 @@ struct pchlb_agent_refusals agent_refusals(const struct agent *agent)
 
 	bpf_map_lookup_elem(maps_fd(&agent->maps, MAP_REFUSALS), &key, &refusals);
 	return refusals;
+}
+
+size_t agent_visits(const struct agent *agent, uint64_t ms,
+		    union pchlb_agent_visit visits[PCHLB_AGENT_VISITS])
+{
+	int fd = maps_fd(&agent->maps, MAP_VISITS);
+	uint64_t now = now_ns(), since = (now - min(now, ms * NS_PER_MS)) >> PCHLB_VISIT_SHIFT;
+	size_t count = 0;
+
+	/* An agent of an earlier release has no such map. */
+	for (uint32_t place = 0; fd >= 0 && place < PCHLB_AGENT_VISITS; place++)
+		if (!bpf_map_lookup_elem(fd, &place, &visits[count]) && visits[count].proto &&
+		    visits[count].time >= since)
+			count++;
+	return count;
 }
 
 /* Whether the command has put exactly these on loopback. */

@@ -31,6 +31,9 @@ bool agent_is_as(const struct agent *agent, const struct agent_config *config);
 int agent_note_addresses(const struct agent *agent);
 /* Empty for an agent of release 0.1, which does not note them. */
 struct pchlb_agent_refusals agent_refusals(const struct agent *agent);
+/* Gives the ports that tunnel packets were for in the last @ms, and returns how many. */
+size_t agent_visits(const struct agent *agent, uint64_t ms,
+		    union pchlb_agent_visit visits[PCHLB_AGENT_VISITS]);
 int agent_detach(struct agent *agent);
 
 #endif

@@ -7,6 +7,7 @@
 #include "doctor.h"
 #include "examine.h"
 #include "model/service/options.h"
+#include "servers.h"
 #include "store/counters/counters.h"
 #include "store/view.h"
 #include "sys/lock.h"
@@ -90,6 +91,7 @@ static int examine_agent(struct findings *findings, const struct agent *agent,
 	}
 	examine_backend_sysctls(findings, &agent->survey, &own, true);
 	examine_backend_sysctls(findings, &agent->survey, &config, false);
+	examine_agents_servers(findings, agent, &own, ruleset);
 	return 0;
 }
 

@@ -7,6 +7,7 @@
 #include "model/placement/slots.h"
 #include "model/placement/table.h"
 #include "model/service/quic.h"
+#include "servers.h"
 #include "store/core/clock.h"
 #include "sys/neighbour.h"
 #include "translated.h"
@@ -66,6 +67,8 @@ static void examine_local_backend(struct visit *visit, const struct backend *bac
 		       text("this host is the backend %s of %s, but does not have the VIP",
 			    addr_text(&backend->at.addr).s, visit->name.s),
 		       vips_add_command(&vips));
+	if (!pchlb_mode_is_nat(service->options.mode))
+		examine_own_servers(visit->findings, service, visit->ruleset);
 	if (service->options.flows == PCHLB_FLOWS_SECOND_CHANCE &&
 	    !survey_find(&visit->balancer->survey, NULL, ROLE_AGENT))
 		report(visit->findings, "agent-missing", PROBLEM,
