@@ -158,7 +158,7 @@ def test_doctor_names_a_full_table(bare_wire):
     pool.replace()
     with pool.kept_busy(PORTS):
         done = bare_wire.host.pchlb("doctor", check=False)
-    assert done.returncode == 1 and "counted as postponed" in done.stdout
+    assert done.returncode == 1 and f"{pool.service} has been held back" in done.stdout
     assert "pchlb upgrade --max-flows 32" in done.stdout
 
 
