@@ -1,12 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """What pchlb doctor says on a backend, beside what a client gets from that backend."""
+import json
 import socket
 
 import pytest
 
 from rig.family import FAMILIES, V4, V6
 from rig.lab import BALANCER, Lab
-from rig.netns import PATIENCE
+from rig.netns import PATIENCE, PCHLB
 
 IP_PKTINFO = 8
 
@@ -26,8 +27,8 @@ def publish(lab, mode, proto="tcp", port=80):
         lab.lb.add_service(family.service(port, proto), f"--mode {mode}", [family.lan(11)])
 
 
-def findings(host):
-    return host.json("doctor", check=False)["findings"]
+def findings(host, prefix=""):
+    return json.loads(host.run(f"{prefix} {PCHLB} doctor --json", check=False).stdout)["findings"]
 
 
 def iptables(host, family, *rules):
@@ -41,7 +42,7 @@ def by_chains(host, family, target):
     """The rule that names the VIP is not the one that translates, as with kube-proxy."""
     iptables(host, family, "PREROUTING -j SERVICES",
              f"SERVICES -d {family.far(1)} -j RETURN",
-             f'SERVICES -d {family.vip} -p tcp -m comment --comment "web to pods" --dport 80 -j WEB',
+             f'SERVICES -d {family.vip} -p tcp -m comment --comment "to pods" --dport 80 -j WEB',
              "WEB -g POD", f"POD -p tcp -j DNAT --to-destination {target}")
 
 
@@ -148,6 +149,15 @@ def test_a_udp_server_that_answers_from_the_wrong_address(site, mode):
     for family in FAMILIES:
         for port in (51, 54):
             assert any(f"port {port} " in message and family.vip in message for message in found)
+
+
+def test_a_udp_server_that_cannot_be_inspected_gets_only_advice(site):
+    site.start_agent(site.backend, "--prepare")
+    publish(site, "ipip", "udp")
+    server, _ = (bound(site.backend, V4, socket.SOCK_DGRAM, "", port) for port in (80, 81))
+    assert source_of_answer(site, V4, server) != V4.vip
+    [finding] = findings(site.backend, "setpriv --bounding-set -sys_ptrace")
+    assert finding["severity"] == "advice" and "perhaps without IP_PKTINFO" in finding["message"]
 
 
 @pytest.mark.daily(1)
