@@ -26,7 +26,7 @@ int size_socket_open(int family)
 	int fd = socket(family, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, IPPROTO_TCP);
 	int level = v4 ? IPPROTO_IP : IPPROTO_IPV6, on = 1;
 	/* Nothing is fragmented, and an MTU that was learnt for one backend binds no other. */
-	int whole = v4 ? IP_PMTUDISC_PROBE : IPV6_PMTUDISC_PROBE;
+	int whole = IP_PMTUDISC_PROBE; /* IPv6 has the same value */
 	int error;
 
 	if (fd >= 0 && !setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &filter, sizeof(filter)) &&
