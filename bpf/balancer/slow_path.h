@@ -24,6 +24,7 @@
 #include "balancer/lookup/service.h"
 #include "balancer/lookup/unusual.h"
 #include "balancer/reply/conclude.h"
+#include "balancer/reply/ending.h"
 #include "balancer/reply/retry.h"
 #include "balancer/workspace.h"
 
@@ -387,6 +388,8 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 		HOOKED(steer_nat_check)(ctx, pkt, service);
 	if (!reason)
 		reason = find_backend(ctx, work, service, egress);
+	if (!egress && reason == PCHLB_NO_BACKEND)
+		reason = HOOKED(end_connection)(ctx, pkt, service);
 	if (!reason && service->translation)
 		reason = give_translation(ctx, work, service);
 	if (!reason)

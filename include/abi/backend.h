@@ -85,7 +85,10 @@ struct pchlb_backend {
 	__u32 added; /* the tick at which @base was taken, or 0 */
 	__u16 answers; /* in the NAT modes, the low bits of the tick when it last did so, and a flag
 			*/
-	__u16 tenant; /* its NAT service, as eviction.h knows it; 0 once it is down or removed */
+	__u16 tenant : 15; /* its NAT service, as eviction.h knows it; 0 once it is down or removed
+			    */
+	__u16 ends_flows : 1; /* once it is down or removed, its connections are reset and not moved
+			       */
 };
 
 #define PCHLB_HAS_REFUSED 1 /* a connection since then */

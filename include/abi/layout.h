@@ -192,7 +192,8 @@ struct pchlb_state {
 	__u32 nat_services;
 	struct pchlb_shortage shortages[PCHLB_NAT_RESOURCES];
 	struct pchlb_synced synced[PCHLB_MAX_PEERS];
-	__u32 spare[28]; /* all zeros */
+	__u32 daemon_seen_at; /* CLOCK_MONOTONIC seconds of its last look at the balancer, or 0 */
+	__u32 spare[27]; /* all zeros */
 	__u32 full_at[PCHLB_FLOW_TABLES]; /* the tick when each last lacked room, or 0 */
 	struct pchlb_sync sync;
 

@@ -69,7 +69,8 @@
 	      "a handshake, a waiting query or a half-closed flow lost its translation to a new flow") \
 	EVENT(RETRIED, "retried", "a backend refused a SYN, which was sent to another backend or from another port") \
 	DROP(TOO_MANY_RETRIES, "too-many-retries", \
-	     "a refusal, while backends refuse too many SYNs to try them all; the client repeats its SYN")
+	     "a refusal, while backends refuse too many SYNs to try them all; the client repeats its SYN") \
+	DROP(ENDED, "ended", "its backend was taken down or removed, so the connection is reset")
 
 #define PCHLB_REASON_ENUM(id, name, text) PCHLB_##id,
 enum pchlb_reason {

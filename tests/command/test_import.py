@@ -36,7 +36,8 @@ def test_import():
            backends: [address: 10.0.0.11, {address: 10.0.0.12, weight: 0}]}
         - {address: "198.18.0.1:443/tcp", mode: nat, hash: source,
            backends: [{address: "10.0.0.11:8443", weight: 3}, address: 10.0.0.12]}
-        - {address: "198.18.0.1:53/udp", mode: gue, gue-port: 5555, backends: [address: 10.0.0.11]}
+        - {address: "198.18.0.1:53/udp", mode: gue, gue-port: 5555, udp-idle: 5m,
+           backends: [address: 10.0.0.11]}
         - {address: "[2001:db8::1]:any/tcp", mode: ipip, hash: source,
            backends: [{address: 10.0.0.11, weight: 2}, address: "fd00::11"]}""")
     assert run("resolve", done.stdout).returncode == 0

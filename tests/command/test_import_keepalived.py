@@ -87,15 +87,17 @@ IMPORTED = yaml.safe_load("""
   address: 198.18.0.2:53/udp
   mode: gue
   gue-port: 6081
+  udp-idle: 5m
   check: {type: dns, port: 5353, interval: 1m, timeout: 5s, rise: 1, fall: 4,
-          query: example.com, query-type: aaaa}
+          query: example.com, query-type: aaaa, on-failure: down}
   backends: [address: 10.0.0.12]
 - {<<: *resolver, address: 198.18.0.3:53/udp}
 - address: "[2001:db8::1]:123/udp"
   mode: dsr
   hash: source
+  udp-idle: 5m
   check: {type: udp, port: 124, interval: 1m, timeout: 5s, rise: 1, fall: 2,
-          send: !!binary 4wAP, require-reply: false}
+          send: !!binary 4wAP, require-reply: false, on-failure: down}
   backends: [address: "fd00::11"]
 """)
 
@@ -168,8 +170,8 @@ def test_nothing_is_dropped_silently(convert, tmp_path):
         ("weight heavy", "'heavy'"), (f'MISC_CHECK {{ misc_path "touch {tmp_path}/ran" }}', "MISC"),
         ("HTTP_GET { connect_port 81 retry 9", "from 'retry' on"),
         ("connect_ip 10.0.0.50", "'connect_ip'"), ("delay_before_retry 3", "'delay_before_retry'"),
-        ("url { digest 00ff }", "'digest'"), ("url { path /b } }", "only the first 'url'"),
-        ("TCP_CHECK { } }", "further TCP_CHECK"), ("real_server 10.0.0.12 80 { }", "differ in"),
+        ("url { digest 00ff }", "'digest'"), ("url { path /b } }", None),
+        ("TCP_CHECK { } }", None), ("real_server 10.0.0.12 80 { }", "differ in"),
         ("real_server 10.0.0.12 80 { }", "10.0.0.12 already"),
         ("real_server 10.0.0.13 80 { lvs_method NAT }", "10.0.0.13:80 differs"),
         ("real_server www 80 { } }", "'www' is left out"),
@@ -250,3 +252,65 @@ def test_the_manual(stack, tmp_path):
     (tmp_path / "keepalived.conf").write_text(example("keepalived.md", "vrrp_instance"))
     plan = shell(Host(stack), example("keepalived.md", "pchlb import"), tmp_path)
     assert "198.18.0.1:80/tcp" in plan and "10.0.0.11: weight 2" in plan
+
+
+@pytest.mark.parametrize("written, expected", [
+    ("'healthy'", "healthy"), ("'all well'", "all well"), ("all' is 'well", "all is well"),
+    ("'say \"yes\"'", 'say "yes"'), ('"it\'s up"', "it's up"), ("all well", None)])
+def test_a_regex_is_split_as_keepalived_splits_it(convert, written, expected):
+    done = convert(serving(f"real_server 10.0.0.11 80 {{\nHTTP_GET {{\nurl {{\npath /\n"
+                           f"regex {written}\n}}\n}}\n}}"))
+    assert done.services[0]["check"].get("expect") == expected
+    assert ("'regex' is ignored" in done.stderr) == (not expected)
+
+
+def test_a_keyword_in_the_wrong_block_is_ignored_with_a_warning(convert):
+    done = convert(serving("nb_get_retry 7\nreal_server 10.0.0.11 80 {\nlb_kind NAT\n"
+                           "TCP_CHECK {\ninhibit_on_failure\n}\n}"))
+    [service] = done.services
+    assert service["mode"] == "dsr" and service["check"]["fall"] == 2
+    assert service["check"]["on-failure"] == "down"
+    for keyword in ("nb_get_retry", "lb_kind", "inhibit_on_failure"):
+        assert f"'{keyword}' has no equivalent here" in done.stderr
+
+
+@pytest.mark.parametrize("name, text", [
+    ("ldirectord", "checktimeout=3\nvirtual=198.18.0.1:80\n\treal=10.0.0.11:80 gate\n"),
+    ("HAProxy", "global\r\n  maxconn 9\r\nlisten web\r\n  bind :80\r\n"),
+    ("nginx", "include modules/*.conf;\nstream {\n  server {\n    listen 80;\n  }\n}\n")])
+def test_another_programs_file_is_named(convert, name, text):
+    assert f"looks like a file of {name}" in convert(text, status=1).stderr
+
+
+def test_scripts_and_several_checks_become_a_list(convert):
+    done = convert(serving("delay_loop 7\n" + "".join(f"""real_server 10.0.0.{n} 80 {{
+        MISC_CHECK {{
+            misc_path "/usr/bin/check -h 10.0.0.{n} 'a b' http://10.0.0.{n}:81/ 10.0.0.111"
+            user nagios
+        }}
+        HTTP_GET {{
+            url {{
+                path /a
+            }}
+            url {{
+                path /b
+                virtualhost b.example
+            }}
+        }}
+        MISC_CHECK {{
+            misc_path /usr/bin/other
+            misc_timeout 3
+            misc_dynamic
+        }}
+    }}
+    """ for n in (1, 11))))
+    checks = done.services[0]["check"]
+    assert [(check.get("command") or check["path"], check["timeout"], check["fall"])
+            for check in checks] == [
+        (["/usr/bin/check", "-h", "$(PCHLB_ADDRESS)", "a b", "http://$(PCHLB_ADDRESS):81/",
+          "10.0.0.111"], "7s", 1), ("/a", "5s", 2), ("/b", "5s", 2), (["/usr/bin/other"], "3s", 1)]
+    assert [check.get("host") for check in checks] == [None, None, "b.example", None]
+    assert "differ" not in done.stderr and "user nobody" in done.stderr
+    assert "'misc_dynamic' has no equivalent" in done.stderr
+    subprocess.run([PCHLB, "resolve", "-"], input=done.stdout, text=True, check=True,
+                   capture_output=True)

@@ -78,3 +78,15 @@ def test_the_claim_holds_across_mounts_and_dies_with_the_daemon(bare, tmp_path):
     assert second.returncode == 1 and "another 'pchlb run'" in second.stderr
     daemon.stop(signal.SIGKILL)
     daemon.start()
+
+
+def test_a_stopped_reader_holds_no_writer_up(lb):
+    lb.add_service(V4.service(), "--mode dsr", [V4.lan(11)])
+    writer = Ticket(lb, "w")
+    reader = start_waiting(lb, f"{PCHLB} status")
+    reader.send_signal(signal.SIGSTOP)
+    writer.close()
+    lb.pchlb(DOWN)
+    assert "waiting" not in lb.pchlb(f"backend up {V4.service()} {V4.lan(11)}").stderr
+    reader.send_signal(signal.SIGCONT)
+    assert reader.wait(10) == 1 and b"run it again" in reader.stderr.read()

@@ -127,11 +127,15 @@ def test_files(started, tmp_path):
 def test_the_daemon_and_a_fleet(started, tmp_path):
     assert example("daemon.md", "pchlb run") == "pchlb run /etc/pchlb.yaml\n"
     daemon = Daemon(started.lb, tmp_path, "version: 1\n" + example("fleet.md", "route-table")
-                    + textwrap.indent(example("daemon.md", "check:"), "    ")
-                    + textwrap.indent(example("daemon.md", "- address"), "  ").replace(
+                    + textwrap.indent(example("daemon.md", "check: {type: http"), "    ")
+                    + textwrap.indent(example("daemon.md", "- address: 198.18.0.1:80"), "  ").replace(
                         ":80\n", ":81\n").replace("/run/podman", str(tmp_path)))
     assert [set(each) & {"check", "discover"} for each in started.lb.json("save")["services"]] == [
         {"check"}, {"discover"}]
+    started.lb.pchlb("resolve -", input="version: 1\nservices:\n"
+                     + example("daemon.md", "- address: 198.18.0.1:6379")
+                     + "- address: 198.18.0.1:5432\n  mode: dsr\n  backends: []\n  "
+                     + example("daemon.md", "check: {type: script"))
     daemon.process.kill()
     withdraw, announce = example("fleet.md", "pchlb withdraw").splitlines()
     started.lb.pchlb("apply -", input="version: 1\n" + example("fleet.md", "route-table"))
@@ -200,7 +204,7 @@ def test_the_examples_in_the_help(visited, tmp_path):
     for command in commands:
         lines = help_of(command).split("Examples:\n")[1].splitlines()
         assert lines
-        for line in lines if command not in ("run", "publish", "import") else ():
+        for line in lines if command not in ("run", "reload", "publish", "import") else ():
             fresh = {"attach": "detach", "service add": f"service del {SERVICE}",
                      "backend add": f"backend del {SERVICE} 10.0.0.11 10.0.0.12 10.0.0.99"}
             lb.pchlb("apply -", input=json.dumps(setup))

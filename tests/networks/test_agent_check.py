@@ -103,3 +103,19 @@ def test_a_percentage_lets_in_a_backend_that_another_check_held_back(lab, tmp_pa
     for n in (11, 12):
         Reporter(lab, n, V4)
     eventually(lambda: daemon.failing() == {V4.lan(13)})
+
+
+def test_an_absolute_weight_counts_against_the_backends_own(lab, tmp_path):
+    def sheds():
+        return [backend["load_shed"] for backend in daemon.backends().values()]
+
+    reporters = {n: Reporter(lab, n, V4) for n in lab.backends}
+    file = config(V4, CHECK | {"rise": 2, "fall": 3})
+    file["services"][0]["backends"][2] = {"address": V4.lan(13), "weight": 4}
+    daemon = Daemon(lab.lb, tmp_path, file)
+    for n, reply in {11: b"weight:100\n", 12: b"up Weight:50\n", 13: b"weight:100\n"}.items():
+        reporters[n].say(reply)
+    eventually(lambda: sheds() == [0, 50, 75])
+    for n, reply in {11: b"weight:0\n", 12: b"weight:40%\n", 13: b"80%\n"}.items():
+        reporters[n].say(reply)
+    eventually(lambda: sheds() == [100, 50, 0])

@@ -288,3 +288,76 @@ def test_bad_checks_are_refused(lab):
         done = lab.lb.pchlb("resolve -", check=False, input="version: 1\nservices: [{address: "
                             f"'198.18.0.1:80', mode: dsr, backends: [], check: {{{check}}}}}]\n")
         assert done.returncode == 1 and words in done.stderr
+
+
+def test_a_tcp_check_that_expects_a_reply(lab, family, tmp_path):
+    """The third server is frozen: its kernel accepts connections, and nothing reads them."""
+    def serve(n, *parts):
+        def reply(listener, _):
+            with listener.accept()[0] as sock:
+                if sock.recv(100) == b"PING\r\n":
+                    for part in parts:
+                        sock.sendall(part)
+
+        with lab.backends[n].entered():
+            listener = socket.create_server((family.lan(n), 7), family=family.af)
+        if parts:
+            lab.servers.watch(listener, reply, None)
+        else:
+            lab.stack.enter_context(listener)
+
+    serve(11, b"+PO", b"NG\r\n")
+    serve(12, b"-LOADING\r\n")
+    serve(13)
+    check = {"type": "tcp", "port": 7, "timeout": "500ms", "send": "PING\r\n", "expect": "+PONG"}
+    daemon = Daemon(lab.lb, tmp_path, config(family, check))
+    eventually(lambda: daemon.failing() == {family.lan(12), family.lan(13)})
+    assert "the reply lacks '+PONG'" in daemon.log() and "timed out" in daemon.log()
+    daemon.reload(config(family, check | {"expect": ""}))
+    assert "needs 'expect' too" in daemon.log()
+
+
+@pytest.mark.daily(1)
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_a_udp_check_that_needs_no_reply_finds_a_host_that_is_off(lab, family, tmp_path, is_remote):
+    answer_datagrams(lab, 11, family, lambda _: None)
+    lab.router.sysctl("ipv4/icmp_ratelimit", 0)
+    off = family.client(99) if is_remote else family.lan(99)
+    file = config(family, {"type": "udp", "port": 7, "timeout": "300ms", "require-reply": False,
+                           "fall": 1}, [11], mode="ipip")
+    file["services"][0]["backends"].append(off)
+    daemon = Daemon(lab.lb, tmp_path, file)
+    eventually(lambda: daemon.failing() == {off}, 30)
+
+
+def test_with_no_daemon_nothing_claims_to_be_checked(lab, tmp_path):
+    def findings():
+        return [each["id"] for each in lab.lb.json("doctor", check=False)["findings"]]
+
+    for n in lab.backends:
+        web(lab, n, V4)
+    file = config(V4, {"type": "http", "port": 8080})
+    lab.lb.pchlb("apply -", input=json.dumps({"version": 1} | file))
+    assert "no daemon has started" in lab.lb.pchlb("ready", check=False).stderr
+    daemon = Daemon(lab.lb, tmp_path, file)
+    assert not lab.lb.json("status")["unchecked"] and "daemon" not in findings()
+    lab.lb.pchlb("ready")
+    daemon.stop()
+    assert "because the daemon is not running" in lab.lb.pchlb("status").stdout
+    assert lab.lb.json("status")["unchecked"] and "daemon" in findings()
+    eventually(lambda: "no health check has run for" in lab.lb.pchlb("ready", check=False).stderr,
+               20)
+
+
+def test_waiting_for_the_files_drain_changes_nothing(lab, tmp_path):
+    def with_state(state):
+        return {"interfaces": ["eth0"], "services": [{
+            "address": V4.service(), "mode": "dsr",
+            "backends": [V4.lan(11), {"address": V4.lan(12), "state": state}]}]}
+
+    daemon = Daemon(lab.lb, tmp_path, with_state("drain"))
+    for by_command in (False, True):
+        lab.lb.pchlb(f"backend drain {V4.service()} {V4.lan(12)} --wait")
+        assert daemon.backends()[V4.lan(12)]["set_by_command"] == by_command
+        daemon.reload(with_state("up"))
+        assert daemon.backends()[V4.lan(12)]["state"] == ("drain" if by_command else "up")

@@ -78,7 +78,8 @@ def test_a_check_via_the_vip_takes_the_real_path(lab, hook, family, mode, tmp_pa
     lab.balance(hook, mode, family)
     daemon = Daemon(lab.lb, tmp_path,
                     config(family, {"type": "tcp", "via": "vip", "timeout": "300ms"}, mode=mode))
-    eventually(lambda: all(backend["packets"] > 10 for backend in daemon.backends().values()))
+    eventually(lambda: all(host.snmp()["TcpPassiveOpens"] > 9 for host in lab.backends.values()))
+    assert sum(backend["packets"] for backend in daemon.backends().values()) < 9
     if mode == "dsr":
         lab.backends[12].ip(f"addr del {family.vip}/{32 if family is V4 else 128} dev lo")
     else:
@@ -253,7 +254,7 @@ def test_it_gives_up_privileges(lb, tmp_path):
     daemon = Daemon(lb, tmp_path, {"services": []})
     with open(f"/proc/{daemon.process.pid}/status") as file:
         status = dict(line.split()[:2] for line in file if line.startswith(("Cap", "NoNew")))
-    kept = f"{1 << 2 | 1 << 10 | 1 << 12 | 1 << 21:016x}"
+    kept = f"{1 << 2 | 1 << 10 | 1 << 12 | 1 << 13 | 1 << 21:016x}"
     assert [status[name] for name in ("CapPrm:", "CapEff:", "NoNewPrivs:")] == [kept, kept, "1"]
     daemon.reload({"metrics": "127.0.0.1:99", "services": [
         {"address": V4.service(), "mode": "fullnat", "backends": [V4.lan(11)]}]})

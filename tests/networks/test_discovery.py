@@ -20,9 +20,12 @@ class Handler(http.server.BaseHTTPRequestHandler):
         api, url = self.server, urllib.parse.urlsplit(self.path)
         filters = json.loads(urllib.parse.parse_qs(url.query).get("filters", ["{}"])[0])
         api.paths.append(url.path)
-        works = url.path.startswith(("/version", "/v1.44/")) and "broken" not in url.path
-        self.send_response(200 if works else 400)
+        is_hidden = api.hides_version and url.path == "/version"
+        is_too_old = url.path.startswith("/v1.") and not url.path.startswith("/v1.44/")
+        self.send_response(403 if is_hidden else 400 if is_too_old or "broken" in url.path else 200)
         self.end_headers()
+        if is_hidden:
+            return
         if url.path.endswith("/events"):
             api.streams.append(events := queue.Queue())
             for event in iter(events.get, None):
@@ -43,7 +46,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
 
 
 class Api(socketserver.ThreadingUnixStreamServer):
-    daemon_threads = True
+    daemon_threads, hides_version = True, False
 
     def __init__(self, stack, path):
         super().__init__(str(path), Handler)
@@ -134,6 +137,34 @@ def test_who_joins(lab, tmp_path):
     wait_for(daemon, {"2": "up", "3": "up"})
     assert all(path.startswith("/v1.44/") for path in set(api.paths) - {"/version"})
     daemon.stop()
+
+
+def test_a_new_engine_behind_a_proxy_that_hides_its_version(lab, tmp_path):
+    lab[2].hides_version = True
+    daemon = start(lab, tmp_path)
+    lab[2].show(container("a", 2))
+    wait_for(daemon, {"2": "up"})
+
+
+@pytest.mark.parametrize("sickness", [{"Health": {"Status": "unhealthy"}}, {"State": "paused"}])
+def test_a_sick_container_loses_its_persistent_clients(lab, tmp_path, sickness):
+    def served_by():
+        sock = peer.socket(socket.AF_INET, socket.SOCK_STREAM)
+        sock.settimeout(10)
+        sock.connect(("198.18.0.1", 80))
+        [flow] = [each for each in lb.flows() if each["client_port"] == sock.getsockname()[1]]
+        return flow["backend"]
+
+    lb, peer, api = lab
+    peer.ip("route add default via 10.0.0.1")
+    daemon = start(lab, tmp_path)
+    lb.pchlb("service set 198.18.0.1:80 --persistence 5m")
+    api.show(container("a", 3))
+    wait_for(daemon, {"3": "up"})
+    assert served_by() == "10.0.0.3"
+    api.show(container("a", 3, **sickness), container("b", 4))
+    wait_for(daemon, {"3": "drain", "4": "up"})
+    assert served_by() == "10.0.0.4"
 
 
 def test_a_pod_is_as_healthy_as_its_worst_container(lab, tmp_path):

@@ -78,7 +78,7 @@ def test_both_serve_from_one_file_even_while_they_disagree(stack, hook, tmp_path
         assert backends_of(lab, family, proto, port, 3) == {B}, (family, proto, mode, flows)
     assert b.counters()["from-peer"]
     assert not any(item["packets"] for item in b.json("stats")["services"])
-    assert not a.drops() and not b.drops() and not lab.checksum_errors()
+    assert set(a.drops() | b.drops()) <= {"ended"} and not lab.checksum_errors()
 
 
 @pytest.mark.parametrize("hook", ["xdp", "tc"])

@@ -25,14 +25,9 @@ def having(daemon, key):
     return {address for address, backend in daemon.backends().items() if backend[key]}
 
 
-def passes(daemon):
-    metrics = get(daemon.host, "127.0.0.1:9344", path="/metrics")
-    return int(re.search(r'result="passed"} (\d+)', metrics)[1])
-
-
 def settle(daemon):
-    goal = passes(daemon) + 12
-    eventually(lambda: passes(daemon) > goal
+    goal = daemon.checks("passed") + 12
+    eventually(lambda: daemon.checks("passed") > goal
                and not having(daemon, "cut_off") | having(daemon, "failing"))
 
 
@@ -118,8 +113,8 @@ def test_a_backend_on_this_host_does_not_vouch_for_the_network(lab, tmp_path):
     settle(daemon)
     lab.router.ip("link set p2 nomaster")
     eventually(lambda: daemon.failing() == {V4.lan(11), V4.lan(12)})
-    goal = passes(daemon) + 25
-    eventually(lambda: passes(daemon) > goal, 30)
+    goal = daemon.checks("passed") + 25
+    eventually(lambda: daemon.checks("passed") > goal, 30)
     assert having(daemon, "cut_off") == {V4.lan(11), V4.lan(12)}
 
 

@@ -222,7 +222,7 @@ def test_a_probe_that_is_stopped_leaves_nothing(lab, how):
     before = attachments(lab.lb)
     with faults.no_vip(lab, lab.backends[12], V4):
         process = lab.lb.start(f"{PCHLB} doctor --probe", stderr=subprocess.DEVNULL)
-        eventually(lambda: lab.lb.json("stats")["services"][0]["packets"])
+        eventually(lambda: lab.backends[11].snmp()["TcpPassiveOpens"])
         # Another command neither waits for the probe nor takes its program away.
         lab.lb.pchlb(f"service set {V4.service()}")
         assert attachments(lab.lb) != before and process.poll() is None

@@ -124,7 +124,9 @@ def test_a_flood_postpones_a_change_and_breaks_nothing(bare_wire, hook, family, 
     tracked = Pool(bare_wire, family, port=81)
     pool.establish()
     pool.replace()
-    assert set(pool.establish(NEW_PORTS)) == {12}
+    # In so small a table, 40 handshakes at once may pass for a flood.
+    for first in range(0, len(NEW_PORTS), 4):
+        assert set(pool.establish(NEW_PORTS[first:first + 4])) == {12}
     late = range(3000, 3040)
     for _ in range(3):
         send_flood(bare_wire, family, flags)

@@ -27,18 +27,20 @@ def test_flows_stay_through_every_change_but_the_end_of_their_backend(wire, fami
     for command in ("compact", "set --seed 5"):
         wire.host.pchlb(f"service {command} {pool.service}")
         assert pool.send() == before
+    flows = dict(zip(PORTS, before))
     for verb, victim in (("down", 11), ("del", 12)):
         pool.change(verb, [victim])
-        after = pool.send()
-        assert all((old == victim) == (old != new) for old, new in zip(before, after))
-        before = after
+        for port, new in zip(list(flows), pool.fates(list(flows))):
+            assert (flows[port] == victim) == (flows[port] != new)
+            assert (new is None) == (flows.pop(port) == victim and proto == "tcp")
+            flows |= {port: new} if new else {}
     pool.change("set", [11], "--shed 0 --state up")
-    assert pool.send() == before
+    assert pool.send(ports=list(flows)) == list(flows.values())
 
 
 def test_a_backend_that_gets_an_old_id_gets_no_old_flows(bare_wire):
     bare_wire.host.attach("eth0 --max-services 1 --max-backends 2")
-    pool = Pool(bare_wire, V4)
+    pool = Pool(bare_wire, V4, "udp")
     pool.establish()
     pool.change("add", [12])
     pool.change("del", [11])
@@ -277,10 +279,10 @@ def test_flows_lists_what_is_known(wire, family):
 
 def test_an_event_counts_once_when_the_assistant_sends(wire):
     """The backup is behind an interface that has no XDP."""
-    pool = Pool(wire, V4)
+    pool = Pool(wire, V4, "udp")
     pool.establish([1])
     wire.host.pchlb(f"backend add {pool.service} {V4.far(12)} --backup")
     pool.change("down", [11])
-    assert wire.send(frame(ip(V4) / transport("tcp", 1, flags="A"))).far
+    assert wire.send(frame(ip(V4) / transport("udp", 1))).far
     counters = wire.host.counters()
     assert (counters["backup"], counters["flow-moved"]) == (1, 1)

@@ -2,8 +2,10 @@
 """pchlb run, with its file and its log."""
 import json
 import os
+import re
 import signal
 
+from .engine import get
 from .netns import PCHLB, eventually
 
 
@@ -48,6 +50,12 @@ class Daemon:
     def backends(self, service=0):
         return {item["address"]: item
                 for item in self.host.json("status")["services"][service]["backends"]}
+
+    def metrics(self):
+        return get(self.host, "127.0.0.1:9344", path="/metrics")
+
+    def checks(self, result):
+        return int(re.search(rf'result="{result}"}} (\d+)', self.metrics())[1])
 
     def failing(self):
         return {backend["address"] for service in self.host.json("status")["services"]

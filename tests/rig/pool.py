@@ -6,7 +6,8 @@ import struct
 import threading
 
 from .flood import checksum
-from .wire import frame, ip, transport
+from .netns import PCHLB
+from .wire import ROUTER, frame, ip, transport
 
 PORTS = range(1000, 1040)
 TCP_FLAGS = {"F": 1, "S": 2, "R": 4, "A": 16}
@@ -27,8 +28,10 @@ class Pool:
         wire.host.add_service(self.service, f"--mode {mode} {options}", [family.lan(11)])
 
     def change(self, verb, backends, options=""):
+        """The clients are made up, so the command gets no right to tell them of a reset."""
         addresses = " ".join(map(self.family.lan, backends))
-        self.wire.host.pchlb(f"backend {verb} {self.service} {addresses} {options}")
+        prefix = "setpriv --bounding-set -net_raw" if verb in ("down", "del") else ""
+        self.wire.host.run(f"{prefix} {PCHLB} backend {verb} {self.service} {addresses} {options}")
 
     def replace(self):
         """From now on the hash gives 12."""
@@ -58,6 +61,16 @@ class Pool:
     def send(self, flags="A", seq=1, ports=PORTS, **options):
         """The backend of each flow."""
         return self.backends_of([self.frame(port, flags, seq, **options) for port in ports])
+
+    def fates(self, ports=PORTS):
+        """Like send(), but with None for a connection that is reset at both ends."""
+        l4, ends = 14 + self.family.header, {port: set() for port in ports}
+        for data in self.wire.flood([self.frame(port) for port in ports]):
+            source, dest = struct.unpack_from("!HH", data, l4)
+            is_reset = self.proto == "tcp" and data[l4 + 13] & TCP_FLAGS["R"]
+            ends[dest if data[5] == ROUTER else source].add(
+                ("client" if data[5] == ROUTER else "backend") if is_reset else data[5])
+        return [None if end == {"client", "backend"} else max(end) for end in ends.values()]
 
     def establish(self, ports=PORTS, **options):
         self.send("S", 0, ports, **options)

@@ -36,7 +36,7 @@ static int attach(const struct args *args, struct agent *agent, const struct age
 	if (args->dry_run ? agent_check(agent, config) : agent_attach(agent, config))
 		return -1;
 	for_each(interface, config->interfaces.items, config->interfaces.count)
-		difference_add_interface(interface->name, hook_names[HOOK_TC], changes);
+		change_add_interface(interface->name, hook_names[HOOK_TC], changes);
 	difference_report(args, changes, NULL);
 	return 0;
 }
@@ -111,7 +111,7 @@ static int run_detach(const struct args *args)
 		return -1;
 	for_each(link, agent.survey.links.items, agent.survey.links.count)
 		if (survey_find(&agent.survey, link, ROLE_AGENT))
-			difference_add_interface(link->name, NULL, changes);
+			change_add_interface(link->name, NULL, changes);
 	difference_report(args, changes, NULL);
 	return 0;
 }

@@ -21,7 +21,7 @@ static int run_attach(const struct args *args)
 			return EXIT_USAGE;
 	if (balancer_find(&balancer, args->dry_run ? READ : WRITE) ||
 	    balancer_check_attach(&balancer, &wanted, &limits) ||
-	    balancer_attach(&balancer, &wanted, &limits, difference_add_interface, changes))
+	    balancer_attach(&balancer, &wanted, &limits, change_add_interface, changes))
 		return -1;
 	difference_report(args, changes, NULL);
 	return 0;
@@ -66,7 +66,7 @@ static int run_detach(const struct args *args)
 			some_stay |= attached;
 		} else if (attached || survey_find(survey, link, ROLE_PUNT_HANDLER)) {
 			interfaces_add(&removed, link->name, HOOK_AUTO);
-			difference_add_interface(link->name, NULL, changes);
+			change_add_interface(link->name, NULL, changes);
 		}
 	}
 	if (balancer.state && !some_stay && (args->dry_run || args->json)) {

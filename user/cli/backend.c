@@ -32,9 +32,12 @@ static int begin_existing(struct edit *edit, const struct args *args)
 	return 0;
 }
 
-static void note_state(struct backend *backend)
+/* A state that the file has given already stays the file's. */
+static void note_state(struct backend *backend, enum backend_state before)
 {
-	backend->health.by_command = backend->options.state != STATE_UP;
+	backend->health.by_command =
+		backend->options.state != STATE_UP &&
+		(backend->health.by_command || backend->options.state != before);
 }
 
 static int add(const struct args *args)
@@ -47,7 +50,7 @@ static int add(const struct args *args)
 	if (result)
 		return result;
 	args_settings(args, &backend.options);
-	note_state(&backend);
+	note_state(&backend, STATE_UP);
 	for_each(at, edit.named, edit.named_count) {
 		if (service_backend(&edit.before, at))
 			return fail("service %s has backend %s already; "
@@ -80,7 +83,7 @@ static int set(const struct args *args)
 
 		args_settings(args, &backend->options);
 		if (args_flag(args, "state"))
-			note_state(backend);
+			note_state(backend, service_backend(&edit.before, at)->options.state);
 	}
 	if (edit_place(&edit))
 		return -1;
@@ -93,7 +96,7 @@ static void put_in_state(struct edit *edit, enum backend_state state)
 		struct backend *backend = service_backend(&edit->after, at);
 
 		backend->options.state = state;
-		note_state(backend);
+		note_state(backend, service_backend(&edit->before, at)->options.state);
 		if (state == STATE_UP && !backend->options.weight)
 			warn("backend %s has weight 0, so it goes on draining; "
 			     "give it one with 'pchlb backend set --weight'",
@@ -222,8 +225,9 @@ const struct command backend_up_command = {
 const struct command backend_down_command = {
 	.name = "backend down",
 	ON_BACKENDS,
-	.summary = "Move all flows off backends at once",
-	.details = "They keep their slots, so 'backend up' gives them the same flows back.",
+	.summary = "Take backends out at once, and reset their connections",
+	.details = "Their other flows move. They keep their slots, so 'backend up' gives them the\n"
+		   "same share of the clients back.",
 	.examples = "pchlb backend down 198.18.0.1:80 10.0.0.11",
 	.run = down,
 };
@@ -249,7 +253,7 @@ const struct command backend_drain_command = {
 const struct command backend_del_command = {
 	.name = "backend del",
 	ON_BACKENDS,
-	.summary = "Remove backends from a service",
+	.summary = "Remove backends from a service, and reset their connections",
 	.examples = "pchlb backend del 198.18.0.1:80 10.0.0.11",
 	.run = del,
 };

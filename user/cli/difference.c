@@ -1,125 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "config/allow.h"
 #include "difference.h"
-#include "model/placement/history.h"
-#include "model/placement/slots.h"
-
-void difference_add_interface(const char *name, const char *hook, void *interfaces)
-{
-	json_array_append_new(interfaces,
-			      json_pack("{ss so ss*}", "action", hook ? "attach" : "detach", "name",
-					json_text(name), "hook", hook));
-}
-
-/* The settings that differ, each with its old value and its new one. */
-static json_t *settings_changes(const struct setting *table, const void *before, const void *after,
-				bool added)
-{
-	json_t *changes = json_object();
-
-	for_each_setting(setting, table)
-		if (setting_differs(setting, before, after))
-			json_object_set_new(
-				changes, json_key(setting->name).s,
-				json_pack("{so so}", "from",
-					  added ? json_null() : json_setting(setting, before), "to",
-					  json_setting(setting, after)));
-	return changes;
-}
-
-static json_t *item(const char *action, struct text address, json_t *settings)
-{
-	return json_pack("{ss ss so}", "action", action, "address", address.s, "settings",
-			 settings);
-}
-
-static json_t *backend_changes(const struct service *before, const struct service *after)
-{
-	const struct backend plain = backend_default();
-	json_t *changes = json_array();
-
-	for_each(old, before->backends, before->backend_count)
-		if (!service_backend(after, &old->at))
-			json_array_append_new(
-				changes, item("remove", endpoint_text(&old->at), json_object()));
-	for_each(new, after->backends, after->backend_count) {
-		const struct backend *old = service_backend(before, &new->at);
-
-		if (!old || settings_differ(backend_settings, &old->options, &new->options))
-			json_array_append_new(
-				changes,
-				item(old ? "change" : "add", endpoint_text(&new->at),
-				     settings_changes(backend_settings, &(old ?: &plain)->options,
-						      &new->options, !old)));
-	}
-	return changes;
-}
-
-/* Enough to see one slot's flows move, and fewer when there are many services to get through. */
-static uint32_t samples_for(const struct service *service, size_t changes)
-{
-	return max((1U << 19) / min(changes, 128), min(32 * service_slot_count(service), 1U << 23));
-}
-
-/* UDP has no SYN, so on-change takes every flow for an old one until the idle time is over. */
-static void add_tracking(json_t *json, const struct service *before, const struct service *after)
-{
-	double share = history_watched_share(before, after);
-	bool delayed = share > 0 && !pchlb_has_handshake(after->key.proto);
-
-	json_object_set_new(json, "tracked_share", json_real(share));
-	json_object_set_new(json, "new_flows_follow_after",
-			    json_string(duration_text(delayed ? service_idle(after) : 0).s));
-}
-
-static json_t *allow_change(const struct allow *before, const struct allow *after)
-{
-	return json_pack("{so so si si}", "added", allow_json(after, before), "removed",
-			 allow_json(before, after), "from", before->count, "to", after->count);
-}
-
-static json_t *service_change(const struct change *change, size_t changes)
-{
-	const struct service none = service_default();
-	const struct service *before = change->before ?: &none, *after = change->after ?: &none;
-	json_t *json = item(!change->before ? "add" :
-			    change->after   ? "change" :
-					      "remove",
-			    service_key_text(change_key(change)),
-			    change->after ? settings_changes(service_settings, &before->options,
-							     &after->options, !change->before) :
-					    json_object());
-
-	json_object_set_new(json, "check",
-			    settings_changes(check_settings, check_of(before),
-					     check_of(change->after ?: before), !before->check));
-	json_object_set_new(json, "discover",
-			    settings_changes(discover_settings, discover_of(before),
-					     discover_of(change->after ?: before),
-					     !before->discover));
-	if (change->after && !allow_equal(&before->allow, &after->allow))
-		json_object_set_new(json, "allow", allow_change(&before->allow, &after->allow));
-	json_object_set_new(json, "backends", backend_changes(before, after));
-	json_object_set_new(json, "slots",
-			    json_pack("{si si}", "from", service_slot_count(before), "to",
-				      service_slot_count(after)));
-	json_object_set_new(
-		json, "keeps_open_flows",
-		json_boolean(change->after && after->options.flows != PCHLB_FLOWS_STATELESS));
-	json_object_set_new(json, "moved_share",
-			    json_real(moved_share(before, after, samples_for(before, changes))));
-	if (change->before && change->after && service_flows(after) == PCHLB_FLOWS_ON_CHANGE)
-		add_tracking(json, before, after);
-	return json;
-}
 
 static const char *string_at(const json_t *object, const char *key)
 {
 	return json_string_value(json_object_get(object, key));
 }
 
+static struct text words_of(const json_t *list)
+{
+	struct text words = {};
+	json_t *word;
+	size_t i;
+
+	json_array_foreach(list, i, word)
+		words = text("%s%s%s", words.s, i ? ", " : "",
+			     plain_or_quoted(json_string_value(word)).s);
+	return text("[%s]", words.s);
+}
+
 static struct text value_text(const json_t *value)
 {
+	if (json_is_array(value))
+		return words_of(value);
 	if (json_is_integer(value))
 		return text("%" JSON_INTEGER_FORMAT, json_integer_value(value));
 	if (json_is_boolean(value))
@@ -168,12 +71,12 @@ static void print_item(const char *indent, const char *noun, const json_t *chang
 	print_settings(json_object_get(change, "settings"));
 }
 
-static void print_part(const json_t *service, const char *name)
+static void print_part(const char *name, json_t *settings)
 {
-	if (!json_object_size(json_object_get(service, name)))
+	if (!json_object_size(settings))
 		return;
 	printf("  ~ %s", name);
-	print_settings(json_object_get(service, name));
+	print_settings(settings);
 }
 
 /*
@@ -213,13 +116,15 @@ static void print_tracking(const json_t *service, bool dry_run)
 
 static void print_service(const json_t *service, bool dry_run)
 {
-	json_t *backend;
+	json_t *backend, *check;
 	size_t i;
 
 	print_item("", "service", service);
 	print_allow(json_object_get(service, "allow"));
-	print_part(service, "check");
-	print_part(service, "discover");
+	print_part("check", json_object_get(service, "check"));
+	json_array_foreach(json_object_get(service, "further_checks"), i, check)
+		print_part(text("check %zu", i + 2).s, check);
+	print_part("discover", json_object_get(service, "discover"));
 	json_array_foreach(json_object_get(service, "backends"), i, backend)
 		print_item("  ", "backend", backend);
 	if (strcmp(string_at(service, "action"), "change") != 0)
@@ -252,16 +157,18 @@ static void print_text(const json_t *interfaces, const json_t *services, bool dr
 		puts("no change");
 }
 
+void difference_print(const struct args *args, const json_t *change)
+{
+	if (args->json)
+		json_write(change, stdout);
+	else
+		print_text(json_object_get(change, "interfaces"),
+			   json_object_get(change, "services"), args->dry_run);
+}
+
 void difference_report(const struct args *args, json_t *interfaces, const struct plan *plan)
 {
-	json_auto_t *services = json_array();
+	json_auto_t *change = change_json(interfaces, plan, args->dry_run);
 
-	for (size_t i = 0; plan && i < plan->count; i++)
-		json_array_append_new(services, service_change(&plan->changes[i], plan->count));
-	if (args->json)
-		json_print(json_pack("{sb so sO}", "dry_run", args->dry_run, "interfaces",
-				     json_incref(interfaces) ?: json_array(), "services",
-				     services));
-	else
-		print_text(interfaces, services, args->dry_run);
+	difference_print(args, change);
 }

@@ -45,7 +45,7 @@ static int run_apply(const struct args *args)
 {
 	struct config config __cleanup(config_free) = {};
 	json_auto_t *interfaces = json_array();
-	struct applied applied __cleanup(applied_free) = { .attached = difference_add_interface,
+	struct applied applied __cleanup(applied_free) = { .attached = change_add_interface,
 							   .data = interfaces };
 	BALANCER(balancer);
 

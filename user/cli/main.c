@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "base/names.h"
 #include "command.h"
+#include "control/resets.h"
 #include "streams.h"
 
 /* In the order of the help. */
@@ -10,7 +11,7 @@
 	X(service_add) X(service_set) X(service_del) X(service_compact) \
 	X(backend_add) X(backend_set) X(backend_up) X(backend_down) X(backend_drain) X(backend_del) \
 	X(which) X(stats) X(flows) X(apply) X(save) X(resolve) X(import) \
-	X(run) X(publish) X(ready) X(withdraw) X(announce) X(top) X(trace) X(doctor) \
+	X(run) X(reload) X(publish) X(ready) X(withdraw) X(announce) X(top) X(trace) X(doctor) \
 	X(agent_attach) X(agent_apply) X(agent_status) X(agent_detach)
 /* clang-format on */
 
@@ -131,6 +132,7 @@ int main(int argc, char **argv)
 
 	streams_begin();
 	result = dispatch(argc - 1, argv + 1, false);
+	resets_finish();
 	if (result == EXIT_USAGE)
 		blame_lookalike(argc - 1, argv + 1);
 	result = result ?: streams_end();

@@ -3,7 +3,11 @@
 #include "control/forwarding.h"
 #include "control/open.h"
 #include "output.h"
+#include "store/core/presence.h"
 #include "store/store.h"
+
+/* So that a restart of the daemon moves no VIP. */
+#define DAEMON_GRACE_SECONDS 5
 
 static int check_interfaces(const struct survey *survey)
 {
@@ -43,6 +47,7 @@ static int check_services(const struct survey *survey, const struct services *se
 static int check_node(const struct service_key *keys, size_t count)
 {
 	struct services services __cleanup(services_free) = {};
+	struct absence daemon;
 	BALANCER(balancer);
 
 	if (balancer_open(&balancer, READ) || check_interfaces(&balancer.survey))
@@ -56,6 +61,9 @@ static int check_node(const struct service_key *keys, size_t count)
 	for_each(key, keys, count)
 		if (store_read_some(&balancer, key, &services))
 			return -1;
+	daemon = daemon_absence(&balancer, &services);
+	if (daemon.is_absent && daemon.seconds > DAEMON_GRACE_SECONDS)
+		return fail("%s", absence_text(&daemon).s);
 	return check_services(&balancer.survey, &services);
 }
 
@@ -82,6 +90,7 @@ const struct command ready_command = {
 	.summary = "Exit with 0 only if this node can serve",
 	.details = "It must be attached to an interface that is up, and not be withdrawn. Each\n"
 		   "service, or each that is named, must have its min-backends available.\n"
+		   "If one has a check, the daemon must be running.\n"
 		   "This is meant for keepalived's track_script.",
 	.examples = "pchlb ready\npchlb ready 198.18.0.1:80",
 	.max_words = MANY,

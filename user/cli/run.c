@@ -2,6 +2,8 @@
 #include "command.h"
 #include "config/read.h"
 #include "daemon/daemon.h"
+#include "daemon/reload.h"
+#include "difference.h"
 
 static int run(const struct args *args)
 {
@@ -14,10 +16,31 @@ const struct command run_command = {
 	.name = "run",
 	.synopsis = "FILE",
 	.summary = "Apply a file, then check health, discover, keep routes and serve metrics",
-	.details = "Forwarding never depends on it. SIGHUP applies the file again.",
+	.details =
+		"Forwarding never depends on it. 'pchlb reload' or SIGHUP applies the file again.",
 	.examples = "pchlb run /etc/pchlb.yaml",
 	.min_words = 1,
 	.max_words = 1,
 	.no_json = true,
 	.run = run,
+};
+
+static int reload(const struct args *args)
+{
+	json_auto_t *change = reload_request();
+
+	if (!change)
+		return -1;
+	difference_print(args, change);
+	return 0;
+}
+
+const struct command reload_command = {
+	.name = "reload",
+	.synopsis = "",
+	.summary = "Have the daemon apply its file again, and show what has changed",
+	.details =
+		"If the daemon refuses the file, it keeps the old one, and this fails with the reason.",
+	.examples = "pchlb reload",
+	.run = reload,
 };

@@ -7,6 +7,8 @@
 #include "output.h"
 #include "show.h"
 
+#define HEADING_SETTINGS 4 /* the first so many are shown even at their defaults */
+
 static const char *const pool_names[] = {
 	[PCHLB_POOL_ORDINARY] = "ordinary",
 	[PCHLB_POOL_BACKUP] = "backup",
@@ -41,14 +43,42 @@ static bool is_settled(const struct service *service)
 	return !service->history.count && service->history.tracked_share == 0;
 }
 
-static json_t *backend_json(const struct backend *backend, double expected, uint64_t packets)
+static bool is_unchecked(const struct backend *backend)
+{
+	return backend->health.cause.kind == CAUSE_NOT_RUN;
+}
+
+/* Why it fails its checks, is cut off or goes unchecked. It is empty for any other backend. */
+static struct text reason_text(const struct service *service, const struct backend *backend)
+{
+	const struct backend_health *health = &backend->health;
+	const struct check *check = check_of(service, health->cause.check);
+
+	if (!health->failing && !health->cut_off && !is_unchecked(backend))
+		return (struct text){};
+	if (service->check_count < 2 || !health->cause.kind)
+		return cause_text(health->cause, check);
+	return text("check %u (%s): %s", health->cause.check + 1U,
+		    setting_text(check_settings, check).s, cause_text(health->cause, check).s);
+}
+
+static json_t *backend_json(const struct service *service, const struct backend *backend,
+			    double expected, uint64_t packets)
 {
 	json_t *json = json_pack("{ss}", "address", endpoint_text(&backend->at).s);
+	struct text reason = reason_text(service, backend);
 
 	json_add_settings(json, backend_settings, &backend->options);
 	json_object_set_new(json, "available", json_boolean(backend_is_available(backend)));
 	json_object_set_new(json, "failing", json_boolean(backend->health.failing));
+	json_object_set_new(json, "draining", json_boolean(backend_state(backend) == STATE_DRAIN));
+	json_object_set_new(json, "reason", reason.s[0] ? json_text(reason.s) : json_null());
+	json_object_set_new(json, "since",
+			    reason.s[0] && backend->health.since ?
+				    json_integer(backend->health.since) :
+				    json_null());
 	json_object_set_new(json, "silent", json_boolean(backend->silent));
+	json_object_set_new(json, "set_by_command", json_boolean(backend->health.by_command));
 	json_object_set_new(json, "refusing", json_boolean(backend->refusing));
 	json_object_set_new(json, "ports_used_share", json_real(backend->port_load));
 	json_object_set_new(json, "slow_start_shed", json_integer(backend->health.ramp));
@@ -82,8 +112,8 @@ static json_t *service_json(const struct service *service)
 	json_object_set_new(json, "tracked_share", json_real(tracked_share(service)));
 	json_add_traffic(json, &service->traffic);
 	for (uint32_t i = 0; i < service->backend_count; i++)
-		json_array_append_new(backends,
-				      backend_json(&service->backends[i], expected[i], packets));
+		json_array_append_new(backends, backend_json(service, &service->backends[i],
+							     expected[i], packets));
 	json_object_set_new(json, "backends", backends);
 	return json;
 }
@@ -114,6 +144,7 @@ static void print_json(const struct view *view)
 			json, "fingerprint",
 			json_string(fingerprint_text(services_fingerprint(&view->services)).s));
 	json_object_set_new(json, "withdrawn", json_boolean(view->withdrawn));
+	json_object_set_new(json, "unchecked", json_boolean(view->daemon.is_absent));
 	json_object_set_new(json, "limits", limits);
 	json_object_set_new(json, "usage",
 			    json_pack("{sI sI sI}", "services", view->usage.services, "backends",
@@ -131,7 +162,7 @@ static void print_heading(const struct service *service)
 
 	printf("%s ", service_key_text(&service->key).s);
 	for_each_setting(setting, service_settings)
-		if (setting->type == OPTION_NAME ||
+		if (setting < service_settings + HEADING_SETTINGS ||
 		    setting_differs(setting, &service->options, &plain.options))
 			printf(" %s %s,", setting->name,
 			       setting->type == OPTION_SEED ?
@@ -190,9 +221,31 @@ static void print_silence(const struct service *service)
 		     "  Either no backend can answer its clients, or the SYNs are a flood.");
 }
 
-static void print_nat_backends(const struct service *service)
+static void print_health(const struct service *service, const struct backend *backend)
+{
+	const struct backend_health *health = &backend->health;
+	struct text reason = reason_text(service, backend);
+	uint64_t now = wall_ms() / SECOND;
+
+	if (!reason.s[0])
+		return;
+	printf("  %s has been %s", endpoint_text(&backend->at).s,
+	       health->failing ? "failing" :
+	       health->cut_off ? "cut off" :
+				 "unchecked");
+	if (health->since)
+		printf(" for %s", duration_text((now - min(now, health->since)) * SECOND).s);
+	printf("%s: %s.\n", health->failing && backend_is_alive(backend) ? ", and drains" : "",
+	       reason.s);
+}
+
+static void print_backend_notes(const struct service *service)
 {
 	for_each(backend, service->backends, service->backend_count) {
+		print_health(service, backend);
+		if (backend->health.by_command && service->check_count)
+			printf("  A command has set %s to %s, which lasts until 'pchlb backend up'.\n",
+			       endpoint_text(&backend->at).s, state_names[backend->options.state]);
 		if (backend->refusing)
 			printf("  %s refuses connections, so they are tried on the other backends.\n",
 			       endpoint_text(&backend->at).s);
@@ -244,7 +297,7 @@ static void print_service(const struct service *service)
 	}
 	grid_print(&grid, "  ");
 	print_silence(service);
-	print_nat_backends(service);
+	print_backend_notes(service);
 }
 
 static void print_text(const struct view *view)
@@ -252,12 +305,16 @@ static void print_text(const struct view *view)
 	if (view->whole) {
 		fputs("interfaces ", stdout);
 		for_each(interface, view->interfaces.items, view->interfaces.count)
-			printf(" %s (%s)", interface->name, hook_names[interface->hook]);
+			printf(" %s (%s)", plain_or_quoted(interface->name).s,
+			       hook_names[interface->hook]);
 		printf("\nfingerprint %s\n",
 		       fingerprint_text(services_fingerprint(&view->services)).s);
 	}
 	if (view->withdrawn)
 		puts("withdrawn: no VIP is announced until 'pchlb announce'");
+	if (view->daemon.is_absent)
+		printf("%s; the states below are not being checked\n",
+		       absence_text(&view->daemon).s);
 	print_nat_load(&view->nat);
 	if (!view->services.count)
 		puts("\nno services; add one with 'pchlb service add'");

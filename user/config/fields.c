@@ -173,11 +173,29 @@ static int read_statuses(const struct source *source, const struct node *node,
 	return setting_parse(setting, joined, options) ? fail_on(source, node) : 0;
 }
 
+static int read_words(const struct source *source, const struct node *node,
+		      const struct setting *setting, void *options)
+{
+	LIST(list);
+
+	if (list_open(&list, source, node, "a program and its arguments, like [/bin/check, -q]"))
+		return -1;
+	for_each(item, list.items, list.count) {
+		if (expect(source, *item, NODE_SCALAR, "a word of the command"))
+			return -1;
+		if (setting_parse(setting, (*item)->text, options))
+			return fail_on(source, *item);
+	}
+	return 0;
+}
+
 static int read_setting(const struct source *source, const struct node *node,
 			const struct setting *setting, void *options)
 {
 	if (node->binary || (setting->type == OPTION_BYTES && node->type == NODE_MAPPING))
 		return read_binary(source, node, setting, options);
+	if (setting->type == OPTION_WORDS)
+		return read_words(source, node, setting, options);
 	if (setting->type == OPTION_STATUSES && node->type == NODE_LIST)
 		return read_statuses(source, node, setting, options);
 	if (setting->type == OPTION_LENGTHS && node->type == NODE_MAPPING)

@@ -69,6 +69,15 @@ static json_t *json_bytes(const struct bytes *bytes)
 	return json_pack("{ss}", "base64", bytes_base64(bytes).s);
 }
 
+static json_t *json_words(const struct bytes *words)
+{
+	json_t *json = json_array();
+
+	for_each_word(word, words)
+		json_array_append_new(json, json_text(word));
+	return json;
+}
+
 /* One status is a number. */
 static json_t *json_statuses(const struct statuses *statuses)
 {
@@ -87,6 +96,8 @@ json_t *json_setting(const struct setting *setting, const void *options)
 				 field[false]);
 	case OPTION_BYTES:
 		return json_bytes((const void *)field);
+	case OPTION_WORDS:
+		return json_words((const void *)field);
 	case OPTION_STATUSES:
 		return json_statuses((const void *)field);
 	case OPTION_QUIC_ID:

@@ -138,6 +138,27 @@ static int read_part(const struct source *source, const struct node *node,
 	return service_check(service) ? fail_on(source, node) : 0;
 }
 
+static int read_checks(const struct source *source, const struct node *node,
+		       struct service *service)
+{
+	static const char what[] = "a check, like {type: tcp}";
+	LIST(list);
+
+	if ((node->type != NODE_LIST && expect(source, node, NODE_MAPPING, what)) ||
+	    list_open(&list, source, node, what))
+		return -1;
+	if (list.count > MAX_CHECKS)
+		return fail_at(source, node->line, "a service can have at most %d checks",
+			       MAX_CHECKS);
+	for (uint32_t i = 0; i < list.count; i++) {
+		service_add_check(service, &no_check);
+		if (read_part(source, list.items[i], service, check_settings, &service->checks[i],
+			      what))
+			return -1;
+	}
+	return 0;
+}
+
 /* A former owner that is no longer among the backends is left out, as when it is removed. */
 static int read_formers(const struct source *source, const struct node *node,
 			const struct service *service, struct mark *mark)
@@ -219,9 +240,7 @@ int read_service(const struct source *source, const struct node *node, struct se
 			       service_key_text(&service->key).s);
 	if (allow && read_allow(source, allow, service))
 		return -1;
-	service->check = check ? duplicate(&no_check, 1, sizeof(no_check)) : NULL;
-	if (check && read_part(source, check, service, check_settings, service->check,
-			       "a check, like {type: tcp}"))
+	if (check && read_checks(source, check, service))
 		return -1;
 	service->discover = discover ? duplicate(&no_discover, 1, sizeof(no_discover)) : NULL;
 	if (discover && read_part(source, discover, service, discover_settings, service->discover,

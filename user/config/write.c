@@ -51,6 +51,20 @@ static json_t *marks_json(const struct service *service)
 	return marks;
 }
 
+/* One check needs no list around it. */
+static json_t *checks_json(const struct service *service)
+{
+	json_auto_t *list = json_array();
+
+	for_each(check, service->checks, service->check_count) {
+		json_t *json = json_object();
+
+		json_add_differences(json, check_settings, check, &no_check);
+		json_array_append_new(list, json);
+	}
+	return json_incref(service->check_count > 1 ? list : json_array_get(list, 0));
+}
+
 static json_t *service_json(const struct service *service)
 {
 	json_t *json = json_pack("{ss}", "address", service_key_text(&service->key).s);
@@ -61,11 +75,8 @@ static json_t *service_json(const struct service *service)
 	json_add_differences(json, service_settings, &service->options, &plain_service.options);
 	if (service->allow.count)
 		json_object_set_new(json, "allow", allow_json(&service->allow, NULL));
-	if (service->check) {
-		json_object_set_new(json, "check", json_object());
-		json_add_differences(json_object_get(json, "check"), check_settings, service->check,
-				     &no_check);
-	}
+	if (service->check_count)
+		json_object_set_new(json, "check", checks_json(service));
 	if (service->discover) {
 		json_object_set_new(json, "discover", json_object());
 		json_add_differences(json_object_get(json, "discover"), discover_settings,

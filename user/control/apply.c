@@ -83,8 +83,9 @@ static void keep_health(struct service *service, const struct service *old, bool
 
 		if (!was)
 			continue;
-		if (service->check)
+		if (service->check_count)
 			backend->health = was->health;
+		backend->health.unready = service->discover && was->health.unready;
 		if (was->health.by_command && was->options.state > backend->options.state) {
 			if (keep_states)
 				backend->options.state = was->options.state;

@@ -4,7 +4,7 @@
 
 static bool checks_via_vip(const struct service *service)
 {
-	return service && check_of(service)->via == VIA_VIP;
+	return service && service_checks_via_vip(service);
 }
 
 int egress_check_plan(const struct survey *survey, const struct plan *plan)

@@ -5,8 +5,7 @@
 #include "sys/neighbour.h"
 #include "sys/netlink.h"
 
-/* The VRF of the first interface that the balancer is on, or 0. */
-static uint32_t balancers_vrf(const struct survey *survey)
+uint32_t balancers_vrf(const struct survey *survey)
 {
 	const struct attachment *first = survey_find(survey, NULL, ROLE_BALANCER);
 	const struct link *vrf = first ? link_vrf(&survey->links, first->link) : NULL;
@@ -90,9 +89,10 @@ static union pchlb_addr any_source(struct own_addresses *own, bool v4)
 	return own->best[v4];
 }
 
-void paths_resolve(const struct balancer *balancer, struct service *service, bool all,
+void paths_resolve(struct source_choice *sources, struct service *service, bool all,
 		   size_t *unreachable)
 {
+	const struct balancer *balancer = sources->balancer;
 	struct own_addresses own = { &balancer->survey };
 
 	/* Whatever this host's pool says, an agent here takes what other balancers send it. */
@@ -109,6 +109,7 @@ void paths_resolve(const struct balancer *balancer, struct service *service, boo
 		    ++*unreachable <= PATH_WARNINGS)
 			warn("%s", failure());
 		service->serves_here |= path.local;
+		source_avoid_vip(sources, &path);
 		if (path_has_source(&path))
 			backend->source = path.source;
 		else if (!pchlb_addr_is_set(&backend->source) ||

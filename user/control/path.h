@@ -4,10 +4,12 @@
 #define PCHLB_CONTROL_PATH_H
 
 #include "model/service/service.h"
-#include "store/core/balancer.h"
-#include "sys/route.h"
+#include "source.h"
 
 #define PATH_WARNINGS 3
+
+/* The VRF of the first interface that the balancer is on, or 0. */
+uint32_t balancers_vrf(const struct survey *survey);
 
 /* Fails, and says why, if the service's mode cannot reach the backend now. */
 int path_find(const struct service *service, const struct survey *survey,
@@ -21,7 +23,7 @@ bool path_returns(const struct service *service, const struct survey *survey,
  * Sets the source address of each backend that is not stored yet, or of @all of them. It warns
  * of the first few that cannot be reached, and counts them all in *unreachable.
  */
-void paths_resolve(const struct balancer *balancer, struct service *service, bool all,
+void paths_resolve(struct source_choice *sources, struct service *service, bool all,
 		   size_t *unreachable);
 
 /*

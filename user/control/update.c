@@ -6,6 +6,7 @@
 #include "host.h"
 #include "path.h"
 #include "reconcile.h"
+#include "resets.h"
 #include "sys/sysctl.h"
 #include "unanswered.h"
 #include "update.h"
@@ -16,12 +17,12 @@ struct needs {
 	bool families[2]; /* indexed by "is IPv4" */
 };
 
-static void examine(const struct balancer *balancer, struct service *service, bool all,
+static void examine(struct source_choice *sources, struct service *service, bool all,
 		    struct needs *needs)
 {
 	needs->egress |=
-		pchlb_mode_is_nat(service->options.mode) || check_of(service)->via == VIA_VIP;
-	paths_resolve(balancer, service, all, &needs->unreachable);
+		pchlb_mode_is_nat(service->options.mode) || service_checks_via_vip(service);
+	paths_resolve(sources, service, all, &needs->unreachable);
 	for_each(backend, service->backends, service->backend_count) {
 		needs->families[pchlb_addr_is_v4(&backend->at.addr)] = true;
 		needs->new_backends |= all || !backend->handle.id;
@@ -53,15 +54,16 @@ void warn_if_tied_to_node(const struct pchlb_sync *sync, const struct service *s
 int services_update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
 		    size_t count)
 {
+	struct source_choice sources __cleanup(source_choice_free) = { NULL, balancer, plan };
 	struct needs needs = {};
 
 	if (store_check(balancer, plan) || egress_check_plan(&balancer->survey, plan))
 		return -1;
 	for_each(service, renewed, count)
-		examine(balancer, service, true, &needs);
+		examine(&sources, service, true, &needs);
 	for_each(change, plan->changes, plan->count)
 		if (!count && change->after)
-			examine(balancer, change->after, false, &needs);
+			examine(&sources, change->after, false, &needs);
 	if (needs.unreachable > PATH_WARNINGS)
 		warn("%zu backends in all cannot be reached", needs.unreachable);
 	if (balancer->access != WRITE)
@@ -81,6 +83,7 @@ int services_update(struct balancer *balancer, const struct plan *plan, struct s
 			forwarding_ensure(balancer, &balancer->survey, v4);
 	if (store_commit(balancer, plan))
 		return -1;
+	resets_begin(balancer, plan);
 	announce_change(balancer, plan);
 	for_each(service, renewed, count)
 		if (store_sources(balancer, service))

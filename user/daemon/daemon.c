@@ -2,9 +2,11 @@
 #include <signal.h>
 #include <sys/resource.h>
 
+#include "config/change.h"
 #include "control/announce.h"
 #include "control/apply.h"
 #include "control/open.h"
+#include "control/resets.h"
 #include "control/update.h"
 #include "daemon.h"
 #include "discovery/discovery.h"
@@ -15,6 +17,8 @@
 #include "metrics/metrics.h"
 #include "model/placement/slots.h"
 #include "privileges.h"
+#include "reload.h"
+#include "store/core/presence.h"
 #include "sync/net/sync.h"
 #include "sys/lock.h"
 
@@ -25,21 +29,33 @@
 static struct daemon {
 	const char *path;
 	read_config_fn read;
-	struct event *timer;
+	struct event *timer, *reset_timer;
+	json_t **change; /* where to describe what the file changes, or NULL */
 	struct services seen; /* as of the last poll, to log what has changed since */
 	uint64_t secret; /* tells one balancer from the next */
 	uint32_t changes, polls;
 	uint32_t route_table;
 } self;
 
+static void note_attached(const char *name, const char *hook, void *interfaces)
+{
+	log_attached(name, hook, NULL);
+	change_add_interface(name, hook, interfaces);
+}
+
 static int apply_file(struct balancer *balancer, struct config *config)
 {
+	json_auto_t *interfaces = json_array();
 	struct applied applied __cleanup(applied_free) = { .keep_states = true,
 							   .waits_for_interfaces = true,
-							   .attached = log_attached };
+							   .attached = note_attached,
+							   .data = interfaces };
 
-	if (config_apply(balancer, config, &applied))
+	if (scripts_check(&config->services) || config_apply(balancer, config, &applied))
 		return -1;
+	scripts_allow(&config->services);
+	if (self.change)
+		*self.change = change_json(interfaces, &applied.plan, false);
 	log_line("applied %s: %zu of %zu services changed", plain_or_quoted(self.path).s,
 		 applied.plan.count, config->services.count);
 	interfaces_want(balancer, &config->interfaces);
@@ -149,6 +165,7 @@ static int synchronise(void)
 		return fail("the balancer has been detached; SIGHUP attaches it again");
 	}
 	self.route_table = balancer.state->route_table;
+	daemon_note_presence(&balancer);
 	if (exporter_move(&(struct endpoint){ balancer.state->metrics_addr,
 					      balancer.state->metrics_port }))
 		log_rate_limited("%s", failure());
@@ -162,7 +179,7 @@ static int synchronise(void)
 	}
 	if (balancer.state->changes == self.changes && balancer.state->secret == self.secret &&
 	    ++self.polls % FULL_POLL_EVERY)
-		return result;
+		return health_watch_clients(&balancer) ?: result;
 	self.changes = balancer.state->changes;
 	self.secret = balancer.state->secret;
 	now = store_read_all(&balancer);
@@ -173,9 +190,17 @@ static int synchronise(void)
 	for_each(source, sources, ARRAY_SIZE(sources))
 		if (source->follow)
 			source->follow(&now);
-	if (announce_vips(&balancer, log_route))
+	if (announce_vips(&balancer, log_route) || health_watch_clients(&balancer))
 		return -1;
 	return result;
+}
+
+static void on_reset_timer(int fd, short what, void *data)
+{
+	uint32_t ms = resets_step();
+
+	if (ms)
+		after_ms(self.reset_timer, ms);
 }
 
 static void on_timer(int fd, short what, void *data)
@@ -183,6 +208,8 @@ static void on_timer(int fd, short what, void *data)
 	if (synchronise())
 		log_rate_limited("%s", failure());
 	after_ms(self.timer, POLL_MS);
+	if (!event_pending(self.reset_timer, EV_TIMEOUT, NULL))
+		after_ms(self.reset_timer, 0);
 }
 
 static int configure_sources(struct config *config)
@@ -216,18 +243,37 @@ static int load(void)
 	return 0;
 }
 
-static void on_signal(int signal, short what, void *data)
+static int reload(void)
 {
-	if (signal != SIGHUP) {
-		event_base_loopbreak(loop);
-		return;
-	}
+	char *reason __free = NULL;
+
 	notify(text("RELOADING=1\nMONOTONIC_USEC=%llu", now_ns() / 1000ULL).s);
 	last_reload_failed = load();
+	reason = failure_copy();
 	if (last_reload_failed)
-		log_line("keeping the old configuration: %s", failure());
+		log_line("keeping the old configuration: %s", reason);
 	on_timer(-1, 0, NULL);
 	notify("READY=1");
+	return last_reload_failed ? fail("%s", reason) : 0;
+}
+
+static json_t *reload_and_describe(void)
+{
+	json_auto_t *change = NULL;
+	int result;
+
+	self.change = &change;
+	result = reload();
+	self.change = NULL;
+	return result ? NULL : json_incref(change);
+}
+
+static void on_signal(int signal, short what, void *data)
+{
+	if (signal == SIGHUP)
+		reload();
+	else
+		event_base_loopbreak(loop);
 }
 
 static int raise_descriptor_limit(void)
@@ -260,13 +306,16 @@ int daemon_run(const char *path, read_config_fn read)
 {
 	static const int numbers[] = { SIGHUP, SIGINT, SIGTERM };
 	struct event *signals[ARRAY_SIZE(numbers)];
-	int result;
+	int socket_number, result;
 
-	if (raise_descriptor_limit() || claim_namespace())
+	scripts_start();
+	socket_number = raise_descriptor_limit() ?: reload_listen();
+	if (socket_number < 0 || claim_namespace(socket_number))
 		return -1;
 	signal(SIGPIPE, SIG_IGN);
 	loop_start();
-	self = (struct daemon){ path, read, .timer = new_event(-1, 0, on_timer, NULL) };
+	self = (struct daemon){ path, read, new_event(-1, 0, on_timer, NULL),
+				new_event(-1, 0, on_reset_timer, NULL) };
 	pending_start(self.timer);
 	for (size_t i = 0; i < ARRAY_SIZE(numbers); i++) {
 		signals[i] = new_event(numbers[i], EV_SIGNAL | EV_PERSIST, on_signal, NULL);
@@ -275,15 +324,18 @@ int daemon_run(const char *path, read_config_fn read)
 	result = start();
 	if (!result) {
 		on_timer(-1, 0, NULL);
+		reload_serve(reload_and_describe);
 		log_line("ready");
 		notify("READY=1");
 		event_base_dispatch(loop);
 		notify("STOPPING=1");
 		log_line("stopping; the balancer goes on as it is");
 	}
+	reload_stop();
 	sync_stop();
 	tls_stop();
 	health_stop();
+	scripts_stop();
 	for (size_t i = ARRAY_SIZE(sources); i--;)
 		if (sources[i].stop)
 			sources[i].stop();
@@ -293,6 +345,7 @@ int daemon_run(const char *path, read_config_fn read)
 	for_each(event, signals, ARRAY_SIZE(signals))
 		event_free(*event);
 	event_free(self.timer);
+	event_free(self.reset_timer);
 	loop_stop();
 	return result;
 }

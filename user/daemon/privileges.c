@@ -8,8 +8,8 @@
 #include "sys/system.h"
 
 /* All of these are in the first word of a set. */
-#define KEPT                                                       \
-	(CAP_TO_MASK(CAP_SYS_ADMIN) | CAP_TO_MASK(CAP_NET_ADMIN) | \
+#define KEPT                                                                                  \
+	(CAP_TO_MASK(CAP_SYS_ADMIN) | CAP_TO_MASK(CAP_NET_ADMIN) | CAP_TO_MASK(CAP_NET_RAW) | \
 	 CAP_TO_MASK(CAP_NET_BIND_SERVICE) | CAP_TO_MASK(CAP_DAC_READ_SEARCH))
 
 int drop_privileges(void)

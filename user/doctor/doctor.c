@@ -117,9 +117,10 @@ static int watch_end(struct findings *findings, const struct watch *watch)
 	if (stats_read(watch->maps, &after))
 		return -1;
 	for (int i = PCHLB_OK + 1; i < PCHLB_REASON_COUNT; i++) {
-		/* The Internet sends these whatever the operator does. */
+		/* The Internet sends these whatever the operator does, or the operator wants them.
+		 */
 		bool noise = i <= PCHLB_NO_SERVICE || i == PCHLB_TOO_BIG ||
-			     i == PCHLB_TTL_EXPIRED || i == PCHLB_NOT_ALLOWED;
+			     i == PCHLB_TTL_EXPIRED || i == PCHLB_NOT_ALLOWED || i == PCHLB_ENDED;
 
 		if (reasons[i].drop && after.reasons[i] > watch->before.reasons[i])
 			report(findings, "drops", noise ? ADVICE : PROBLEM,
@@ -136,6 +137,17 @@ static int watch_end(struct findings *findings, const struct watch *watch)
 			    "if an interface made since the last command has that address, attach again"),
 		       text("pchlb attach %s", shell_word(watch->interface).s));
 	return 0;
+}
+
+static void examine_checks(struct findings *findings, const struct service *service)
+{
+	for_each(backend, service->backends, service->backend_count)
+		if (backend->health.cause.kind == CAUSE_NOT_RUN)
+			report(findings, "unchecked", PROBLEM,
+			       text("the daemon cannot run a check of %s, so a backend that dies keeps "
+				    "its clients; the log says why",
+				    service_key_text(&service->key).s),
+			       text("journalctl -u pchlb"));
 }
 
 static void unresolved_free(struct unresolved *unresolved)
@@ -167,9 +179,16 @@ int doctor_examine(struct findings *findings)
 		examine_hooks(findings, &balancer);
 		if (view_read(&view, &balancer, NULL))
 			return -1;
+		if (view.daemon.is_absent)
+			report(findings, "daemon", PROBLEM,
+			       text("%s, so a backend that dies keeps its clients",
+				    absence_text(&view.daemon).s),
+			       text("systemctl restart pchlb"));
 		examine_services(findings, &balancer, &view.services, &ruleset, &unresolved);
-		for_each(service, view.services.items, view.services.count)
+		for_each(service, view.services.items, view.services.count) {
+			examine_checks(findings, service);
 			examine_silence(findings, service);
+		}
 	}
 	if ((agent.state && examine_agent(findings, &agent, &ruleset)) ||
 	    watch_start(&watches[0]) || watch_start(&watches[1]))

@@ -13,7 +13,7 @@ static bool find_target(const struct services *services, const struct service *s
 			struct endpoint *target)
 {
 	const struct service_key *key = &service->key;
-	uint32_t checked = check_of(service)->port;
+	uint32_t checked = check_of(service, 0)->port;
 	uint32_t port =
 		checked >= key->port_min && checked <= key->port_max ? checked : key->port_min;
 

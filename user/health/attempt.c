@@ -2,14 +2,18 @@
 #include <ctype.h>
 #include <errno.h>
 #include <netinet/in.h>
+#include <sys/wait.h>
 
 #include "attempt.h"
 #include "model/check/dns.h"
+#include "sys/neighbour.h"
 #include "sys/route.h"
 #include "sys/system.h"
 
 #define MAX_BODY 65536 /* in which to find what is expected */
 #define MAX_AGENT_REPLY (sizeof(struct text) - 1)
+/* Linux gives up on a neighbour after three seconds. */
+#define UNREACHABLE_MS 4000
 
 void attempt_stop(struct attempt *attempt)
 {
@@ -19,12 +23,13 @@ void attempt_stop(struct attempt *attempt)
 		curl.slist_free_all(attempt->connect_to);
 	free(attempt->body);
 	free(attempt->curl_error);
-	*attempt = (struct attempt){ attempt->check, attempt->to, attempt->steering,
-				     attempt->on_outcome };
+	*attempt = (struct attempt){ attempt->check, attempt->service, attempt->to,
+				     attempt->steering, attempt->on_outcome };
 }
 
 static void finish_with(struct attempt *attempt, struct result result)
 {
+	result.has_connected = attempt->has_connected;
 	attempt_stop(attempt);
 	attempt->on_outcome(attempt, &result);
 }
@@ -32,6 +37,20 @@ static void finish_with(struct attempt *attempt, struct result result)
 static void finish(struct attempt *attempt, enum outcome outcome, struct text why)
 {
 	finish_with(attempt, (struct result){ outcome, .why = why });
+}
+
+/* With no @why, the cause says it all. */
+static void finish_failed(struct attempt *attempt, bool unanswered, struct cause cause,
+			  const char *why)
+{
+	finish_with(attempt, (struct result){ FAILED, unanswered, .cause = cause,
+					      .why = why ? text("%s", why) :
+							   cause_text(cause, attempt->check) });
+}
+
+static void finish_unexpected(struct attempt *attempt)
+{
+	finish_failed(attempt, false, (struct cause){ CAUSE_UNEXPECTED }, NULL);
 }
 
 /* A shortage on this host. A missing source address is a broken way instead; see blame.h. */
@@ -53,8 +72,8 @@ static void finish_with_errno(struct attempt *attempt, int error)
 	else if (is_local(attempt, error))
 		finish(attempt, UNDECIDED, text("%s", strerror(error)));
 	else
-		finish_with(attempt, (struct result){ FAILED, error != ECONNREFUSED,
-						      text("%s", strerror(error)) });
+		finish_failed(attempt, error != ECONNREFUSED,
+			      (struct cause){ CAUSE_ERROR, .detail = error }, NULL);
 }
 
 /* Closing it sends a reset, or thousands of checks a second would leave no port free. */
@@ -84,48 +103,86 @@ static void judge_datagram(struct attempt *attempt, const char *reply, size_t si
 
 	if (check->type == CHECK_DNS &&
 	    dns_check_reply(attempt->query_id, (const uint8_t *)reply, size))
-		finish(attempt, FAILED, text("%s", failure()));
+		finish_failed(attempt, false, (struct cause){ CAUSE_DNS }, failure());
 	else if (!has_expected(attempt, reply, size))
-		finish(attempt, FAILED, text("the reply lacks '%s'", bytes_text(&check->expect).s));
+		finish_unexpected(attempt);
 	else
 		finish_with_errno(attempt, 0);
 }
 
-/* The reply ends with its first line, or with the connection. */
-static void on_agent_reply(int fd, short what, void *data)
+/* An agent's reply ends with its first line, or with the connection. */
+static bool take_agent_reply(struct attempt *attempt, bool has_ended)
+{
+	size_t line = strcspn(attempt->body, "\r\n");
+
+	if (!has_ended && line == attempt->body_size)
+		return false;
+	finish(attempt, PASSED, text("%.*s", (int)line, attempt->body));
+	return true;
+}
+
+static bool take_tcp_reply(struct attempt *attempt, bool has_ended)
+{
+	if (has_expected(attempt, attempt->body, attempt->body_size))
+		finish_with_errno(attempt, 0);
+	else if (has_ended)
+		finish_unexpected(attempt);
+	else
+		return false;
+	return true;
+}
+
+static size_t reply_limit(const struct check *check)
+{
+	return check->type == CHECK_AGENT ? MAX_AGENT_REPLY : MAX_BODY;
+}
+
+static void on_stream(int fd, short what, void *data)
 {
 	struct attempt *attempt = data;
-	char *reply = attempt->body;
-	ssize_t size;
-	size_t line;
+	size_t room = reply_limit(attempt->check) - attempt->body_size;
+	ssize_t size = recv(fd, attempt->body + attempt->body_size, room, 0);
+	bool is_agent = attempt->check->type == CHECK_AGENT;
 
-	size = recv(fd, reply + attempt->body_size, MAX_AGENT_REPLY - attempt->body_size, 0);
-	if (size < 0) {
+	/* A server that has sent something else has answered, though the time is up. */
+	if (size < 0 && (is_agent || !attempt->body_size)) {
 		finish_with_errno(attempt, errno == EAGAIN ? ETIMEDOUT : errno);
 		return;
 	}
-	attempt->body_size += size;
-	line = strcspn(reply, "\r\n");
-	if (!size || line < attempt->body_size || line == MAX_AGENT_REPLY)
-		finish(attempt, PASSED, text("%.*s", (int)line, reply));
-	else
+	attempt->body_size += max(size, 0);
+	if (!(is_agent ? take_agent_reply : take_tcp_reply)(attempt,
+							    size <= 0 || (size_t)size == room))
 		after_ms(attempt->event, attempt->deadline - min(now_ms(), attempt->deadline));
 }
 
-static void ask_agent(struct attempt *attempt, int fd)
+static void converse(struct attempt *attempt, int fd)
 {
-	const struct bytes *request = &attempt->check->send;
+	const struct check *check = attempt->check;
 
-	/*
-	 * An agent may have replied and closed without reading, so an error here settles nothing.
-	 */
-	if (request->size)
-		send(fd, request->data, request->size, MSG_NOSIGNAL);
-	attempt->body = allocate(MAX_AGENT_REPLY + 1, 1);
+	/* A server may have replied and closed without reading, so an error settles nothing. */
+	if (check->send.size)
+		send(fd, check->send.data, check->send.size, MSG_NOSIGNAL);
+	attempt->has_connected = true;
+	attempt->body = allocate(reply_limit(check) + 1, 1);
 	attempt->deadline = now_ms() + attempt->timeout;
 	event_free(attempt->event);
-	attempt->event = new_event(fd, EV_READ, on_agent_reply, attempt);
+	attempt->event = new_event(fd, EV_READ, on_stream, attempt);
 	after_ms(attempt->event, attempt->timeout);
+}
+
+/*
+ * For a datagram that needs no reply, and has had none. Returns whether it is worth waiting for
+ * "host unreachable", which comes only when the last router, or this host, gives up asking.
+ */
+static bool may_be_unreachable(const struct attempt *attempt)
+{
+	struct path path;
+
+	if (attempt->deadline <= now_ms() || !route_get(&attempt->to.addr, &path) || path.local)
+		return false;
+	return pchlb_addr_is_set(&path.gateway) ||
+	       !neighbour_confirm(path.ifindex, &attempt->to.addr,
+				  attempt->timeout + attempt->check->interval + UNREACHABLE_MS);
 }
 
 static void on_socket(int fd, short what, void *data)
@@ -146,10 +203,22 @@ static void on_socket(int fd, short what, void *data)
 			return;
 		}
 	}
-	if (!error && attempt->check->type == CHECK_AGENT)
-		ask_agent(attempt, fd);
+	if (!error && what & EV_TIMEOUT && may_be_unreachable(attempt))
+		after_ms(attempt->event, attempt->deadline - min(now_ms(), attempt->deadline));
+	else if (!error && what & EV_WRITE &&
+		 (attempt->check->type == CHECK_AGENT || attempt->check->expect.size))
+		converse(attempt, fd);
 	else
 		finish_with_errno(attempt, error);
+}
+
+/* Otherwise a UDP socket is told of no ICMP error but "port unreachable". */
+static int ask_for_errors(const struct attempt *attempt, int fd)
+{
+	bool v4 = pchlb_addr_is_v4(&attempt->to.addr);
+
+	return setsockopt(fd, v4 ? IPPROTO_IP : IPPROTO_IPV6, v4 ? IP_RECVERR : IPV6_RECVERR,
+			  &(int){ true }, sizeof(int));
 }
 
 static ssize_t send_datagram(struct attempt *attempt, int fd)
@@ -177,9 +246,10 @@ static void start_socket(struct attempt *attempt)
 		finish(attempt, UNDECIDED, text("%s", strerror(attempt->local_error)));
 		return;
 	}
+	attempt->deadline = now_ms() + UNREACHABLE_MS;
 	attempt->event = new_event(fd, udp ? EV_READ : EV_WRITE, on_socket, attempt);
 	if ((connect(fd, (struct sockaddr *)&to, len) && errno != EINPROGRESS) ||
-	    (udp && send_datagram(attempt, fd) < 0))
+	    (udp && (ask_for_errors(attempt, fd) || send_datagram(attempt, fd) < 0)))
 		finish_with_errno(attempt, errno);
 	else
 		after_ms(attempt->event, attempt->timeout);
@@ -220,12 +290,21 @@ static struct text tls_failure(const struct attempt *attempt, CURLcode result)
 	return why;
 }
 
+static struct cause transfer_cause(CURLcode result, long error)
+{
+	if (result == CURLE_OPERATION_TIMEDOUT)
+		error = ETIMEDOUT;
+	return (struct cause){ error ? CAUSE_ERROR : CAUSE_HTTP, .detail = error };
+}
+
 static void on_response(struct transfer *transfer, CURLcode result)
 {
 	struct attempt *attempt = container_of(transfer, struct attempt, transfer);
-	long status = transfer_status(transfer), error = 0;
+	long status = transfer_status(transfer), error = 0, request_size = 0;
 
 	curl.easy_getinfo(transfer->handle, CURLINFO_OS_ERRNO, &error);
+	curl.easy_getinfo(transfer->handle, CURLINFO_REQUEST_SIZE, &request_size);
+	attempt->has_connected = request_size;
 	if (attempt->local_error ||
 	    (result == CURLE_COULDNT_CONNECT && is_local(attempt, (int)error)))
 		finish(attempt, UNDECIDED,
@@ -233,16 +312,16 @@ static void on_response(struct transfer *transfer, CURLcode result)
 	else if (result == CURLE_OUT_OF_MEMORY || result == CURLE_SSL_CACERT_BADFILE)
 		finish(attempt, UNDECIDED, text("%s", curl.easy_strerror(result)));
 	else if (result == CURLE_PEER_FAILED_VERIFICATION || result == CURLE_SSL_CONNECT_ERROR)
-		finish_with(attempt, (struct result){ FAILED, result == CURLE_SSL_CONNECT_ERROR,
-						      tls_failure(attempt, result) });
+		finish_failed(attempt, result == CURLE_SSL_CONNECT_ERROR,
+			      (struct cause){ CAUSE_TLS }, tls_failure(attempt, result).s);
 	else if (result != CURLE_OK && result != CURLE_WRITE_ERROR)
-		finish_with(attempt, (struct result){ FAILED, error != ECONNREFUSED,
-						      text("%s", curl.easy_strerror(result)) });
+		finish_failed(attempt, error != ECONNREFUSED, transfer_cause(result, error),
+			      curl.easy_strerror(result));
 	else if (!statuses_accept(&attempt->check->status, status))
-		finish(attempt, FAILED, text("status %ld", status));
+		finish_failed(attempt, false, (struct cause){ CAUSE_STATUS, .detail = status },
+			      NULL);
 	else if (!has_expected(attempt, attempt->body, attempt->body_size))
-		finish(attempt, FAILED,
-		       text("the body lacks '%s'", bytes_text(&attempt->check->expect).s));
+		finish_unexpected(attempt);
 	else
 		finish(attempt, PASSED, text("status %ld", status));
 }
@@ -289,9 +368,52 @@ static void start_http(struct attempt *attempt)
 	transfer_run(&attempt->transfer, check->ca_file);
 }
 
+/* A script does not say whether the backend has answered, so the network may be to blame. */
+static void on_script(int fd, short what, void *data)
+{
+	struct attempt *attempt = data;
+	struct script_result result;
+	struct cause cause;
+
+	if (what & EV_TIMEOUT) {
+		finish_with_errno(attempt, ETIMEDOUT);
+		return;
+	}
+	if (script_read_result(fd, &result)) {
+		finish(attempt, UNDECIDED, text("%s", failure()));
+		return;
+	}
+	cause = WIFEXITED(result.status) ?
+			(struct cause){ CAUSE_EXIT, .detail = WEXITSTATUS(result.status) } :
+			(struct cause){ CAUSE_SIGNAL, .detail = WTERMSIG(result.status) };
+	if (!result.status)
+		finish_with_errno(attempt, 0);
+	else if (!result.line.s[0])
+		finish_failed(attempt, true, cause, NULL);
+	else
+		finish_failed(attempt, true, cause,
+			      text("%s, and says %s", cause_text(cause, attempt->check).s,
+				   quoted(result.line.s).s)
+				      .s);
+}
+
+static void start_script(struct attempt *attempt)
+{
+	int fd = script_start(&attempt->check->command, attempt->service, &attempt->to);
+
+	if (fd < 0) {
+		finish(attempt, UNDECIDED, text("%s", failure()));
+		return;
+	}
+	attempt->event = new_event(fd, EV_READ, on_script, attempt);
+	after_ms(attempt->event, attempt->timeout);
+}
+
 void attempt_start(struct attempt *attempt)
 {
-	if (attempt->check->type == CHECK_HTTP || attempt->check->type == CHECK_HTTPS)
+	if (attempt->check->type == CHECK_SCRIPT)
+		start_script(attempt);
+	else if (attempt->check->type == CHECK_HTTP || attempt->check->type == CHECK_HTTPS)
 		start_http(attempt);
 	else
 		start_socket(attempt);

@@ -5,6 +5,7 @@
 
 #include "control/via_vip.h"
 #include "loop/http.h"
+#include "script.h"
 
 enum outcome {
 	PASSED,
@@ -16,13 +17,16 @@ enum outcome {
 struct result {
 	enum outcome outcome;
 	bool unanswered; /* it failed in a way that a broken network or a slow daemon may cause */
+	bool has_connected; /* so the network works */
+	struct cause cause; /* why it did not pass, but for the check's position */
 	struct text why; /* it did not pass; or an agent's reply */
 };
 
 struct attempt {
 	const struct check *check;
+	const struct service_key *service;
 	struct endpoint to;
-	struct steering steering; /* empty unless it goes through the VIP */
+	struct steering steering;
 	void (*on_outcome)(struct attempt *attempt, struct result *result);
 	uint32_t timeout; /* in milliseconds */
 
@@ -33,8 +37,9 @@ struct attempt {
 	char *body;
 	size_t body_size;
 	char *curl_error;
-	uint64_t deadline; /* for an agent's reply */
+	uint64_t deadline; /* for a reply on a connection, or for a late ICMP error */
 	int local_error;
+	bool has_connected;
 	uint16_t query_id;
 };
 

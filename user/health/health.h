@@ -3,13 +3,16 @@
 #ifndef PCHLB_HEALTH_HEALTH_H
 #define PCHLB_HEALTH_HEALTH_H
 
-#include "attempt.h"
+#include "checker.h"
 #include "store/core/balancer.h"
 
-extern uint64_t checks_done[OUTCOMES];
-
-/* Starts and stops checks to match @services. A backend starts with its health there. */
+/*
+ * Starts and stops checks to match @services, which must last until the next call. A backend starts
+ * with its health there.
+ */
 void health_follow(const struct balancer *balancer, const struct services *services);
+/* Looks whether clients still send to the backends that are silent. See blame.h. */
+int health_watch_clients(const struct balancer *balancer);
 /* Writes what the checks have found into the service's backends. */
 void health_report(struct service *service);
 void health_stop(void);

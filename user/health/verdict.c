@@ -1,12 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <time.h>
+
 #include "agent_reply.h"
 #include "sys/system.h"
 #include "verdict.h"
 
 static void log_backend(const struct verdict *verdict, const char *what, const char *detail)
 {
-	log_line("service %s: backend %s %s%s", service_key_text(&verdict->key).s,
-		 endpoint_text(&verdict->backend).s, what, detail);
+	const struct checked_service *service = verdict->service;
+	struct text which = text(" (check %u, %s)", service->position + 1U,
+				 setting_text(check_settings, &service->check).s);
+
+	log_line("service %s: backend %s %s%s%s", service_key_text(&verdict->key).s,
+		 endpoint_text(&verdict->backend).s, what, detail,
+		 service->count > 1 ? which.s : "");
 }
 
 static void explain_once(struct verdict *verdict, const char *what, const char *detail)
@@ -63,17 +70,19 @@ static enum outcome judge_failure(struct verdict *verdict, enum blame blame, con
 	return FAILED;
 }
 
-static enum outcome follow_agent(struct verdict *verdict, const struct result *result)
+static enum outcome follow_agent(struct verdict *verdict, struct result *result)
 {
 	struct backend_health *health = &verdict->health, said = *health;
 	const char *line = result->why.s;
 
 	if (result->outcome == FAILED) {
 		explain_once(verdict, "stays as it is, since its agent gave no reply: ", line);
+		result->cause = health->failing ? health->cause : result->cause;
 		return FAILED;
 	}
-	if (said.unproven)
-		said.failing = said.unproven = false;
+	/* An agent that never said "down" has no reason to say "up". */
+	if (said.unproven || said.cut_off)
+		said.failing = said.unproven = said.cut_off = false;
 	if (!agent_reply_apply(line, &said)) {
 		explain_once(verdict, "stays as it is, since its agent said only ", quoted(line).s);
 		return FAILED;
@@ -87,34 +96,95 @@ static enum outcome follow_agent(struct verdict *verdict, const struct result *r
 			    quoted(line).s);
 	verdict->explained = false;
 	*health = said;
+	health->answered_checks = true;
+	result->cause.kind = CAUSE_AGENT;
 	return said.failing ? FAILED : PASSED;
+}
+
+static enum blame find_blame(struct verdict *verdict, struct result *result)
+{
+	struct checked_service *service = verdict->service;
+	struct miss miss = { service->check.timeout, result->has_connected,
+			     service->has_connections };
+	enum blame blame;
+
+	if (!result->unanswered) {
+		contact_answered(&verdict->contact, &verdict->backend.addr,
+				 result->outcome == PASSED, &service->witnesses);
+		return BLAME_BACKEND;
+	}
+	blame = contact_missed(&verdict->contact, &verdict->backend.addr, &miss,
+			       &service->witnesses);
+	if (verdict->contact.fault.s[0]) {
+		result->why = verdict->contact.fault;
+		result->cause = (struct cause){ CAUSE_WAY };
+	}
+	return blame;
+}
+
+static enum outcome judge(struct verdict *verdict, struct result *result)
+{
+	enum blame blame = find_blame(verdict, result);
+	enum outcome outcome = result->outcome;
+
+	if (verdict->health.unproven)
+		judge_unproven(verdict, result);
+	else if (outcome == PASSED)
+		judge_pass(verdict);
+	else
+		outcome = judge_failure(verdict, blame, result->why.s);
+	if (result->outcome == FAILED && blame == BLAME_BACKEND)
+		verdict->health.answered_checks = !result->unanswered;
+	return outcome;
+}
+
+/*
+ * Each new cause costs a change in the maps, and a dead host times out and is unreachable by turns.
+ * So one error does not replace another while the backend is treated alike.
+ */
+static void note_cause(struct backend_health *health, const struct backend_health *before,
+		       struct cause cause)
+{
+	bool is_news = !before->since || health->failing != before->failing;
+
+	if (!health->failing && !health->cut_off) {
+		health->cause = (struct cause){};
+		health->since = health->answered_checks = 0;
+		return;
+	}
+	if (is_news)
+		health->since = time(NULL);
+	if (cause.kind &&
+	    (is_news || cause.kind != CAUSE_ERROR || health->cause.kind != CAUSE_ERROR ||
+	     health->answered_checks != before->answered_checks))
+		health->cause = cause;
+}
+
+/* The backend stays as it is, but nobody must take that for a pass. */
+static void note_undecided(struct verdict *verdict)
+{
+	struct backend_health *health = &verdict->health;
+
+	if (++verdict->undecided < verdict->service->check.fall)
+		return;
+	health->cause = (struct cause){ CAUSE_NOT_RUN };
+	health->since = health->since ?: time(NULL);
 }
 
 enum outcome verdict_update(struct verdict *verdict, struct result *result)
 {
-	enum blame blame = BLAME_BACKEND;
+	struct backend_health before = verdict->health;
+	enum outcome outcome;
 
-	if (verdict->service->check.type == CHECK_AGENT)
-		return follow_agent(verdict, result);
-	if (result->unanswered) {
-		blame = contact_missed(&verdict->contact, &verdict->backend.addr,
-				       verdict->service->check.timeout, verdict->service->heard,
-				       &result->why);
-		/* A backend on this host answers even while the network is down. */
-		if (blame == BLAME_BACKEND && !verdict->contact.way.local &&
-		    verdict->service->heard_remote < verdict->contact.first_miss)
-			blame = BLAME_UNCLEAR;
-	} else {
-		verdict->service->heard = now_ms();
-		contact_answered(&verdict->contact, &verdict->backend.addr);
-		if (!verdict->contact.way.local)
-			verdict->service->heard_remote = verdict->service->heard;
+	if (result->outcome == UNDECIDED) {
+		note_undecided(verdict);
+		return UNDECIDED;
 	}
-	if (verdict->health.unproven)
-		judge_unproven(verdict, result);
-	else if (result->outcome == PASSED)
-		judge_pass(verdict);
+	verdict->undecided = 0;
+	if (verdict->service->check.type == CHECK_AGENT)
+		outcome = follow_agent(verdict, result);
 	else
-		return judge_failure(verdict, blame, result->why.s);
-	return result->outcome;
+		outcome = judge(verdict, result);
+	note_cause(&verdict->health, &before, result->cause);
+	return outcome;
 }

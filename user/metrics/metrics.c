@@ -37,6 +37,9 @@ enum figure {
 	REPLY_PACKETS,
 	REPLY_BYTES,
 	AVAILABLE,
+	DRAINING,
+	DOWN,
+	UNCHECKED,
 	FAILING,
 	SILENT,
 	REFUSING,
@@ -62,6 +65,12 @@ static uint64_t figure_of(enum figure figure, const struct service *service,
 		return backend && backend->refusing;
 	case AVAILABLE:
 		return backend ? backend_is_available(backend) : service_available(service);
+	case DRAINING:
+		return backend && backend_state(backend) == STATE_DRAIN;
+	case DOWN:
+		return backend && !backend_is_alive(backend);
+	case UNCHECKED:
+		return backend && backend->health.cause.kind == CAUSE_NOT_RUN;
 	case FAILING:
 		return backend && backend->health.failing;
 	}
@@ -87,6 +96,11 @@ static const struct metric {
 	  true },
 	{ "backend_reply_bytes_total", "Bytes of those IP packets", REPLY_BYTES, true, true },
 	{ "backend_available", "Whether the backend takes new flows", AVAILABLE, true },
+	{ "backend_draining", "Whether the backend keeps its flows and takes no new ones", DRAINING,
+	  true },
+	{ "backend_down", "Whether the backend has given up its flows", DOWN, true },
+	{ "backend_unchecked", "Whether a health check of the backend cannot be run", UNCHECKED,
+	  true },
 	{ "backend_failing", "Whether the backend fails its health checks", FAILING, true },
 	{ "backend_silent", "Whether the backend gets SYNs and completes no connection", SILENT,
 	  true },

@@ -8,6 +8,7 @@
 #include "store.h"
 #include "store/arena/allowed.h"
 #include "store/arena/directory.h"
+#include "store/arena/endings.h"
 #include "store/arena/ids.h"
 #include "store/arena/server_ids.h"
 #include "store/arena/tenants.h"
@@ -292,6 +293,7 @@ static int write_plan(struct balancer *balancer, const struct plan *plan)
 	if (clock_read(balancer, &clock) || watches_prepare(balancer, plan, &clock))
 		return -1;
 	balancer->state->changes++;
+	endings_mark(balancer, plan);
 	for (size_t i = 0; i < plan->count; i++) {
 		const struct change *change = &plan->changes[i];
 

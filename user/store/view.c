@@ -11,6 +11,7 @@ int view_read(struct view *view, const struct balancer *balancer, const struct s
 	view->withdrawn = balancer->state->withdrawn;
 	view->interfaces = balancer_interfaces(balancer);
 	view->limits = balancer->state->limits;
+	view->daemon = daemon_absence(balancer, &view->services);
 	view->usage = store_usage(balancer);
 	if (traffic_judge(balancer, &view->services))
 		return -1;

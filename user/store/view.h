@@ -4,6 +4,7 @@
 #define PCHLB_STORE_VIEW_H
 
 #include "store.h"
+#include "store/core/presence.h"
 #include "store/counters/counters.h"
 #include "store/flows/nat_load.h"
 
@@ -14,6 +15,7 @@ struct view {
 	struct pchlb_limits limits;
 	struct usage usage;
 	struct nat_load nat; /* see view_add_nat_load() */
+	struct absence daemon;
 	bool whole; /* all services, not just one */
 	bool withdrawn;
 };

@@ -63,10 +63,12 @@ bool neighbour_confirm(uint32_t ifindex, const union pchlb_addr *addr, uint64_t 
 	if (entry.is_fixed)
 		return true;
 	/* In the other states, the kernel is asking already or does so for the next packet. */
-	if (!(entry.state & (NUD_REACHABLE | NUD_STALE | NUD_DELAY)))
+	if (!(entry.state & (NUD_REACHABLE | NUD_STALE | NUD_DELAY | NUD_PROBE)))
 		return false;
 	if (entry.silent_ms < ms)
 		return true;
+	if (entry.state & NUD_PROBE)
+		return false;
 	start(&request, RTM_NEWNEIGH, 0, ifindex, addr)->ndm_state = NUD_PROBE;
 	request_send(&request, NULL, NULL);
 	return false;

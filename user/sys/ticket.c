@@ -17,6 +17,13 @@
 /* The kernel allows this flag only with CAP_SYS_ADMIN, even where any user may make maps. */
 #define PROOF BPF_F_ZERO_SEED
 
+enum element {
+	PULSE,
+	REVOKED,
+	NOTE,
+	ELEMENTS,
+};
+
 static int make_name(char name[BPF_OBJ_NAME_LEN], char kind)
 {
 	struct stat namespace;
@@ -35,7 +42,9 @@ int ticket_take(const char *kind, uint32_t *id)
 
 	memset(&attr, 0, sizeof(attr));
 	attr.map_type = BPF_MAP_TYPE_HASH;
-	attr.key_size = attr.value_size = attr.max_entries = 1;
+	attr.key_size = sizeof(uint8_t);
+	attr.value_size = sizeof(int);
+	attr.max_entries = ELEMENTS;
 	attr.map_flags = PROOF;
 	if (make_name(attr.map_name, *kind))
 		return -1;
@@ -92,6 +101,59 @@ int ticket_next(const char *kinds, uint32_t *id, uint32_t end)
 		*id = 0;
 	}
 	return next_below(kinds, id, end);
+}
+
+static int read_element(int ticket, uint8_t element)
+{
+	int value = 0;
+
+	return ticket < 0 || bpf_map_lookup_elem(ticket, &element, &value) ? -1 : value;
+}
+
+static int write_element(int ticket, uint8_t element, int value)
+{
+	return ticket < 0 ? -1 : bpf_map_update_elem(ticket, &element, &value, BPF_ANY);
+}
+
+bool ticket_beat(int ticket)
+{
+	static uint16_t beats;
+
+	write_element(ticket, PULSE, ++beats);
+	return read_element(ticket, REVOKED) < 0;
+}
+
+int ticket_pulse(uint32_t id)
+{
+	int fd __cleanup(close_fd) = bpf_map_get_fd_by_id(id);
+
+	return read_element(fd, PULSE);
+}
+
+void ticket_revoke(uint32_t id)
+{
+	int fd __cleanup(close_fd) = bpf_map_get_fd_by_id(id);
+
+	write_element(fd, REVOKED, true);
+}
+
+bool ticket_is_revoked(uint32_t id)
+{
+	int fd __cleanup(close_fd) = bpf_map_get_fd_by_id(id);
+
+	return read_element(fd, REVOKED) >= 0;
+}
+
+int ticket_put_note(int ticket, int note)
+{
+	return write_element(ticket, NOTE, note) ? fail_system("cannot write to a BPF map") : 0;
+}
+
+int ticket_note(uint32_t id)
+{
+	int fd __cleanup(close_fd) = bpf_map_get_fd_by_id(id);
+
+	return read_element(fd, NOTE);
 }
 
 /* It does not open the map, because that would keep the ticket alive. */

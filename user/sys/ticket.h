@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
 /*
- * A ticket is an empty BPF map whose name tells its kind and its network namespace. Only a process
+ * A ticket is a tiny BPF map whose name tells its kind and its network namespace. Only a process
  * with CAP_SYS_ADMIN can make one, it goes with that process, and finding it takes no file system.
  * The kernel numbers maps in the order in which they are made, so tickets form a queue.
  */
@@ -26,6 +26,20 @@ int ticket_take(const char *kind, uint32_t *id);
  * or 0 if there is none before @end. If *id is @end, all other ids are searched.
  */
 int ticket_next(const char *kinds, uint32_t *id, uint32_t end);
+
+/*
+ * A ticket may have a pulse, which shows that its process runs. A beat returns false if the ticket
+ * has been revoked. It is safe in a signal handler.
+ */
+bool ticket_beat(int ticket);
+/* A number that changes with each beat, or -1 for a ticket with no pulse. */
+int ticket_pulse(uint32_t id);
+void ticket_revoke(uint32_t id);
+bool ticket_is_revoked(uint32_t id);
+
+/* A ticket may carry a number that is not negative. Reading gives -1 if it has none. */
+int ticket_put_note(int ticket, int note);
+int ticket_note(uint32_t id);
 
 /* Returns whether the ticket has gone within @ms. */
 bool ticket_wait(uint32_t id, uint32_t ms);

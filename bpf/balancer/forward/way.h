@@ -5,6 +5,7 @@
 
 #include "balancer/core/arrival.h"
 #include "balancer/core/route_lookup.h"
+#include "balancer/lookup/service.h"
 #include "forward.h"
 
 /* Copies the next hop of a cached route. False if the route must be looked up again. */
@@ -71,6 +72,7 @@ static __always_inline enum pchlb_reason way_to_backend(hook_ctx *ctx, const str
 	from = fixed_source(service, target->v4);
 	reason = HOOKED(look_up_route)(ctx, to, from, hop,
 				       pchlb_is_on_link(service->tunnel, service->translation));
+	avoid_vip(pkt->choice.backend, &hop->source);
 	hop->mtu = lower_to_path_mtu(to, hop->mtu, overhead_to(service, target));
 	if (!reason)
 		bind_to_arrival(ctx, to, from, hop);

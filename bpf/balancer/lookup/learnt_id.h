@@ -203,7 +203,9 @@ follow_learnt_id(struct packet *pkt, const struct pchlb_service *service, struct
 	if (known && !tracked) {
 		pkt->choice =
 			(struct pchlb_choice){ .backend = known, .slot = PCHLB_KEPT_BY_LEARNT_ID };
-		learnt->id.event = PCHLB_QUIC_REBOUND;
+		/* A first packet that XDP has punted finds the id that it has just taught. */
+		if (learnt->id.form != QUIC_OPENING)
+			learnt->id.event = PCHLB_QUIC_REBOUND;
 	}
 	backend = tracked ? tracked & PCHLB_BACKEND_MASK : pkt->choice.backend;
 	if (!known) {

@@ -241,6 +241,21 @@ static __always_inline int place_flow(struct packet *pkt, const struct pchlb_ser
 	return only_follows(pkt) || !pkt->choice.backend ? DEALT_WITH : former;
 }
 
+/* For a packet whose entry names @owner, which is no longer alive. See reply/ending.h. */
+PCHLB_GLOBAL bool end_if_due(struct packet *pkt, __u32 owner, __u64 entries)
+{
+	const struct pchlb_backend *backend = backend_at(owner & PCHLB_BACKEND_MASK);
+	union flow_entries found = { .both = entries };
+
+	if (!pkt || !backend || !backend->ends_flows || !pkt->tcp_flags || found.handshake >= 0 ||
+	    pkt->flags & (PACKET_ICMP_ERROR | PACKET_FRAGMENT) ||
+	    pchlb_owner(owner & PCHLB_BACKEND_MASK, backend->member) != (owner & PCHLB_OWNER_MASK))
+		return false;
+	pkt->choice = (struct pchlb_choice){ .slot = found.flow };
+	pkt->to_end = true;
+	return true;
+}
+
 /* decide() for a packet whose entry has @lease. */
 static __always_inline int follow_entry(struct packet *pkt, const struct pchlb_service *service,
 					union flow_entries found, union pchlb_lease lease, int base)
@@ -253,6 +268,8 @@ static __always_inline int follow_entry(struct packet *pkt, const struct pchlb_s
 
 	if (likely(alive))
 		keep_on(pkt, pchlb_backend_of(lease), PCHLB_KEPT_BY_ENTRY);
+	else
+		end_if_due(pkt, lease.owner, found.both);
 	/* A RST completes no handshake. */
 	if (only_follows(pkt) || !pkt->choice.backend ||
 	    (found.handshake >= 0 && pkt->tcp_flags & TCP_RST))

@@ -6,6 +6,7 @@
 #include "balancer/core/arrival.h"
 #include "lib/parse_syn.h"
 #include "nat_source.h"
+#include "service.h"
 
 /* For an entry that has its backend's tuple and its kind of client. */
 static __always_inline void nat_fill(struct pchlb_nat *nat, struct packet *pkt, __u32 owner,
@@ -115,6 +116,7 @@ static __always_inline bool needs_snat(hook_ctx *ctx, const struct packet *pkt,
 	    !HOOKED(is_hairpin)(ctx, &pkt->src, backend, arrival))
 		return false;
 	HOOKED(find_source)(ctx, pkt->choice.backend, arrival, source);
+	avoid_vip(pkt->choice.backend, source);
 	use_nat_source(service, client_is_host(ctx, pkt), source);
 	return true;
 }

@@ -230,4 +230,14 @@ static __always_inline __u32 find_vip(const union pchlb_addr *vip)
 	return directory_search(READ_ONCE(state.root), vip->halves[0], vip->halves[1], 0, 0);
 }
 
+/* For the @source that the kernel has chosen towards backend @id. See user/control/source.h. */
+PCHLB_GLOBAL int avoid_vip(__u32 id, union pchlb_addr *source)
+{
+	const struct pchlb_backend *backend = backend_at(id);
+
+	if (backend && source && find_vip(source) && pchlb_addr_is_set(&backend->source))
+		*source = backend->source;
+	return 0;
+}
+
 #endif

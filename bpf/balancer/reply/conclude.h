@@ -25,8 +25,8 @@ static __always_inline int drop(hook_ctx *ctx, const struct packet *pkt, enum pc
 /* Drops a packet and tells its sender why. */
 static __always_inline int refuse(hook_ctx *ctx, const struct packet *pkt, enum pchlb_reason reason)
 {
-	bool reset = reason == PCHLB_NO_BACKEND && pkt->proto == PCHLB_TCP &&
-		     !(pkt->flags & PACKET_FRAGMENT);
+	bool reset = (reason == PCHLB_NO_BACKEND || reason == PCHLB_ENDED) &&
+		     pkt->proto == PCHLB_TCP && !(pkt->flags & PACKET_FRAGMENT);
 
 	if (pkt->tcp_flags & TCP_RST ||
 	    !HOOKED(answer_is_due)(ctx, pkt, reset ? LIMIT_RESETS : LIMIT_ERRORS))
@@ -78,7 +78,8 @@ PCHLB_GLOBAL int HOOKED(count_step)(hook_ctx *ctx, const struct packet *pkt)
 {
 	const struct pchlb_service *service = pkt ? service_at(pkt->service) : NULL;
 
-	if (!service)
+	/* The counters tell whether clients still use a backend, so they leave out checks. */
+	if (!service || hook_checked_backend(ctx))
 		return 0;
 	count_forwarded(ctx, pkt, service, chunk_at(pkt->choice.backend / PCHLB_CHUNK_IDS));
 	if (carries_quic(pkt, service) && !hook_is_local(ctx) && pkt->quic_event)
@@ -139,6 +140,7 @@ static __always_inline int act_on(hook_ctx *ctx, const struct packet *pkt, enum 
 		count(reason);
 		return HOOK_PASS;
 	case PCHLB_TTL_EXPIRED:
+	case PCHLB_ENDED:
 		return refuse(ctx, pkt, reason);
 	case PCHLB_TOO_BIG:
 		return too_big(ctx, pkt);

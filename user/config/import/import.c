@@ -38,6 +38,27 @@ static enum format detect_format(const char *text)
 	return FORMAT_RULES;
 }
 
+/* The name of the program whose file @text seems to be, if that is one that we cannot read. */
+static const char *foreign_format(const char *text)
+{
+	static const struct foreign {
+		const char *name, *starts[7];
+	} formats[] = {
+		{ "ldirectord", { "virtual=", "virtual =", "virtual6=", "virtual6 =" } },
+		{ "nginx",
+		  { "upstream ", "stream {", "http {", "events {", "server {", "proxy_pass " } },
+		{ "HAProxy", { "frontend ", "backend ", "listen ", "defaults\n", "global\n" } },
+	};
+
+	for (const char *line = text; *line; line += strcspn(line, "\n")) {
+		line += strspn(line, " \n");
+		for_each(format, formats, ARRAY_SIZE(formats))
+			if (starts_with_any(line, format->starts))
+				return format->name;
+	}
+	return NULL;
+}
+
 int config_import(struct config *config, const struct source *source, const char *path)
 {
 	struct site site __cleanup(site_free) = { config, .at = { source->name.s } };
@@ -46,6 +67,10 @@ int config_import(struct config *config, const struct source *source, const char
 
 	if (source_check_no_nul(source))
 		return -1;
+	if (!strstr(text, "virtual_server") && foreign_format(text))
+		return fail("%s: this looks like a file of %s, which pchlb cannot import; it reads "
+			    "keepalived.conf, and the output of 'ipvsadm-save -n'",
+			    source->name.s, foreign_format(text));
 	if (format == FORMAT_KEEPALIVED ? keepalived_import(&site, source, path) :
 					  ipvs_import(&site, text, format == FORMAT_LISTING))
 		return -1;

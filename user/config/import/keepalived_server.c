@@ -73,36 +73,35 @@ static int add_server(struct site *site, struct service *service, struct stateme
 	return result;
 }
 
-/* The first real server that has a check gives it to the service. */
-static void share_check(struct site *site, struct service *service, struct statement *server,
-			const struct check *check)
+/* The first real server that has checks gives them to the service. */
+static void share_checks(struct site *site, struct service *service, struct statement *server,
+			 const struct service *checked)
 {
-	bool differs = memcmp(check_of(service), check, sizeof(*check)) != 0;
-
-	if (differs && (service->check || service->backend_count > 1))
+	if (!checks_equal(service, checked) && (service->check_count || service->backend_count > 1))
 		note_on(site, server,
-			"the real servers of %s differ in their checks; all get the first check",
+			"the real servers of %s differ in their checks; all get those of the first",
 			service_key_text(&service->key).s);
-	if (differs && !service->check)
-		service->check = duplicate(check, 1, sizeof(*check));
+	if (service->check_count)
+		return;
+	for_each(check, checked->checks, checked->check_count)
+		service_add_check(service, check);
 }
 
 static int add_real_server(struct site *site, struct service *service, struct statement *server,
 			   struct statement *forwarding, uint32_t weight)
 {
+	struct service checked __cleanup(service_free) = {};
 	struct backend backend = backend_default();
-	struct check check;
 	int result;
 
 	backend.options.weight =
 		number_of(site, statement_find(server, "weight", NULL), INT32_MAX, weight);
-	result =
-		add_server(site, service, server,
-			   statement_find(server, "lvs_method", "lb_kind") ?: forwarding, &backend);
+	result = add_server(site, service, server,
+			    statement_find(server, "lvs_method", NULL) ?: forwarding, &backend);
 	if (result)
 		return min(result, 0);
-	check = keepalived_check(site, service, server, &backend.at);
-	share_check(site, service, server, &check);
+	keepalived_checks(site, service, server, &backend.at, &checked);
+	share_checks(site, service, server, &checked);
 	return 0;
 }
 
@@ -119,7 +118,7 @@ static int add_sorry_server(struct site *site, struct service *service, struct s
 	result = add_server(site, service, server,
 			    statement_find(block, "sorry_server_lvs_method", NULL) ?: forwarding,
 			    &backend);
-	if (!result && service->check)
+	if (!result && service->check_count)
 		note(site, "a sorry server becomes a backup, which must pass the service's check");
 	return min(result, 0);
 }
@@ -157,7 +156,7 @@ int keepalived_add_service(struct site *site, struct statement *block,
 		    add_real_server(site, service, server, forwarding, weight))
 			return -1;
 	/* With no check, it has nothing to time. */
-	if (!service->check)
+	if (!service->check_count)
 		value_of(statement_find(block, "delay_loop", NULL), NULL);
 	read_quorum(site, service, block);
 	return add_sorry_server(site, service, block, forwarding);

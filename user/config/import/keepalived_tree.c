@@ -33,6 +33,22 @@ static char *take_word(const char **at)
 	return must_have(strndup(start, len));
 }
 
+char *take_shell_word(const char **at, const char *ends)
+{
+	char *word = allocate(strlen(*at) + 1, 1), *end = word, quote = 0;
+
+	for (; **at && (quote || !strchr(ends, **at)); ++*at) {
+		if (**at == '\\' && (*at)[1]) {
+			*end++ = *(*at)++;
+		} else if (quote ? **at == quote : **at == '"' || **at == '\'') {
+			quote = (char)(quote ? 0 : **at);
+			continue;
+		}
+		*end++ = **at;
+	}
+	return word;
+}
+
 static void close_blocks_within(struct statement_tree *tree, const struct statement *outer)
 {
 	for (; tree->open != outer; tree->open = tree->open->parent)
@@ -96,7 +112,10 @@ int statements_add_line(struct statement_tree *tree, struct place place, const c
 					     MAX_STATEMENTS);
 		if (*line != '{' && *line != '}') {
 			if (current)
-				*append(current->words, current->word_count) = take_word(&line);
+				*append(current->words, current->word_count) =
+					statement_is(current, "regex") ?
+						take_shell_word(&line, " }") :
+						take_word(&line);
 			else
 				current = begin_statement(tree, place, take_word(&line));
 			continue;

@@ -28,6 +28,9 @@ int statements_add_line(struct statement_tree *tree, struct place place, const c
 void statements_end(struct statement_tree *tree);
 void statement_free(struct statement *statement);
 
+/* keepalived reads a regex and a script's command as a shell would, with both kinds of quote. */
+char *take_shell_word(const char **at, const char *ends);
+
 bool statement_is(const struct statement *statement, const char *keyword);
 /* Word @position, which is then read; or NULL. Word 0 is the keyword. */
 const char *statement_word(struct statement *statement, size_t position);

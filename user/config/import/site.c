@@ -7,6 +7,8 @@
 #include "weights.h"
 
 #define MAX_SECONDS (30 * DAY / SECOND) /* of persistence and of the idle times */
+/* Its default for TCP is the same as ours. */
+#define IPVS_UDP_IDLE (300 * SECOND)
 
 struct indexed {
 	struct service_key key;
@@ -234,8 +236,8 @@ static void complete_service(const struct site *site, struct service *service)
 	}
 	if (site->tcp_idle && service->key.proto == PCHLB_TCP)
 		service->options.tcp_idle = site->tcp_idle;
-	if (site->udp_idle && service->key.proto == PCHLB_UDP)
-		service->options.udp_idle = site->udp_idle;
+	if (service->key.proto == PCHLB_UDP)
+		service->options.udp_idle = site->udp_idle ?: IPVS_UDP_IDLE;
 }
 
 int site_finish(struct site *site)

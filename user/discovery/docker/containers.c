@@ -38,6 +38,7 @@ struct engine_version engine_version_parse(const char *json, size_t size)
 	size_t i;
 
 	version.minor = min(version.minor, newest);
+	version.is_hidden = !*string_at(reply, "ApiVersion");
 	json_array_foreach(json_object_get(reply, "Components"), i, component)
 		version.is_podman |= has_string(component, "Name", "Podman Engine");
 	return version;

@@ -10,6 +10,7 @@
 
 struct engine_version {
 	uint32_t minor; /* of the API version 1.x to ask for */
+	bool is_hidden; /* then a request names no version, and gets the engine's own */
 	bool is_podman;
 };
 

@@ -41,8 +41,10 @@ static void get(struct engine *engine, struct transfer *transfer, const char *pa
 	char url[8192];
 
 	snprintf(url, sizeof(url), "http://localhost%s/%s%s",
-		 engine->version.minor ? text("/v1.%u", engine->version.minor).s : "", path,
-		 escaped);
+		 engine->version.minor && !engine->version.is_hidden ?
+			 text("/v1.%u", engine->version.minor).s :
+			 "",
+		 path, escaped);
 	curl.free(escaped);
 	json_decref(filters);
 	transfer_prepare(transfer, url, transfer == &engine->events ? 0 : REQUEST_TIMEOUT_MS);

@@ -294,6 +294,8 @@ static struct backend backend_of(const struct container *container, const struct
 	backend.at = container->at;
 	if (listed->has_weight && (may_grow || listed->weight < backend.options.weight))
 		backend.options.weight = listed->weight;
+	if (readiness != NOT_KNOWN_YET)
+		backend.health.unready = readiness == NOT_READY;
 	if (!backend.health.by_command && readiness != NOT_KNOWN_YET)
 		backend.options.state = readiness == READY ? STATE_UP : STATE_DRAIN;
 	return backend;

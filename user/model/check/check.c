@@ -5,10 +5,10 @@
 #define HOST_CHARACTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-._"
 
 /* In the order of their enums. */
-static const char *const check_names[] = { "none", "tcp", "http",  "https",
-					   "udp",  "dns", "agent", NULL };
+static const char *const check_names[] = { "none", "tcp",   "http",   "https", "udp",
+					   "dns",  "agent", "script", NULL };
 static const char *const initial_names[] = { "up", "down", NULL };
-static const char *const on_failure_names[] = { "down", "drain", NULL };
+static const char *const on_failure_names[] = { "down", "drain", "auto", "reset", NULL };
 static const char *const via_names[] = { "backend", "vip", NULL };
 
 #define CHECK(field) FIELD(check, field)
@@ -36,6 +36,7 @@ const struct setting check_settings[] = {
 	{ "query-type", OPTION_NAME, CHECK(query_type), .names = dns_type_names, .tag = 20 },
 	{ "require-reply", OPTION_BOOL, CHECK(require_reply), .tag = 21 },
 	{ "slow-start-new", OPTION_BOOL, CHECK(slow_start_new), .tag = 22 },
+	{ "command", OPTION_WORDS, CHECK(command), .tag = 23 },
 	{},
 };
 
@@ -44,6 +45,7 @@ const struct check no_check = {
 	.timeout = SECOND,
 	.rise = 2,
 	.fall = 3,
+	.on_failure = ON_FAILURE_AUTO,
 	.verify = true,
 	.require_reply = true,
 	.path = "/",
@@ -61,6 +63,7 @@ enum pchlb_proto check_proto(const struct check *check)
 	case CHECK_HTTP:
 	case CHECK_HTTPS:
 	case CHECK_AGENT:
+	case CHECK_SCRIPT:
 		break;
 	}
 	return PCHLB_TCP;
@@ -71,13 +74,17 @@ static int check_relevance(const struct check *check)
 {
 	const unsigned int https = 1 << CHECK_HTTPS, web = https | 1 << CHECK_HTTP;
 	const unsigned int udp = 1 << CHECK_UDP, dns = 1 << CHECK_DNS, agent = 1 << CHECK_AGENT;
+	const unsigned int tcp = 1 << CHECK_TCP, script = 1 << CHECK_SCRIPT;
 	const struct use {
 		const char *name;
 		unsigned int types;
-	} uses[] = { { "path", web },	       { "host", web },	    { "status", web },
-		     { "send", udp | agent },  { "verify", https }, { "expect", web | udp | dns },
-		     { "ca-file", https },     { "query", dns },    { "query-type", dns },
-		     { "require-reply", udp }, { "rise", ~agent },  { "fall", ~agent } };
+	} uses[] = { { "path", web },	    { "host", web },
+		     { "status", web },	    { "send", tcp | udp | agent },
+		     { "verify", https },   { "expect", tcp | web | udp | dns },
+		     { "ca-file", https },  { "query", dns },
+		     { "query-type", dns }, { "require-reply", udp },
+		     { "rise", ~agent },    { "fall", ~agent },
+		     { "command", script }, { "via", ~script } };
 
 	for_each(use, uses, ARRAY_SIZE(uses))
 		if (!(use->types >> check->type & 1) &&
@@ -92,7 +99,7 @@ int check_validate(const struct check *check, const struct service_key *key, enu
 	bool one_port = key->port_min == key->port_max;
 
 	if (check->type == CHECK_NONE)
-		return fail("it needs a type: tcp, http, https, udp, dns or agent");
+		return fail("it needs a type: tcp, http, https, udp, dns, agent or script");
 	if (check->path[0] != '/' || strcmp(plain_or_quoted(check->path).s, check->path) != 0)
 		return fail(
 			"the path %s must start with '/', and have %%20 for a space and the like",
@@ -111,9 +118,15 @@ int check_validate(const struct check *check, const struct service_key *key, enu
 		return fail("'via: vip' needs the service's own protocol and port; change those");
 	if (check->type == CHECK_AGENT && !check->port)
 		return fail("type agent needs the 'port' on which the backends report");
+	if (check->type == CHECK_SCRIPT && check->command.data[0] != '/')
+		return fail(
+			"type script needs a 'command' that starts with a program's whole path, "
+			"like [/usr/local/bin/check, -q]");
+	if (check->type == CHECK_TCP && check->send.size && !check->expect.size)
+		return fail("a tcp check that has 'send' needs 'expect' too, to judge the reply");
 	if (check->slow_start_new && !check->slow_start)
 		return fail("'slow-start-new' needs a time in 'slow-start'");
-	if (!check->port && !one_port)
+	if (!check->port && !one_port && check->type != CHECK_SCRIPT)
 		return fail("the service has many ports, so give the check a 'port'");
 	return check_relevance(check);
 }

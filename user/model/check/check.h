@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/* A service's health check. */
+/* A health check. A service has a list of them, and a backend must pass all. */
 #ifndef PCHLB_MODEL_CHECK_CHECK_H
 #define PCHLB_MODEL_CHECK_CHECK_H
 
@@ -10,6 +10,13 @@
 #include "model/settings/setting.h"
 #include "model/settings/statuses.h"
 
+#define MAX_CHECKS 8
+
+/* A script finds these in its environment. In its arguments, $(NAME) stands for one. */
+#define SCRIPT_ADDRESS "PCHLB_ADDRESS"
+#define SCRIPT_PORT "PCHLB_PORT"
+#define SCRIPT_SERVICE "PCHLB_SERVICE"
+
 enum check_type {
 	CHECK_NONE,
 	CHECK_TCP,
@@ -18,6 +25,7 @@ enum check_type {
 	CHECK_UDP,
 	CHECK_DNS,
 	CHECK_AGENT,
+	CHECK_SCRIPT,
 };
 
 enum check_via {
@@ -33,6 +41,8 @@ enum check_initial {
 enum check_on_failure {
 	ON_FAILURE_DOWN,
 	ON_FAILURE_DRAIN,
+	ON_FAILURE_AUTO,
+	ON_FAILURE_RESET,
 };
 
 /* It has no padding, so that memcmp() compares two. */
@@ -43,7 +53,7 @@ struct check {
 	uint8_t type, via, rise, fall;
 	uint8_t verify, require_reply, initial, on_failure, query_type;
 	uint8_t slow_start_new, reserved[7];
-	struct bytes send, expect;
+	struct bytes send, expect, command;
 	char host[255], path[256], ca_file[256], query[252];
 };
 

@@ -25,6 +25,8 @@ uint64_t service_fingerprint(const struct service *service)
 		state = absorb(state, (uint64_t)service->key.host_bits << 32);
 	if (options->quic)
 		state = absorb(state, 1ULL << 48);
+	if (options->failback)
+		state = absorb(state, 1ULL << 49);
 	if (options->persistence)
 		state = absorb(state,
 			       options->persistence_prefix[pchlb_addr_is_v4(&service->key.vip)]);

@@ -2,6 +2,7 @@
 #include <time.h>
 
 #include "marks.h"
+#include "model/service/health.h"
 #include "model/service/options.h"
 #include "plan.h"
 #include "slots.h"
@@ -41,7 +42,7 @@ void plan_add(struct plan *plan, const struct service *before, struct service *a
 	if (!before || !after || inherit(after, before) || !slots_equal(before, after) ||
 	    !marks_equal(before, after, now) || !allow_equal(&before->allow, &after->allow) ||
 	    settings_differ(service_settings, &before->options, &after->options) ||
-	    memcmp(check_of(before), check_of(after), sizeof(struct check)) != 0 ||
+	    !checks_equal(before, after) ||
 	    memcmp(discover_of(before), discover_of(after), sizeof(struct discover)) != 0)
 		*append(plan->changes, plan->count) = (struct change){ before, after };
 }

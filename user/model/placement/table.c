@@ -99,7 +99,9 @@ enum pchlb_pool service_pool(const struct service *service)
 
 bool service_keeps_flows_on(const struct service *service, const struct backend *backend)
 {
-	if (backend_is_alive(backend) || service->options.when_empty != PCHLB_EMPTY_ANY)
+	/* Finding the pool takes time, and it seldom matters. */
+	if (!backend->health.gives_way &&
+	    (backend_is_alive(backend) || service->options.when_empty != PCHLB_EMPTY_ANY))
 		return backend_is_alive(backend);
 	return backend_keeps_flows(backend, service_pool(service));
 }

@@ -9,6 +9,7 @@ static const char *const flows_names[] = { "stateless", "track", "second-chance"
 					   NULL };
 static const char *const hash_names[] = { "5-tuple", "3-tuple", "source", NULL };
 static const char *const when_empty_names[] = { "reject", "drop", "any", NULL };
+static const char *const failback_names[] = { "keep", "reset", NULL };
 
 /* What IPVS, keepalived and everyday speech call the same things. */
 static const struct synonym mode_synonyms[] = {
@@ -36,6 +37,7 @@ static const struct synonym state_synonyms[] = {
 
 const struct setting stored_service_settings[] = {
 	{ "owner", OPTION_TEXT, SERVICE(owner), .tag = 17 },
+	{ "further-checks", OPTION_NUMBER, SERVICE(further_checks), .tag = 18 },
 	{ "mode", OPTION_NAME, SERVICE(mode), .names = mode_names, .synonyms = mode_synonyms,
 	  .tag = 1, .help = "how packets reach a backend" },
 	{ "flows", OPTION_NAME, SERVICE(flows), .names = flows_names, .tag = 2,
@@ -66,6 +68,8 @@ const struct setting stored_service_settings[] = {
 	  .tag = 13, .help = "clients in one such prefix count as one (default 32 and 128)" },
 	{ "quic", OPTION_BOOL, SERVICE(quic), .tag = 16,
 	  .help = "follow QUIC connections by their id when a client's address changes" },
+	{ "failback", OPTION_NAME, SERVICE(failback), .names = failback_names, .tag = 19,
+	  .help = "what becomes of the backups' flows when a backend returns (default keep)" },
 	{},
 };
 

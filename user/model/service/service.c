@@ -27,7 +27,10 @@ struct service service_copy(const struct service *service)
 {
 	struct service copy = *service;
 
-	copy.check = service->check ? duplicate(service->check, 1, sizeof(*copy.check)) : NULL;
+	copy.checks = NULL;
+	copy.check_count = 0;
+	for_each(check, service->checks, service->check_count)
+		service_add_check(&copy, check);
 	copy.discover =
 		service->discover ? duplicate(service->discover, 1, sizeof(*copy.discover)) : NULL;
 	copy.allow = allow_copy(&service->allow);
@@ -43,9 +46,37 @@ struct service service_copy(const struct service *service)
 	return copy;
 }
 
-const struct check *check_of(const struct service *service)
+const struct check *check_of(const struct service *service, uint32_t position)
 {
-	return service->check ?: &no_check;
+	return position < service->check_count ? &service->checks[position] : &no_check;
+}
+
+void service_add_check(struct service *service, const struct check *check)
+{
+	service->checks =
+		must_have(reallocarray(service->checks, service->check_count + 1, sizeof(*check)));
+	service->checks[service->check_count++] = *check;
+}
+
+bool checks_equal(const struct service *a, const struct service *b)
+{
+	for (uint32_t i = 0; i < max(a->check_count, b->check_count); i++)
+		if (memcmp(check_of(a, i), check_of(b, i), sizeof(struct check)) != 0)
+			return false;
+	return true;
+}
+
+bool service_checks_via_vip(const struct service *service)
+{
+	for_each(check, service->checks, service->check_count)
+		if (check->via == VIA_VIP)
+			return true;
+	return false;
+}
+
+bool service_has_connections(const struct service *service)
+{
+	return pchlb_has_handshake(service->key.proto) || service->options.quic;
 }
 
 const struct discover *discover_of(const struct service *service)
@@ -66,7 +97,7 @@ void service_free(struct service *service)
 	allow_free(&service->allow);
 	free(service->marks);
 	free(service->discover);
-	free(service->check);
+	free(service->checks);
 	free(service->backends);
 	for_each(slots, service->slots, ARRAY_SIZE(service->slots))
 		free(slots->owners);
@@ -201,47 +232,6 @@ uint32_t service_slot_count(const struct service *service)
 	return service->slots[false].count + service->slots[true].count;
 }
 
-/* If all backends shed, their flows would run out of probes and then spread evenly. */
-static void settle_load(struct service *service)
-{
-	uint32_t highest[2] = { 1, 1 }; /* indexed by "is a backup" */
-
-	for_each(backend, service->backends, service->backend_count)
-		if (backend_is_available(backend))
-			highest[backend->options.backup] = max(highest[backend->options.backup],
-							       100U - backend->health.withheld);
-	for_each(backend, service->backends, service->backend_count) {
-		uint32_t percent =
-			(100U - backend->health.withheld) * 100 / highest[backend->options.backup];
-
-		backend->health.load_shed = 100 - min(percent, 100U);
-	}
-}
-
-void service_settle_health(struct service *service, const struct service *before)
-{
-	const struct check *check = check_of(service);
-
-	for_each(backend, service->backends, service->backend_count) {
-		struct backend_health *health = &backend->health;
-		bool is_new = !(before && service_backend(before, &backend->at));
-
-		if (is_new && check->initial == INITIAL_DOWN)
-			health->failing = health->unproven = true;
-		else if (is_new && before && check->slow_start_new)
-			health->ramp = RAMP_START;
-		if (check->type != CHECK_AGENT) {
-			health->wish = health->withheld = 0;
-		} else if (before && check_of(before)->type != CHECK_AGENT) {
-			/* An agent that never said "down" has no reason to say "up". */
-			health->unproven = health->failing;
-			health->cut_off = false;
-		}
-		health->drains = check->on_failure == ON_FAILURE_DRAIN || health->cut_off;
-	}
-	settle_load(service);
-}
-
 uint32_t service_available(const struct service *service)
 {
 	uint32_t available = 0;
@@ -276,9 +266,22 @@ uint32_t backend_shed(const struct backend *backend)
 	return shed + (100 - shed) * backend->health.load_shed / 100;
 }
 
+static bool has_given_way(const struct backend *backend, enum pchlb_pool pool)
+{
+	return backend->health.gives_way && pool == PCHLB_POOL_ORDINARY;
+}
+
 bool backend_keeps_flows(const struct backend *backend, enum pchlb_pool pool)
 {
-	return backend_is_alive(backend) || pool == PCHLB_POOL_ANY;
+	return (backend_is_alive(backend) && !has_given_way(backend, pool)) ||
+	       pool == PCHLB_POOL_ANY;
+}
+
+bool backend_ends_flows(const struct backend *backend, enum pchlb_pool pool)
+{
+	return !backend_keeps_flows(backend, pool) &&
+	       (backend->options.state == STATE_DOWN || backend->health.resets ||
+		has_given_way(backend, pool));
 }
 
 bool backend_is_alive(const struct backend *backend)

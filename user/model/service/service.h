@@ -8,7 +8,7 @@
 #include "model/address/address.h"
 #include "model/address/allow.h"
 #include "model/address/service_key.h"
-#include "model/check/check.h"
+#include "model/check/cause.h"
 #include "model/settings/quic_id.h"
 #include "select.h"
 
@@ -33,6 +33,11 @@ enum backend_state {
 	STATE_DOWN,
 };
 
+enum failback {
+	FAILBACK_KEEP,
+	FAILBACK_RESET,
+};
+
 /* Neither these options nor the health have padding, so that memcmp() compares two. */
 struct backend_options {
 	uint32_t weight;
@@ -52,16 +57,25 @@ enum backend_wish {
 
 /* What happens to a backend at run time. No file says it, and applying one keeps it. */
 struct backend_health {
-	uint8_t failing; /* its checks */
+	uint32_t since; /* Unix time when it began to fail, be cut off or go unchecked; or 0 */
+	struct cause cause;
+	uint8_t failing; /* any of its checks */
+	/* A bit for each check that fails by no fault of this host, and for each that it answers.
+	 */
+	uint8_t failed_checks, answered_checks;
 	uint8_t ramp; /* the percentage that it sheds during a slow start */
 	uint8_t by_command; /* its state was set so, which the daemon's file does not undo */
 	uint8_t unproven; /* it is failing because it started so, and has never passed */
 	uint8_t cut_off; /* it does not answer, and the fault may be on this host's side */
 	uint8_t wish;
 	uint8_t withheld; /* 100 less the percentage in its replies to a check of type agent */
+	uint8_t told_weight; /* in place of a percentage, or 0 */
+	uint8_t unready; /* its container is stopping, paused or unhealthy */
 	/* These follow from the check and the other backends, and are not stored. */
-	uint8_t drains; /* while it is failing */
+	uint8_t drains, resets; /* while it is failing */
+	uint8_t gives_way; /* it is a backup that loses its flows at a failback */
 	uint8_t load_shed; /* @withheld, measured against the backend that withholds least */
+	uint8_t reserved;
 };
 
 struct service_options {
@@ -78,6 +92,8 @@ struct service_options {
 	uint8_t hash;
 	uint8_t when_empty;
 	uint8_t quic;
+	uint8_t failback;
+	uint8_t further_checks; /* only in the maps, where it tells how many follow the first */
 };
 
 /* How the maps know a backend. Zero until it is stored. */
@@ -159,8 +175,9 @@ struct service {
 	struct service_options options;
 	struct traffic
 		traffic; /* of its former backends; in a struct view, of the present ones too */
-	struct check *check; /* NULL if there is none */
-	struct discover *discover; /* the same */
+	struct check *checks;
+	uint32_t check_count;
+	struct discover *discover; /* NULL if there is none */
 	struct allow allow;
 	struct backend *backends; /* sorted by address, and grown by append() */
 	uint32_t backend_count;
@@ -186,8 +203,13 @@ struct service service_copy(const struct service *service);
 void service_free(struct service *service);
 void history_free(struct history *history);
 /* These give the defaults if it has none. */
-const struct check *check_of(const struct service *service);
+const struct check *check_of(const struct service *service, uint32_t position);
 const struct discover *discover_of(const struct service *service);
+void service_add_check(struct service *service, const struct check *check);
+bool checks_equal(const struct service *a, const struct service *b);
+bool service_checks_via_vip(const struct service *service);
+/* Whether a flow that moves to another backend breaks, as with TCP and QUIC. */
+bool service_has_connections(const struct service *service);
 
 /* Restores the order of the backends. Fails on a duplicate. */
 int service_sort(struct service *service);
@@ -217,16 +239,13 @@ uint32_t service_slot_count(const struct service *service);
 /* How many backends take new flows and are not cut off. */
 uint32_t service_available(const struct service *service);
 
-/*
- * Brings the backends' health into line with the check's settings. A backend is new if @before,
- * which may be NULL, lacks it.
- */
-void service_settle_health(struct service *service, const struct service *before);
 /* Whether it takes new flows, and whether it keeps the ones that it has. */
 bool backend_is_available(const struct backend *backend);
 bool backend_is_alive(const struct backend *backend);
 /* The same as the datapath sees it, where "when-empty any" makes do with backends that are down. */
 bool backend_keeps_flows(const struct backend *backend, enum pchlb_pool pool);
+/* Whether its connections are reset. Those of any other that keeps no flows just move. */
+bool backend_ends_flows(const struct backend *backend, enum pchlb_pool pool);
 /* The percentage of its flows that it turns away, by its setting, a slow start or its load. */
 uint32_t backend_shed(const struct backend *backend);
 /* As users see it: weight 0 drains, and one that fails its checks is down or drains. */

@@ -42,6 +42,8 @@ static int check_flows(const struct service *service)
 	if (pchlb_mode_is_nat(options->mode) && options->flows != PCHLB_FLOWS_TRACK)
 		return fail("mode %s has to remember each flow; use 'flows track'",
 			    mode_names[options->mode]);
+	if (options->failback == FAILBACK_RESET && options->flows != PCHLB_FLOWS_TRACK)
+		return fail("'failback reset' has to know each flow; use 'flows track'");
 	if (options->flows != PCHLB_FLOWS_SECOND_CHANCE)
 		return 0;
 	if (pchlb_mode_tunnel(options->mode) != PCHLB_TUNNEL_GUE)
@@ -96,6 +98,22 @@ static int check_discover(const struct discover *discover, const struct service 
 	return 0;
 }
 
+static int check_checks(const struct service *service)
+{
+	uint32_t agents = 0;
+
+	for_each(check, service->checks, service->check_count) {
+		if (check_validate(check, &service->key, service->options.mode))
+			return -1;
+		if (check->on_failure == ON_FAILURE_RESET &&
+		    service->options.flows != PCHLB_FLOWS_TRACK)
+			return fail(
+				"'on-failure: reset' has to know each flow; use 'flows: track'");
+		agents += check->type == CHECK_AGENT;
+	}
+	return agents > 1 ? fail("only one of a service's checks can have type agent") : 0;
+}
+
 int service_check(const struct service *service)
 {
 	if (service->options.mode == MODE_UNSET)
@@ -104,7 +122,7 @@ int service_check(const struct service *service)
 	    check_nat_source(service) || quic_check(service) ||
 	    (service->discover && check_discover(service->discover, service)))
 		return -1;
-	if (service->check && check_validate(service->check, &service->key, service->options.mode))
+	if (check_checks(service))
 		return fail_in("%s", "check");
 	for_each(backend, service->backends, service->backend_count)
 		if (service_check_backend(service, backend))

@@ -41,3 +41,24 @@ struct text bytes_text(const struct bytes *bytes)
 		result = text(*byte < ' ' || *byte > '~' ? "%s\\x%02x" : "%s%c", result.s, *byte);
 	return result;
 }
+
+int words_add(struct bytes *words, const char *word)
+{
+	size_t size = strlen(word) + 1;
+
+	if (size > sizeof(words->data) - words->size)
+		return fail("the words are longer than the limit of %zu bytes in all",
+			    sizeof(words->data) - 1);
+	memcpy(words->data + words->size, word, size);
+	words->size += size;
+	return 0;
+}
+
+struct text words_text(const struct bytes *words)
+{
+	struct text result = {};
+
+	for_each_word(word, words)
+		result = text("%s%s%s", result.s, result.s[0] ? " " : "", shell_word(word).s);
+	return result;
+}

@@ -21,4 +21,13 @@ struct base64 bytes_base64(const struct bytes *bytes);
 /* For messages. What is not printable ASCII is written like \x00. */
 struct text bytes_text(const struct bytes *bytes);
 
+/* A list of words has a zero byte after each. */
+int words_add(struct bytes *words, const char *word);
+/* As a shell would need them. */
+struct text words_text(const struct bytes *words);
+
+#define for_each_word(word, words)                           \
+	for (const char *word = (const char *)(words)->data; \
+	     word < (const char *)(words)->data + (words)->size; word += strlen(word) + 1)
+
 #endif

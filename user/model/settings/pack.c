@@ -17,6 +17,11 @@ static bool is_stored_as_text(const struct setting *setting)
 	       setting->type == OPTION_QUIC_ID;
 }
 
+static bool is_stored_as_bytes(const struct setting *setting)
+{
+	return setting->type == OPTION_BYTES || setting->type == OPTION_WORDS;
+}
+
 static void put_byte(struct packed *packed, uint8_t byte)
 {
 	*append(packed->bytes, packed->size) = byte;
@@ -24,7 +29,7 @@ static void put_byte(struct packed *packed, uint8_t byte)
 
 static void put_value(struct packed *packed, const struct setting *setting, const void *options)
 {
-	if (setting->type == OPTION_BYTES) {
+	if (is_stored_as_bytes(setting)) {
 		const struct bytes *bytes = (const void *)((const char *)options + setting->offset);
 
 		for_each(byte, bytes->data, bytes->size)
@@ -66,7 +71,7 @@ static void read_value(const struct setting *setting, const uint8_t *value, uint
 {
 	uint64_t number = 0;
 
-	if (setting->type == OPTION_BYTES) {
+	if (is_stored_as_bytes(setting)) {
 		bytes_set((void *)((char *)options + setting->offset), value, len);
 		return;
 	}

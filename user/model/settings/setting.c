@@ -147,7 +147,8 @@ int setting_parse(const struct setting *setting, const char *value, void *option
 	int result = 0;
 
 	/* Spaces around a number or a name mean nothing, but they are part of a text. */
-	if (setting->type != OPTION_TEXT && setting->type != OPTION_BYTES)
+	if (setting->type != OPTION_TEXT && setting->type != OPTION_BYTES &&
+	    setting->type != OPTION_WORDS)
 		value = trim(copy);
 	switch (setting->type) {
 	case OPTION_NAME:
@@ -171,6 +172,8 @@ int setting_parse(const struct setting *setting, const char *value, void *option
 		return parse_lengths(value, field) ? fail_in("%s", setting->name) : 0;
 	case OPTION_BYTES:
 		return bytes_set(field, value, strlen(value)) ? fail_in("%s", setting->name) : 0;
+	case OPTION_WORDS:
+		return words_add(field, value) ? fail_in("%s", setting->name) : 0;
 	case OPTION_STATUSES:
 		return statuses_parse(value, field) ? fail_in("%s", setting->name) : 0;
 	case OPTION_QUIC_ID:
@@ -202,6 +205,8 @@ struct text setting_text(const struct setting *setting, const void *options)
 		return duration_text(setting_number(setting, options));
 	case OPTION_BYTES:
 		return bytes_text((const void *)field);
+	case OPTION_WORDS:
+		return words_text((const void *)field);
 	case OPTION_STATUSES:
 		return statuses_text((const void *)field);
 	case OPTION_QUIC_ID:

@@ -18,6 +18,7 @@ enum option_type {
 	OPTION_LENGTHS, /* of prefixes: uint8_t[2], indexed by "is IPv4" */
 	OPTION_TEXT,
 	OPTION_BYTES, /* struct bytes */
+	OPTION_WORDS, /* struct bytes, with a zero after each word */
 	OPTION_STATUSES, /* struct statuses */
 	OPTION_QUIC_ID, /* struct quic_id */
 };
@@ -49,6 +50,7 @@ struct setting {
 extern const char *const family_names[]; /* indexed by "is IPv4" */
 
 const struct setting *setting_find(const struct setting *table, const char *name);
+/* A list of words gets @value as one more. */
 int setting_parse(const struct setting *setting, const char *value, void *options);
 struct text setting_text(const struct setting *setting, const void *options);
 uint64_t setting_number(const struct setting *setting, const void *options);

@@ -2,6 +2,7 @@
 #include "allowed.h"
 #include "block.h"
 #include "model/placement/marks.h"
+#include "model/service/health.h"
 #include "server_ids.h"
 #include "user_part.h"
 
@@ -23,7 +24,8 @@ static uint32_t member_word(const struct backend *backend, enum pchlb_pool pool)
 	if (backend_state(backend) == STATE_DRAIN)
 		word |= PCHLB_MEMBER_DRAINING;
 	if ((backend->options.backup && pool == PCHLB_POOL_ORDINARY) ||
-	    ((backend->health.failing || backend->health.wish == WISH_MAINT) &&
+	    ((backend->health.failing || backend->health.unready ||
+	      backend->health.wish == WISH_MAINT) &&
 	     pool != PCHLB_POOL_ANY))
 		word |= PCHLB_MEMBER_STANDBY;
 	return word;
@@ -306,6 +308,7 @@ struct service block_decode(const struct balancer *balancer, const union pchlb_l
 	struct service service = user_part_decode(balancer, block);
 
 	service.key = block_key(block);
+	service_settle_health(&service, &service);
 	service.allow = allow_copy(&allow);
 	service.serves_here = block->service.serves_here;
 	decode_history(balancer, block, &service);

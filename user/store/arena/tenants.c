@@ -13,7 +13,7 @@ static uint16_t tenant_of(const struct service_key *key)
 	uint64_t rest = (uint64_t)pchlb_scope(key->proto, key->host_bits) << 32 |
 			(uint32_t)key->port_min << 16 | key->port_max;
 
-	return pch_mix(pchlb_absorb(rest, &key->vip)) >> 48 ?: 1;
+	return pch_mix(pchlb_absorb(rest, &key->vip)) >> 49 ?: 1;
 }
 
 /* The filter tells the egress program which of the host's own flows may clash with NAT's. */

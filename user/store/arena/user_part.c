@@ -3,7 +3,7 @@
 #include "model/service/options.h"
 #include "user_part.h"
 
-#define HEALTH(field) offsetof(struct backend_health, field), sizeof(uint8_t)
+#define HEALTH(field) FIELD(backend_health, field)
 
 static const struct setting health_settings[] = {
 	{ "failing", OPTION_BOOL, HEALTH(failing), .tag = 1 },
@@ -13,6 +13,12 @@ static const struct setting health_settings[] = {
 	{ "cut-off", OPTION_BOOL, HEALTH(cut_off), .tag = 5 },
 	{ "wish", OPTION_NUMBER, HEALTH(wish), .tag = 6 },
 	{ "withheld", OPTION_NUMBER, HEALTH(withheld), .tag = 7 },
+	{ "unready", OPTION_BOOL, HEALTH(unready), .tag = 8 },
+	{ "told-weight", OPTION_NUMBER, HEALTH(told_weight), .tag = 9 },
+	{ "failed-checks", OPTION_NUMBER, HEALTH(failed_checks), .tag = 10 },
+	{ "answered-checks", OPTION_NUMBER, HEALTH(answered_checks), .tag = 11 },
+	{ "since", OPTION_NUMBER, HEALTH(since), .tag = 12 },
+	{ "cause", OPTION_NUMBER, HEALTH(cause), .tag = 13 },
 	{},
 };
 
@@ -38,10 +44,13 @@ struct packed user_part_settings(const struct service *service)
 {
 	const struct service plain_service = service_default();
 	const struct backend plain = backend_default();
+	struct service_options options = service->options;
 	struct packed packed = {};
 
-	settings_pack(&packed, stored_service_settings, &service->options, &plain_service.options);
-	settings_pack(&packed, check_settings, check_of(service), &no_check);
+	options.further_checks = max(service->check_count, 1U) - 1;
+	settings_pack(&packed, stored_service_settings, &options, &plain_service.options);
+	for (uint32_t i = 0; i <= options.further_checks; i++)
+		settings_pack(&packed, check_settings, check_of(service, i), &no_check);
 	settings_pack(&packed, discover_settings, discover_of(service), &no_discover);
 	for_each(backend, service->backends, service->backend_count) {
 		settings_pack(&packed, backend_settings, &backend->options, &plain.options);
@@ -50,17 +59,24 @@ struct packed user_part_settings(const struct service *service)
 	return packed;
 }
 
-/* Returns new options of @size bytes, or NULL if they are all at their defaults. */
-static void *unpack_optional(const uint8_t **at, const struct setting *table, const void *defaults,
-			     size_t size)
+static void unpack_checks(const uint8_t **at, struct service *service)
 {
-	void *options = duplicate(defaults, 1, size);
+	for (uint32_t i = 0; i <= service->options.further_checks; i++) {
+		struct check check = no_check;
 
-	settings_unpack(at, table, options);
-	if (memcmp(options, defaults, size) != 0)
-		return options;
-	free(options);
-	return NULL;
+		settings_unpack(at, check_settings, &check);
+		if (check.type != CHECK_NONE)
+			service_add_check(service, &check);
+	}
+}
+
+static void unpack_discover(const uint8_t **at, struct service *service)
+{
+	struct discover discover = no_discover;
+
+	settings_unpack(at, discover_settings, &discover);
+	if (memcmp(&discover, &no_discover, sizeof(discover)) != 0)
+		service->discover = duplicate(&discover, 1, sizeof(discover));
 }
 
 static uint32_t count_marks(const struct service *service)
@@ -127,13 +143,11 @@ struct service user_part_decode(const struct balancer *balancer, const union pch
 
 	service.traffic = stored->traffic;
 	settings_unpack(&settings, stored_service_settings, &service.options);
-	service.check = unpack_optional(&settings, check_settings, &no_check, sizeof(no_check));
-	service.discover =
-		unpack_optional(&settings, discover_settings, &no_discover, sizeof(no_discover));
+	unpack_checks(&settings, &service);
+	unpack_discover(&settings, &service);
 	for_each(id, stored_ids(block), stored->backends)
 		*append(service.backends, service.backend_count) =
 			decode_backend(balancer, *id, &settings);
-	service_settle_health(&service, &service);
 	for (int backup = false; backup <= true; backup++)
 		service.slots[backup] = (struct slots){
 			duplicate(stored_owners(block, backup), stored->slots[backup],

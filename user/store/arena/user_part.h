@@ -10,7 +10,7 @@
 /*
  * The part starts with this. Then come the backends' ids, the owners of both
  * kinds of slot, and the marks that are in force. Last are lists of settings as pack.h describes
- * them: the service's, its check's, its discovery's, and each backend's options and health.
+ * them: the service's, its checks', its discovery's, and each backend's options and health.
  */
 struct stored_service {
 	struct traffic traffic;

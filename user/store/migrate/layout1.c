@@ -55,7 +55,9 @@ static struct backend read_backend(const struct reading *reading,
 	backend.options.shed = old->shed;
 	backend.options.state = old->state;
 	backend.options.backup = old->backup;
-	backend.health = (struct backend_health){ old->failing, old->ramp, old->by_command };
+	backend.health = (struct backend_health){ .failing = old->failing,
+						  .ramp = old->ramp,
+						  .by_command = old->by_command };
 	backend.handle = (struct handle){ old->id, record->member };
 	backend.source = record->source;
 	ids_adopt(reading->balancer, &backend);
@@ -94,8 +96,9 @@ static struct service read_service(const struct reading *reading,
 				       mark->below,
 				       mark->admit,
 				       { mark->formers[0], mark->formers[1] } };
-	service.check = read_named_settings(check_settings, &no_check, sizeof(no_check), &settings,
-					    old->check_size);
+	service.checks = read_named_settings(check_settings, &no_check, sizeof(no_check), &settings,
+					     old->check_size);
+	service.check_count = service.checks != NULL;
 	service.discover = read_named_settings(discover_settings, &no_discover, sizeof(no_discover),
 					       &settings, old->discover_size);
 	return service;
