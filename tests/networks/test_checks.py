@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """DNS and binary checks, sets of statuses, and what a verdict does to flows, on real servers."""
 import base64
+import contextlib
 import json
 import os
 import select
@@ -257,6 +258,30 @@ def test_a_finished_check_keeps_no_descriptor(lab, tls, tmp_path):
     checked(server, 10)
     sockets = lab.lb.run("ss -Htnp dport = :8080").stdout
     assert sockets.count("pchlb") <= 1 and "the body lacks" in daemon.log(), sockets
+    daemon.stop()
+
+
+@pytest.mark.slow
+def test_bytes_after_the_reply_keep_no_descriptor(lab, family, tls, tmp_path):
+    """libcurl 8.14 would read them all before it closes, while the next checks start."""
+    def has_checked_all():
+        count = 0
+        for entry in os.scandir(f"/proc/{daemon.process.pid}/fd"):
+            with contextlib.suppress(FileNotFoundError):
+                count += os.readlink(entry).startswith("socket")
+        counts.append(count)
+        return all(len(server.requests) >= 2 for server in servers)
+
+    counts, reply = [], b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nno" + bytes(200_000)
+    servers = [answer_with(lab, 11, family, reply, lambda sock: select.select([sock], [], [], 30),
+                           tls, port=8080 + n) for n in range(130)]
+    file = config(family, {"type": "https", "verify": False, "expect": "yes"}, mode="fullnat")
+    file["services"][0]["backends"] = [family.join(*server.server_address[:2])
+                                       for server in servers]
+    # Half of the descriptors are for checks. The daemon has a few sockets of its own.
+    daemon = Daemon(lab.lb, tmp_path, file, prefix=("prlimit", "--nofile=200"))
+    eventually(has_checked_all, 60)
+    assert max(counts) <= 100 + 5 and "Too many" not in daemon.log()
     daemon.stop()
 
 

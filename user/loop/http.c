@@ -4,6 +4,7 @@
 #include "http.h"
 
 #define LIBCURL "libcurl.so.4"
+#define MAX_LAST_READS 16 /* each takes 10 KB of what the TLS library has read ahead */
 
 struct libcurl curl;
 
@@ -36,18 +37,26 @@ static int on_new_socket(void *data, curl_socket_t fd, curlsocktype purpose)
 	return CURL_SOCKOPT_OK;
 }
 
+static bool has_socket(const struct transfer *transfer)
+{
+	return transfer->cookie && cookie_of(transfer->fd) == transfer->cookie;
+}
+
 /*
  * Newer releases of libcurl keep the socket of a finished transfer until the server has closed TLS
- * too. Nobody counts that descriptor, so this shows libcurl the end of the stream at once.
+ * too, and read whatever else it sends. Nobody counts that descriptor. So this resets the
+ * connection, which discards what has arrived, and lets libcurl read on until it notices.
  */
 static void release_socket(const struct transfer *transfer)
 {
+	struct sockaddr nowhere = { AF_UNSPEC };
 	int left;
 
-	if (!transfer->cookie || cookie_of(transfer->fd) != transfer->cookie)
+	if (!has_socket(transfer) || connect(transfer->fd, &nowhere, sizeof(nowhere)))
 		return;
-	shutdown(transfer->fd, SHUT_RD);
-	curl.multi_socket_action(transfer->client->multi, transfer->fd, CURL_CSELECT_IN, &left);
+	for (int i = 0; i < MAX_LAST_READS && has_socket(transfer); i++)
+		curl.multi_socket_action(transfer->client->multi, transfer->fd, CURL_CSELECT_IN,
+					 &left);
 }
 
 static void act(CURLM *multi, curl_socket_t fd, int events)
