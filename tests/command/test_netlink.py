@@ -5,6 +5,9 @@ import os
 import signal
 import subprocess
 
+import pytest
+
+from rig.dumps import output_despite, status_while_links_go
 from rig.netns import PCHLB, eventually
 
 
@@ -21,3 +24,28 @@ def test_an_interrupted_dump_is_asked_for_again(lb, tmp_path):
     finally:
         os.kill(int(log.read_text().split()[0]), signal.SIGCONT)
     assert json.loads(status.communicate()[0])["interfaces"] == [{"name": "wan", "hook": "tc"}]
+
+
+def test_links_that_go_do_not_hide_a_qdisc(bare):
+    assert "a124 (tc)" in status_while_links_go(bare)
+
+
+def test_filters_that_go_do_not_hide_ours(lb):
+    def change(verb, more=""):
+        lb.run("tc -batch -", input="".join(
+            f"filter {verb} dev eth0 ingress prio {n} {more}\n" for n in range(1, 400)))
+
+    change("add", "bpf bytecode '1,6 0 0 0'")
+    assert "eth0 (tc)" in output_despite(lb, "status", "RTM_GETTFILTER", lambda: change("del"))
+
+
+@pytest.mark.daily(1)
+def test_rules_that_go_do_not_hide_a_later_one(lb, family):
+    def change(verb):
+        lb.run(f"ip -{family.version} -batch -", input="".join(
+            f"rule {verb} prio {n} from {family.far(1)} table 7\n" for n in range(1, 800)))
+
+    lb.add_service(family.service(), "--mode ipip", [family.lan(11)])
+    change("add")
+    lb.run(f"ip -{family.version} rule add prio 900 fwmark 1 table 7")
+    assert "firewall mark" in output_despite(lb, "doctor", "RTM_GETRULE", lambda: change("del"))

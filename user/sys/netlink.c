@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <errno.h>
 
+#include "deletions.h"
 #include "netlink.h"
 #include "system.h"
 
@@ -142,6 +143,11 @@ static int on_end(const struct nlmsghdr *message, void *data)
 	return MNL_CB_STOP;
 }
 
+static bool is_dump(const struct request *request)
+{
+	return (request->header.nlmsg_flags & NLM_F_DUMP) == NLM_F_DUMP;
+}
+
 /* Returns -1 with errno set if no whole answer came. EINTR means an interrupted dump. */
 static int exchange(struct request *request, struct answer *answer)
 {
@@ -153,7 +159,7 @@ static int exchange(struct request *request, struct answer *answer)
 		return -1;
 	set_option(NETLINK_GET_STRICT_CHK, request->filtered);
 	/* A dump has NLMSG_DONE to end it, and any other request needs an acknowledgement. */
-	if ((request->header.nlmsg_flags & NLM_F_DUMP) != NLM_F_DUMP)
+	if (!is_dump(request))
 		request->header.nlmsg_flags |= NLM_F_ACK;
 	request->header.nlmsg_seq = ++last_sequence;
 	if (mnl_socket_sendto(kernel_socket, request, request->header.nlmsg_len) < 0)
@@ -171,12 +177,33 @@ static int exchange(struct request *request, struct answer *answer)
 	return result == MNL_CB_STOP ? 0 : -1;
 }
 
+/* As exchange(). A dump during which entries were deleted counts as interrupted too. */
+static int exchange_watched(struct request *request, struct answer *answer)
+{
+	uint16_t type = request->header.nlmsg_type;
+	int watch __cleanup(close_fd) = deletions_watch(type);
+
+	if (watch < 0 || exchange(request, answer))
+		return -1;
+	if (!deletions_seen(watch, type))
+		return 0;
+	errno = EINTR;
+	return -1;
+}
+
+static bool needs_watch(const struct request *request, int attempt)
+{
+	return is_dump(request) && request->protocol == NETLINK_ROUTE &&
+	       attempt < deletions_tries(request->header.nlmsg_type);
+}
+
 int request_send(struct request *request, reply_fn on_reply, void *data)
 {
 	for (int attempt = 0; attempt < MAX_DUMP_ATTEMPTS; attempt++) {
 		struct answer answer __cleanup(answer_free) = {};
 
-		if (exchange(request, &answer)) {
+		if ((needs_watch(request, attempt) ? exchange_watched : exchange)(request,
+										  &answer)) {
 			int error = errno;
 
 			close_socket();

@@ -25,8 +25,8 @@ void *request_start(struct request *request, uint16_t type, uint16_t flags, size
 void request_put_addr(struct request *request, uint16_t type, const union pchlb_addr *addr);
 
 /*
- * Calls @on_reply, which may be NULL, for each message of a whole answer. A dump that the kernel
- * reports as interrupted is asked for again. Returns 0, or a negative errno with the kernel's
+ * Calls @on_reply, which may be NULL, for each message of a whole answer. A dump that may lack
+ * entries is asked for again; see deletions.h. Returns 0, or a negative errno with the kernel's
  * explanation as the failure.
  */
 int request_send(struct request *request, reply_fn on_reply, void *data);

@@ -2,6 +2,7 @@
 """Kinds of interface whose drivers the build machine may lack."""
 import subprocess
 
+from rig.dumps import status_while_links_go
 from rig.family import FAMILIES, HOOKS, V4, V6
 from rig.lab import Lab
 from rig.netns import Host
@@ -120,3 +121,9 @@ def native_xdp_on_virtio_net(stack):
     lab.lb.pchlb("attach eth0 --hook tc")
     transfer(lab)
     assert "pchlb attach eth0 --hook xdp" in lab.lb.pchlb("doctor").stdout
+
+
+@scenario
+def links_go_during_a_dump(stack):
+    said = status_while_links_go(Host(stack))
+    assert "a124 (tc)" in said, said
