@@ -125,6 +125,13 @@ PCHLB_INLINE bool pchlb_addr_is_set(const union pchlb_addr *addr)
 	return addr->halves[0] | addr->halves[1];
 }
 
+PCHLB_INLINE bool pchlb_addr_is_loopback(const union pchlb_addr *addr)
+{
+	if (pchlb_addr_is_v4(addr))
+		return addr->bytes[12] == 127;
+	return !addr->halves[0] && addr->halves[1] == __constant_cpu_to_be64(1);
+}
+
 PCHLB_INLINE bool pchlb_addr_equal(const union pchlb_addr *a, const union pchlb_addr *b)
 {
 	return a->halves[0] == b->halves[0] && a->halves[1] == b->halves[1];

@@ -62,6 +62,11 @@ PCHLB_GLOBAL enum pchlb_reason translation_step(struct packet *pkt, int link)
 		return keeps_port(pkt->nat) ? NOT_OURS : FOR_THIS_HOST;
 	if (pkt->tcp_flags & TCP_SYN)
 		note_acceptance(pkt);
+	/* A loopback backend may answer as the service. Sent on, its reply would come here again.
+	 */
+	if (pchlb_addr_equal(&pkt->src, &tuple_of(nat, false)->dst) &&
+	    reversed(pkt->ports).both == tuple_of(nat, false)->ports.both)
+		return NOT_OURS;
 	return nat->client_kind ? FOR_THIS_HOST : PCHLB_OK;
 }
 

@@ -4,6 +4,7 @@
 #include "egress.h"
 #include "forwarding.h"
 #include "host.h"
+#include "loopback.h"
 #include "path.h"
 #include "reconcile.h"
 #include "resets.h"
@@ -24,8 +25,13 @@ static void examine(struct source_choice *sources, struct service *service, bool
 		pchlb_mode_is_nat(service->options.mode) || service_checks_via_vip(service);
 	paths_resolve(sources, service, all, &needs->unreachable);
 	for_each(backend, service->backends, service->backend_count) {
+		bool is_new = all || !backend->handle.id;
+
 		needs->families[pchlb_addr_is_v4(&backend->at.addr)] = true;
-		needs->new_backends |= all || !backend->handle.id;
+		needs->new_backends |= is_new;
+		if (is_new && loopback_check(service, backend) &&
+		    ++needs->unreachable <= PATH_WARNINGS)
+			warn("%s", failure());
 	}
 }
 

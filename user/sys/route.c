@@ -29,7 +29,8 @@ static void on_route(const struct nlmsghdr *reply, void *data)
 /* While IPv6 still tests a new address, the route offers one that is of no use to us. */
 bool path_has_source(const struct path *path)
 {
-	return pchlb_addr_is_set(&path->source) && !IN6_IS_ADDR_LOOPBACK(&path->source) &&
+	return pchlb_addr_is_set(&path->source) &&
+	       (path->local || !IN6_IS_ADDR_LOOPBACK(&path->source)) &&
 	       !IN6_IS_ADDR_LINKLOCAL(&path->source);
 }
 

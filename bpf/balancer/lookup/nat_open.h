@@ -36,11 +36,14 @@ PCHLB_GLOBAL int HOOKED(nat_create)(hook_ctx *ctx, struct packet *pkt,
 
 	if (!service || !backend || !address || !nat)
 		return 0;
+	nat->client_kind = client_is_host(ctx, pkt) ? PCHLB_CLIENT_HOST : PCHLB_CLIENT_REMOTE;
+	/* Linux keeps other hosts away from loopback addresses, so their packets keep the VIP. */
+	if (nat->client_kind == PCHLB_CLIENT_REMOTE && pchlb_addr_is_loopback(address))
+		address = &pkt->dst;
 	set_tuple(tuple_of(nat, true), address, snat ? snat : &pkt->src,
 		  (union pchlb_ports){ .source = backend->port ?: pkt->ports.dest,
 				       .dest = pkt->ports.source },
 		  pkt->proto);
-	nat->client_kind = client_is_host(ctx, pkt) ? PCHLB_CLIENT_HOST : PCHLB_CLIENT_REMOTE;
 	nat_fill(nat, pkt, pchlb_owner(pkt->choice.backend, backend->member), service->idle);
 	return 0;
 }

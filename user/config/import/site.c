@@ -128,12 +128,6 @@ static int apply_method(const struct method *method, struct service_options *opt
 			     options);
 }
 
-static bool is_loopback(const union pchlb_addr *addr)
-{
-	return pchlb_addr_is_v4(addr) ? addr->bytes[12] == IN_LOOPBACKNET :
-					!memcmp(addr, &in6addr_loopback, sizeof(*addr));
-}
-
 static void note_ignored_weight(struct site *site, const struct service *service,
 				const struct backend_options *options)
 {
@@ -165,8 +159,10 @@ static int admit(struct site *site, struct service *service, const struct backen
 	if (site->backend_count++ == MAX_BACKENDS)
 		return fail("there are more backends than the limit of %d", MAX_BACKENDS);
 	note_ignored_weight(site, service, &backend->options);
-	if (is_loopback(&backend->at.addr))
-		note(site, "backend %s is a loopback address; write the balancer's own address",
+	if (pchlb_addr_is_loopback(&backend->at.addr))
+		note(site,
+		     "backend %s is the balancer itself, where clients arrive at the VIP; "
+		     "its server must listen on all addresses",
 		     addr_text(&backend->at.addr).s);
 	must_have(tsearch(duplicate(&entry, 1, sizeof(entry)), &site->backends, by_backend));
 	*append(service->backends, service->backend_count) = *backend;

@@ -28,6 +28,11 @@ int service_check_backend(const struct service *service, const struct backend *b
 		return fail("backend %s is %s; give the backend's own address", addr_text(addr).s,
 			    service->key.host_bits ? "one of the service's VIPs" :
 						     "the VIP itself");
+	if (pchlb_addr_is_loopback(addr) && service->options.flows == PCHLB_FLOWS_SECOND_CHANCE)
+		return fail(
+			"backend %s is a loopback address, but with second-chance other backends "
+			"must reach it; give this host's own address",
+			addr_text(addr).s);
 	if (needs_zone(addr))
 		return fail("backend %s is link-local, so no route names its interface; "
 			    "give a global or unique local address",

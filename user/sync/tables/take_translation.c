@@ -9,15 +9,19 @@ static struct pchlb_nat translation_of(const struct local_node *node, const stru
 				       const struct translation_record *record)
 {
 	const struct service_key *key = &service->key;
+	const union pchlb_addr *backend = &record->lease.backend.addr;
 	struct pchlb_nat nat;
 
+	/* As in nat_create(). */
+	if (pchlb_addr_is_loopback(backend))
+		backend = &record->lease.vip;
 	memset(&nat, 0, sizeof(nat));
 	nat.tuples[PCHLB_FROM_CLIENT] =
 		(struct pchlb_tuple){ record->client, record->lease.vip,
 				      record->ports[PCHLB_FROM_CLIENT], key->proto };
 	nat.tuples[PCHLB_FROM_BACKEND] =
-		(struct pchlb_tuple){ record->lease.backend.addr, record->source,
-				      record->ports[PCHLB_FROM_BACKEND], key->proto };
+		(struct pchlb_tuple){ *backend, record->source, record->ports[PCHLB_FROM_BACKEND],
+				      key->proto };
 	nat.idle = ms_to_ticks(node->tables.clock.hz, service_idle(service)) + 1;
 	nat.client = record->client;
 	for (int i = 0; i < PCHLB_DIRECTIONS; i++) {
