@@ -3,6 +3,7 @@
 
 #include "error.h"
 #include "memory.h"
+#include "print.h"
 
 static char message[4096];
 
@@ -35,5 +36,5 @@ void warn(const char *format, ...)
 	va_start(args, format);
 	vsnprintf(composed, sizeof(composed), format, args);
 	va_end(args);
-	fprintf(stderr, "pchlb: warning: %s\n", composed);
+	print_line(stderr, "pchlb: warning: %s", composed);
 }

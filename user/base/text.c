@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <stdarg.h>
 
+#include "print.h"
 #include "text.h"
 
 struct text text(const char *format, ...)
@@ -54,6 +55,27 @@ struct text alternatives(const char *const *names)
 	return result;
 }
 
+static bool is_printable(const char *value)
+{
+	while (printable_size(value))
+		value += printable_size(value);
+	return !*value;
+}
+
+/* Between $' and ', a shell turns escapes back into bytes. */
+static struct text escaped_word(const char *value)
+{
+	struct text word = text("$'");
+
+	for (; *value; value++) {
+		unsigned char c = *value;
+
+		word = text(c < ' ' || c > '~' || strchr("'\\", c) ? "%s\\%03o" : "%s%c", word.s,
+			    c);
+	}
+	return text("%s'", word.s);
+}
+
 struct text shell_word(const char *value)
 {
 	struct text word = text("'");
@@ -61,6 +83,8 @@ struct text shell_word(const char *value)
 	if (!value[strspn(value,
 			  "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_./:=")])
 		return text("%s", value);
+	if (!is_printable(value))
+		return escaped_word(value);
 	for (; *value; value++)
 		word = *value == '\'' ? text("%s'\\''", word.s) : text("%s%c", word.s, *value);
 	return text("%s'", word.s);

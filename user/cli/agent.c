@@ -123,7 +123,8 @@ static void print_list(const char *label, const json_t *json, const char *key)
 
 	printf("%-11s%s", label, json_array_size(json_object_get(json, key)) ? "" : " none");
 	json_array_foreach(json_object_get(json, key), i, item)
-		printf(" %s", json_string_value(json_object_get(item, "name") ?: item));
+		printf(" %s",
+		       plain_or_quoted(json_string_value(json_object_get(item, "name") ?: item)).s);
 	putchar('\n');
 }
 

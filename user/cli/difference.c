@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "base/print.h"
 #include "config/allow.h"
 #include "difference.h"
 
@@ -146,10 +147,10 @@ static void print_text(const json_t *interfaces, const json_t *services, bool dr
 
 	json_array_foreach(interfaces, i, change) {
 		if (string_at(change, "hook"))
-			printf("+ interface %s: hook %s\n", string_at(change, "name"),
-			       string_at(change, "hook"));
+			print_line(stdout, "+ interface %s: hook %s", string_at(change, "name"),
+				   string_at(change, "hook"));
 		else
-			printf("- interface %s\n", string_at(change, "name"));
+			print_line(stdout, "- interface %s", string_at(change, "name"));
 	}
 	json_array_foreach(services, i, change)
 		print_service(change, dry_run);

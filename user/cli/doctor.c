@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "base/print.h"
 #include "command.h"
 #include "doctor/doctor.h"
 #include "doctor/probe.h"
@@ -55,9 +56,10 @@ static void print_text(const struct findings *findings, const struct probes *pro
 {
 	if (probes)
 		print_totals(probes);
-	for_each(finding, findings->items, findings->count)
-		printf("%s: %s\n  fix: %s\n", severity_names[finding->severity], finding->what.s,
-		       finding->fix.s);
+	for_each(finding, findings->items, findings->count) {
+		print_line(stdout, "%s: %s", severity_names[finding->severity], finding->what.s);
+		print_line(stdout, "  fix: %s", finding->fix.s);
+	}
 	if (!findings->count)
 		puts("nothing found");
 }

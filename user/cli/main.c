@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "base/names.h"
+#include "base/print.h"
 #include "command.h"
 #include "control/resets.h"
 #include "streams.h"
@@ -138,7 +139,7 @@ int main(int argc, char **argv)
 	result = result ?: streams_end();
 	if (result) {
 		fflush(stdout);
-		fprintf(stderr, "pchlb: %s\n", failure());
+		print_line(stderr, "pchlb: %s", failure());
 	}
 	return result < 0 ? EXIT_FAILURE : result;
 }

@@ -81,9 +81,10 @@ static void print_text(const struct pchlb_trace_event *event, uint64_t time, con
 	char clock[16];
 
 	strftime(clock, sizeof(clock), "%T", localtime(&seconds));
-	printf("%s.%06llu %s %s %s %c %s", clock, time % BILLION / 1000, interface,
-	       proto_name(event->proto), side_text(event->client, event->ports.source).s,
-	       is_reply(event) ? '<' : '>', side_text(event->vip, event->ports.dest).s);
+	printf("%s.%06llu %s %s %s %c %s", clock, time % BILLION / 1000,
+	       plain_or_quoted(interface).s, proto_name(event->proto),
+	       side_text(event->client, event->ports.source).s, is_reply(event) ? '<' : '>',
+	       side_text(event->vip, event->ports.dest).s);
 	if (event->probes)
 		printf(" slot %u probes %u", event->slot, event->probes);
 	else if (keeper_of(event) && event->slot != PCHLB_KEPT_BY_ENTRY)

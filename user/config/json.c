@@ -2,10 +2,25 @@
 #include "json.h"
 #include "tree.h"
 
+/* JSON allows DEL and the C1 controls in a string as they are, but a terminal would obey them. */
+static int write_part(const char *part, size_t size, void *out)
+{
+	for (const unsigned char *at = (const void *)part, *end = at + size; at < end; at++) {
+		bool is_c1 = *at == 0xc2 && at + 1 < end && at[1] < 0xa0;
+
+		at += is_c1;
+		if (is_c1 || *at == 0x7f)
+			fprintf(out, "\\u%04x", *at);
+		else
+			putc_unlocked(*at, out);
+	}
+	return 0;
+}
+
 /* A failed write stays in @out for main() to report. Any other failure would go unnoticed. */
 static void dump(const json_t *value, FILE *out, size_t flags)
 {
-	if (!json_dumpf(value, out, flags) || ferror(out))
+	if (!json_dump_callback(value, write_part, out, flags))
 		return;
 	fputs("pchlb: cannot write the output, since a value has no form in JSON\n", stderr);
 	exit(EXIT_FAILURE);

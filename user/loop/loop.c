@@ -3,6 +3,7 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
+#include "base/print.h"
 #include "loop.h"
 #include "sys/system.h"
 
@@ -56,7 +57,7 @@ void log_line(const char *format, ...)
 	va_start(args, format);
 	vsnprintf(line, sizeof(line), format, args);
 	va_end(args);
-	fprintf(stderr, "pchlb: %s\n", line);
+	print_line(stderr, "pchlb: %s", line);
 }
 
 void log_rate_limited(const char *format, ...)

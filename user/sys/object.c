@@ -25,7 +25,7 @@ static int on_libbpf_message(enum libbpf_print_level level, const char *format, 
 	return 0;
 }
 
-static int explain_refusal(const char *name, const char *log)
+static int explain_refusal(const char *name, char *log)
 {
 	size_t len = strlen(log);
 
@@ -34,9 +34,12 @@ static int explain_refusal(const char *name, const char *log)
 		return fail_system("cannot load %s (%s)", name, complaint.s);
 	if (len > LOG_TAIL)
 		log = strchrnul(log + len - LOG_TAIL, '\n');
+	/* A failure is one line. */
+	for (char *end = log; (end = strchr(end, '\n'));)
+		*end = '|';
 	return fail("this kernel rejects %s; pchlb needs Linux 6.1 or later. "
-		    "The verifier's log ends:\n%s",
-		    name, log + (*log == '\n'));
+		    "The verifier's log ends: %s",
+		    name, log);
 }
 
 /* The compiler's own constants belong to one build, so a later release must never share them. */
