@@ -2,12 +2,15 @@
 """Changes a list of the kernel's while the command is half way through reading it."""
 import os
 import pathlib
+import re
 import signal
 import subprocess
 import tempfile
 
 from .netns import PCHLB, eventually
 
+# strace knows these names only if the kernel has the module netlink_diag.
+DUMPS = {"RTM_GETRULE": 34, "RTM_GETQDISC": 38, "RTM_GETTFILTER": 46}
 ENV = os.environ | {"LSAN_OPTIONS": "detect_leaks=0"}
 
 
@@ -16,11 +19,13 @@ def output_despite(host, command, dump, change):
 
     The kernel writes the first part of its answer as it takes the request.
     """
-    with tempfile.TemporaryDirectory() as folder:
+    # A virtual machine can write nowhere else.
+    with tempfile.TemporaryDirectory(dir="/run") as folder:
         rehearsal, log = pathlib.Path(folder, "rehearsal"), pathlib.Path(folder, "log")
-        trace, words = ["strace", "-fe", "sendto", "-o"], [PCHLB, *command.split()]
+        trace, words = ["strace", "-Xraw", "-fe", "sendto", "-o"], [PCHLB, *command.split()]
         host.run([*trace, rehearsal, *words], check=False, env=ENV)
-        number = [dump in line for line in rehearsal.read_text().splitlines()].index(True) + 1
+        types = re.findall(r"sendto\(.*?nlmsg_type=(\w+)", rehearsal.read_text())
+        number = [int(word, 0) for word in types].index(DUMPS[dump]) + 1
         process = host.start([*trace, log, "-e", f"inject=sendto:signal=STOP:when={number}",
                               *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
                              env=ENV)
