@@ -12,6 +12,7 @@ from rig.netns import PCHLB, Host, eventually
 
 # Escape, DEL, and the one-character form of "Escape [".
 NAME = "e\x1b[7m\x7f\u009b'"
+MAC = "02:00:00:00:00:02"
 
 
 def is_text(output):
@@ -26,7 +27,7 @@ def test_an_interface_in_each_command(stack):
         return done.stdout
 
     host = Host(stack)
-    host.run(["ip", "link", "add", NAME, "type", "veth", "peer", "name", "far"])
+    host.run(["ip", "link", "add", NAME, "address", MAC, "type", "veth", "peer", "name", "far"])
     host.ip("link set far up", "addr add 10.0.0.1/24 dev far")
     file = json.dumps({"version": 1, "interfaces": [{"name": NAME, "hook": "tc"}], "services": [
         {"address": V4.service(80, "udp"), "mode": "dsr", "backends": []}]})
@@ -38,8 +39,7 @@ def test_an_interface_in_each_command(stack):
     # The remedy still names the interface, when it is pasted into a shell.
     [fix] = [line for line in said("doctor").splitlines() if "fix: ip link set" in line]
     host.run(["bash", "-c", fix.split("fix: ")[1]])
-    mac = json.loads(host.run(["ip", "-j", "link", "show", NAME]).stdout, strict=False)[0]["address"]
-    host.ip(f"route add {V4.vip} dev far", f"neigh add {V4.vip} lladdr {mac} dev far")
+    host.ip(f"route add {V4.vip} dev far", f"neigh add {V4.vip} lladdr {MAC} dev far")
     trace = host.start([PCHLB, "trace", "--count", "1"], stdout=subprocess.PIPE,
                        stderr=subprocess.PIPE, text=True)
     assert "tracing" in trace.stderr.readline()

@@ -5,8 +5,11 @@ import json
 
 import pytest
 
+from rig.checks import config
+from rig.daemon import Daemon
 from rig.family import FAMILIES, V4, V6
 from rig.lab import Lab
+from rig.netns import eventually
 from rig.servers import Connection, Servers
 
 LOOPBACK = {V4: "127.0.0.1", V6: "::1"}
@@ -29,13 +32,14 @@ def test_it_serves_in_every_mode(stack, hook):
     for family in FAMILIES:
         lab.lb.ip(f"addr add {family.vip} dev lo")
         for mode, port, real in cases:
-            # On all addresses, this UDP server would not answer from the one that was called.
+            # Bound to all addresses, this UDP server would answer from the wrong one.
             for address in (family.vip, LOOPBACK[family]):
                 lab.servers.serve(lab.lb, family, address, real, "sorry")
             backend = LOOPBACK[family] if port == real else family.join(LOOPBACK[family], real)
             services += [{"address": family.service(port, proto), "mode": mode,
                           "backends": [backend]} for proto in ("tcp", "udp")]
-    assert not lab.lb.pchlb("apply -", input=json.dumps({"version": 1, "services": services})).stderr
+    file = json.dumps({"version": 1, "services": services})
+    assert not lab.lb.pchlb("apply -", input=file).stderr
     for family, (mode, port, _), proto in itertools.product(FAMILIES, cases, ("tcp", "udp")):
         for client in (lab.client, lab.lb):
             connection = Connection(client, family, proto, port)
@@ -82,3 +86,17 @@ def test_what_keeps_it_from_serving_is_named(lb, family, stack):
     lb.pchlb(f"service add {family.service(81)} --mode gue --flows second-chance")
     done = lb.pchlb(f"backend add {family.service(81)} {loopback}", check=False)
     assert done.returncode == 1 and "is a loopback address" in done.stderr
+
+
+@pytest.mark.daily(1)
+def test_a_checked_backup_takes_over(stack, family, tmp_path):
+    """The other backend refuses connections, since its server has only the VIP."""
+    lab = Lab(stack, backends=1)
+    lab.attach("tc")
+    lab.lb.ip(f"addr add {family.vip} dev eth0")
+    lab.servers.serve(lab.lb, family, ANY[family], 80, "sorry")
+    file = config(family, {"type": "tcp"}, [11], mode="nat")
+    file["services"][0]["backends"].append({"address": LOOPBACK[family], "backup": True})
+    daemon = Daemon(lab.lb, tmp_path, file)
+    eventually(lambda: daemon.failing() == {family.lan(11)})
+    assert lab.connect(family).echo(b"hello") == "sorry"
