@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 /* Pools, and the ways to their backends. */
 #include "control/forwarding.h"
+#include "control/loopback.h"
 #include "control/path.h"
 #include "control/prepare.h"
 #include "examine.h"
@@ -21,6 +22,7 @@ struct visit {
 	struct unresolved *unresolved;
 	const struct service *service;
 	struct text name; /* for a shell */
+	struct source_choice *sources;
 };
 
 static void examine_mtu(struct visit *visit, const struct backend *backend, const struct path *path,
@@ -67,6 +69,9 @@ static void examine_local_backend(struct visit *visit, const struct backend *bac
 		       text("this host is the backend %s of %s, but does not have the VIP",
 			    addr_text(&backend->at.addr).s, visit->name.s),
 		       vips_add_command(&vips));
+	else if (loopback_check(service, backend))
+		report(visit->findings, "loopback", PROBLEM, text("%s", failure()),
+		       text("ss -lntu"));
 	if (!pchlb_mode_is_nat(service->options.mode))
 		examine_own_servers(visit->findings, service, visit->ruleset);
 	if (service->options.flows == PCHLB_FLOWS_SECOND_CHANCE &&
@@ -100,6 +105,7 @@ static void examine_backend(struct visit *visit, const struct backend *backend)
 		examine_local_backend(visit, backend);
 		return;
 	}
+	source_avoid_vip(visit->sources, &path);
 	if (path.encapsulates)
 		examine_encapsulation(visit->findings, &backend->at.addr);
 	if (!pchlb_mode_is_on_link(visit->service->options.mode) &&
@@ -199,12 +205,14 @@ void examine_services(struct findings *findings, const struct balancer *balancer
 		      const struct services *services, const struct ruleset *ruleset,
 		      struct unresolved *unresolved)
 {
+	struct source_choice sources __cleanup(source_choice_free) = { services };
 	bool families[2] = {};
 
 	for_each(service, services->items, services->count) {
 		struct visit visit = { findings, balancer,
 				       ruleset,	 unresolved,
-				       service,	 shell_word(service_key_text(&service->key).s) };
+				       service,	 shell_word(service_key_text(&service->key).s),
+				       &sources };
 
 		unanswered_add(&unresolved->vips, &balancer->survey, &service->key);
 		examine_pool(&visit);

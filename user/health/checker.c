@@ -5,6 +5,7 @@
 #include "sys/system.h"
 
 #define SPARE_DESCRIPTORS 256UL /* for writing the verdicts, the metrics and the rest */
+#define OWN_DESCRIPTORS 64UL /* that the rest needs at the least */
 #define MAX_PATIENCE 8
 #define TICK_MS 10
 
@@ -142,6 +143,7 @@ void checkers_count_descriptors(void)
 	struct rlimit limit = { RLIM_INFINITY };
 
 	getrlimit(RLIMIT_NOFILE, &limit);
-	max_turns = limit.rlim_cur - min(limit.rlim_cur / 2, SPARE_DESCRIPTORS);
+	max_turns = limit.rlim_cur - min(max(limit.rlim_cur / 2, OWN_DESCRIPTORS),
+					 min(limit.rlim_cur - 1, SPARE_DESCRIPTORS));
 	give_turns();
 }
