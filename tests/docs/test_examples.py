@@ -128,8 +128,8 @@ def test_the_daemon_and_a_fleet(started, tmp_path):
     assert example("daemon.md", "pchlb run") == "pchlb run /etc/pchlb.yaml\n"
     daemon = Daemon(started.lb, tmp_path, "version: 1\n" + example("fleet.md", "route-table")
                     + textwrap.indent(example("daemon.md", "check: {type: http"), "    ")
-                    + textwrap.indent(example("daemon.md", "- address: 198.18.0.1:80"), "  ").replace(
-                        ":80\n", ":81\n").replace("/run/podman", str(tmp_path)))
+                    + textwrap.indent(example("daemon.md", "- address: 198.18.0.1:80"), "  ")
+                    .replace(":80\n", ":81\n").replace("/run/podman", str(tmp_path)))
     assert [set(each) & {"check", "discover"} for each in started.lb.json("save")["services"]] == [
         {"check"}, {"discover"}]
     started.lb.pchlb("resolve -", input="version: 1\nservices:\n"

@@ -75,12 +75,14 @@ class Site:
 
     def fault(self, name):
         """The host on which it happens, and the commands that cause and end it."""
-        return {"host": (self.gateway, ["link set back down"], [
-                    "link set back up", f"addr replace {self.family.cidr(self.beyond + '1')} dev back"]),
-                "link": (self.gateway, ["link set p down"], ["link set p up"]),
-                "route": (self.lab.lb, [f"route replace unreachable {self.address}"],
-                          [f"route replace {self.route}"]),
-                "gateway": (self.gateway, ["link set p nomaster"], ["link set p master front"])}[name]
+        address = self.family.cidr(self.beyond + "1")
+        return {
+            "host": (self.gateway, ["link set back down"],
+                     ["link set back up", f"addr replace {address} dev back"]),
+            "link": (self.gateway, ["link set p down"], ["link set p up"]),
+            "route": (self.lab.lb, [f"route replace unreachable {self.address}"],
+                      [f"route replace {self.route}"]),
+            "gateway": (self.gateway, ["link set p nomaster"], ["link set p master front"])}[name]
 
 
 @contextlib.contextmanager

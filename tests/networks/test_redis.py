@@ -86,8 +86,8 @@ class Clients(threading.Thread):
 @pytest.mark.parametrize("mode", ["dsr", "fullnat"])
 def test_its_clients_do_no_worse_than_those_of_haproxy(stack, mode, tmp_path, record_property):
     def redis(n, *options):
-        return lab.backends[n].start(["redis-server", "--protected-mode", "no", "--save", "", "--dir",
-                                      tmp_path, "--logfile", f"{n}.log", *options])
+        return lab.backends[n].start(["redis-server", "--protected-mode", "no", "--save", "",
+                                      "--dir", tmp_path, "--logfile", f"{n}.log", *options])
 
     lab = Lab(stack, backends=2)
     primary = redis(11)

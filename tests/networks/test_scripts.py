@@ -61,8 +61,8 @@ def test_a_script_gets_its_backend_and_its_arguments_with_no_shell(lab, family, 
         f"--{kind}-caps=+sys_admin,+net_admin,+dac_read_search,+setuid,+setgid"
         for kind in ("inh", "ambient"))]], ids=["root", "as-the-unit"])
 def test_a_script_has_no_rights_and_inherits_nothing(lb, prefix, folder, tmp_path):
-    path = script(folder, "{ cat /proc/self/status /proc/$$/environ; echo; ls /proc/self/fd; } >new;"
-                          "mv new seen")
+    path = script(folder, "{ cat /proc/self/status /proc/$$/environ; echo; ls /proc/self/fd; } "
+                          ">new; mv new seen")
     daemon = Daemon(lb, tmp_path, config(V4, {"type": "script", "command": path}, [11]), prefix,
                     env={"SECRET": "x"})
     seen = written(folder / "seen")
@@ -160,10 +160,11 @@ def test_all_checks_must_pass_and_the_strictest_failure_decides(lab, tmp_path):
     assert began <= since <= time.time()
     assert re.search(r"10.0.0.11 has been failing for \w+, and drains: check 1",
                      lab.lb.pchlb("status").stdout)
-    assert re.findall(r"^pchlb_backend_(draining|down)\S+ 1$", daemon.metrics(), re.M) == ["draining"]
+    gauges = re.compile(r"^pchlb_backend_(draining|down)\S+ 1$", re.M)
+    assert gauges.findall(daemon.metrics()) == ["draining"]
     second.answer = (200, b"unhappy")
     eventually(lambda: not state()[1])
-    assert re.findall(r"^pchlb_backend_(draining|down)\S+ 1$", daemon.metrics(), re.M) == ["down"]
+    assert gauges.findall(daemon.metrics()) == ["down"]
 
     daemon.stop()
     first.answer = (200, b"")
@@ -198,7 +199,7 @@ def test_reload_waits_and_tells_what_the_daemon_did(lb, tmp_path):
     daemon.write(file | {"services": []})
     name = lb.run("ss -Hxl").stdout.split("@")[1].split()[0]
     asked = lb.run(["setpriv", "--reuid", "65534", "/usr/bin/python3", "-c", "import socket; "
-                    f"s = socket.socket(socket.AF_UNIX); s.connect('\\x00{name}'); print(s.recv(9))"],
-                   cwd="/")
+                    f"s = socket.socket(socket.AF_UNIX); s.connect('\\x00{name}'); "
+                    "print(s.recv(9))"], cwd="/")
     assert asked.stdout == "b''\n" and len(daemon.backends()) == 2
     assert [item["action"] for item in lb.json("reload")["services"]] == ["remove"]

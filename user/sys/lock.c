@@ -51,7 +51,8 @@ static void start_pulse(void)
 	const struct timespec period = { .tv_nsec = BEAT_MS * NS_PER_MS };
 	struct sigevent event = { .sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGRTMIN };
 
-	signal(SIGRTMIN, on_beat);
+	sigaction(SIGRTMIN, &(struct sigaction){ .sa_handler = on_beat, .sa_flags = SA_RESTART },
+		  NULL);
 	self.has_pulse = !timer_create(CLOCK_MONOTONIC, &event, &self.pulse);
 	if (!self.has_pulse)
 		return;
