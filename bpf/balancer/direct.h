@@ -50,7 +50,9 @@ PCHLB_GLOBAL bool needs_translation(hook_ctx *ctx, const struct packet *pkt)
 {
 	struct pchlb_tuple reply;
 
-	if (!pkt)
+	/* An earlier release's program leaves no note, so its packets would pass for direct ones.
+	 */
+	if (!pkt || state.moving)
 		return false;
 	set_reply_tuple(&reply, pkt);
 	return nat_holder(&reply) >= 0 ||
