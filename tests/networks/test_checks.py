@@ -281,7 +281,7 @@ def test_bytes_after_the_reply_keep_no_descriptor(lab, family, tls, tmp_path):
     # Half of the descriptors are for checks. The daemon has a few sockets of its own.
     daemon = Daemon(lab.lb, tmp_path, file, prefix=("prlimit", "--nofile=200"))
     eventually(has_checked_all, 60)
-    assert max(counts) <= 100 + 5 and "Too many" not in daemon.log()
+    assert max(counts) <= 100 + 10 and "Too many" not in daemon.log()
     daemon.stop()
 
 

@@ -24,8 +24,10 @@ def output_despite(host, command, dump, change):
         rehearsal, log = pathlib.Path(folder, "rehearsal"), pathlib.Path(folder, "log")
         trace, words = ["strace", "-Xraw", "-fe", "sendto", "-o"], [PCHLB, *command.split()]
         host.run([*trace, rehearsal, *words], check=False, env=ENV)
-        types = re.findall(r"sendto\(.*?nlmsg_type=(\w+)", rehearsal.read_text())
-        number = [int(word, 0) for word in types].index(DUMPS[dump]) + 1
+        calls = re.findall(r"(\d+) +sendto\((?:.*?nlmsg_type=(\w+))?", rehearsal.read_text())
+        last = [int(word or "0", 0) for _, word in calls].index(DUMPS[dump])
+        # strace counts the calls of each process by itself.
+        number = sum(pid == calls[last][0] for pid, _ in calls[:last + 1])
         process = host.start([*trace, log, "-e", f"inject=sendto:signal=STOP:when={number}",
                               *words], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True,
                              env=ENV)
@@ -33,7 +35,7 @@ def output_despite(host, command, dump, change):
         try:
             change()
         finally:
-            os.kill(int(log.read_text().split()[0]), signal.SIGCONT)
+            os.kill(int(re.search(r"(\d+) +--- stopped", log.read_text())[1]), signal.SIGCONT)
         return process.communicate()[0]
 
 

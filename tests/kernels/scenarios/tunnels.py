@@ -29,4 +29,6 @@ def the_agent(stack):
     for mode, outer in (("ipip", V6), ("gue", V4)):
         services(lab, mode, outer)
         transfer(lab)
-    assert (lab.lb.drops(), lab.checksum_errors()) == ({}, {})
+    # The second round takes away the backend of the first one's connections.
+    drops = lab.lb.drops()
+    assert set(drops) <= {"ended"} and lab.checksum_errors() == {}, drops
