@@ -13,7 +13,7 @@ _pchlb_addresses() {
 _pchlb_values() {
 	case $1 in
 	SERVICE) _pchlb_addresses ;;
-	ADDR) [[ ${arguments[0]-} == *:* ]] && _pchlb_addresses "${arguments[0]}" ;;
+	ADDR | BACKEND) [[ ${arguments[0]-} ]] && _pchlb_addresses "${arguments[0]}" ;;
 	DEV) ls /sys/class/net ;;
 	*) tr '|' '\n' <<<"$1" | grep -v '[A-Z]' ;;
 	esac

@@ -76,6 +76,7 @@ enum pchlb_keeper {
 	PCHLB_KEPT_BY_SERVER_ID,
 	PCHLB_KEPT_BY_LEARNT_ID,
 	PCHLB_KEPT_BY_FIRST_FRAGMENT,
+	PCHLB_KEPT_BY_LOAD,
 };
 
 /* What select.h finds for a flow. */

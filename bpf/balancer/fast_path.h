@@ -37,11 +37,14 @@ enum copy {
 	ANY_SERVICE,
 };
 
-/* Whether the packet is known to be from a client, and from one that is allowed. */
+/*
+ * Whether the packet is known to be from a client, and from one that is allowed. Only the slow path
+ * keeps the counts of connections.
+ */
 PCHLB_GLOBAL bool HOOKED(fast_admit)(hook_ctx *ctx, const struct pchlb_service *service,
 				     __u64 src_0, __u64 src_1)
 {
-	return service &&
+	return service && !service->by_load &&
 	       (!service->serves_here || HOOKED(known_sender)(ctx, service) == SENDER_CLIENT) &&
 	       is_allowed(&(union pchlb_addr){ .halves = { src_0, src_1 } }, service);
 }
@@ -59,7 +62,8 @@ static __always_inline bool accept_packet(hook_ctx *ctx, struct packet *pkt, con
 	     unlikely(!was_own_mac(ctx, destination_in(ip - ETH_HLEN)))) ||
 	    unlikely(check_ip_header(ctx, pkt, ip)))
 		return false;
-	if (unlikely(option_of(pkt, service, has_allow) || option_of(pkt, service, serves_here)) &&
+	if (unlikely(option_of(pkt, service, has_allow) || option_of(pkt, service, serves_here) ||
+		     option_of(pkt, service, by_load)) &&
 	    !HOOKED(fast_admit)(ctx, service, pkt->src.halves[0], pkt->src.halves[1]))
 		return false;
 	if (likely(!option_of(pkt, service, persistent)))
@@ -95,7 +99,7 @@ static __always_inline enum tracking fast_follow(hook_ctx *ctx, struct packet *p
 	pkt->choice.backend = 0;
 	if (!copy)
 		return NOT_TRACKED;
-	is_dealt_with = follow_changes(copy, service, slot);
+	is_dealt_with = follow_changes(copy, service, slot, 0);
 	pkt->choice = copy->choice;
 	return is_dealt_with ? NOT_TRACKED : TRACKED_AT_ONCE;
 }

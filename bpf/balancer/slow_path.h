@@ -17,6 +17,7 @@
 #include "balancer/forward/way.h"
 #include "balancer/lookup/allow.h"
 #include "balancer/lookup/backend.h"
+#include "balancer/lookup/by_load.h"
 #include "balancer/lookup/host_flow.h"
 #include "balancer/lookup/nat_open.h"
 #include "balancer/lookup/peer.h"
@@ -76,10 +77,11 @@ static __always_inline enum pchlb_reason find_translation(struct packet *pkt, bo
 	int link = state.nat_size ? find_link(pkt) : -1;
 	enum pchlb_reason reason = link < 0 ? PCHLB_OK : translation_step(pkt, link);
 
-	if (pkt->flags & PACKET_NAT)
-		add_hint(pkt, link);
-	else if (!pkt->service)
+	if (!(pkt->flags & PACKET_NAT) && !pkt->service)
 		return is_for_vip ? PCHLB_NO_SERVICE : NOT_OURS;
+	/* With no hint, the replies of a connection that is counted take this path too. */
+	if (pkt->flags & PACKET_NAT && !is_counted(pkt->choice.backend))
+		add_hint(pkt, link);
 	return hook_translates(pkt) ? reason : PCHLB_ASSISTED;
 }
 
@@ -186,6 +188,8 @@ static __always_inline enum pchlb_reason choose_backend(struct workspace *work,
 {
 	struct packet *pkt = &work->pkt;
 	int slot = hash_step(pkt, service, client_backend);
+	__u32 hashed =
+		service->by_load && is_new_flow(pkt, service) ? place_by_load(pkt, service) : 0;
 	enum pchlb_reason reason;
 
 	/* Only the NAT modes choose for the host's own packets, and they need none of the rest. */
@@ -199,7 +203,7 @@ static __always_inline enum pchlb_reason choose_backend(struct workspace *work,
 	}
 	if (carries_quic(pkt, service) && is_tracked(pkt, service))
 		follow_learnt_id(pkt, service, &work->quic);
-	if (slot == NOT_WATCHED || !follow_changes(pkt, service, slot))
+	if (slot == NOT_WATCHED || !follow_changes(pkt, service, slot, hashed))
 		pkt->to_track = is_tracked(pkt, service) && !only_follows(pkt);
 	else if (service->quic && tracks(service) && pkt->choice.probes)
 		/* As in the fast path, which does not ask the hash for such a flow. */
@@ -224,6 +228,8 @@ static __always_inline enum pchlb_reason find_backend(hook_ctx *ctx, struct work
 	}
 	if (!pkt->choice.backend && !(pkt->flags & PACKET_NAT))
 		reason = choose_backend(work, service, client_backend, egress);
+	else if (HOOK_IS_TC && pkt->retry.is_retry && !(pkt->flags & PACKET_NAT))
+		retry_by_load(pkt, service);
 	if (!egress && carries_quic(pkt, service))
 		finish_quic(pkt, &work->quic.id);
 	if (!reason && persistent && !client_backend)
@@ -370,6 +376,31 @@ static __always_inline enum pchlb_reason give_translation(hook_ctx *ctx, struct 
 	return reason == RETRY ? nat_open(ctx, pkt, service, &work->hop.source) : reason;
 }
 
+PCHLB_GLOBAL enum pchlb_reason HOOKED(explain_no_backend)(hook_ctx *ctx, struct packet *pkt,
+							  const struct pchlb_service *service)
+{
+	if (pkt && pkt->to_end)
+		return HOOKED(end_connection)(ctx, pkt, service);
+	return pkt && pkt->is_placed ? PCHLB_FULL : PCHLB_NO_BACKEND;
+}
+
+PCHLB_GLOBAL __u64 entries_to_count(const struct packet *pkt, const struct pchlb_service *service)
+{
+	if (!pkt || !service || !service->by_load || pkt->flags & PACKET_NAT)
+		return NO_ENTRIES;
+	return find_entries(pkt, service);
+}
+
+/* A reply has no service, so its backend must tell. */
+PCHLB_GLOBAL enum pchlb_reason
+HOOKED(tally_step)(const struct packet *pkt, const struct pchlb_service *service, __u64 entries)
+{
+	if (!pkt || !service || only_follows(pkt) ||
+	    !(pkt->flags & PACKET_REPLY ? is_counted(pkt->choice.backend) : service->by_load))
+		return PCHLB_OK;
+	return HOOKED(count_connection)(pkt, entries);
+}
+
 static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, const bool egress)
 {
 	const struct pchlb_service *service;
@@ -393,10 +424,14 @@ static __always_inline int slow_path(hook_ctx *ctx, struct workspace *work, cons
 		HOOKED(steer_nat_check)(ctx, pkt, service);
 	if (!reason)
 		reason = find_backend(ctx, work, service, egress);
-	if (!egress && reason == PCHLB_NO_BACKEND)
-		reason = HOOKED(end_connection)(ctx, pkt, service);
+	if (reason == PCHLB_NO_BACKEND)
+		reason = HOOKED(explain_no_backend)(ctx, pkt, service);
 	if (!reason && service->translation)
 		reason = give_translation(ctx, work, service);
+	if (!reason || reason == FOR_THIS_HOST)
+		reason =
+			HOOKED(tally_step)(pkt, service, egress ? NO_ENTRIES : entries_to_count(pkt, service)) ?:
+				reason;
 	if (!reason)
 		reason = forward(ctx, work, service, &verdict, egress);
 	return reason ? conclude(ctx, pkt, &work->hop, reason) : verdict;

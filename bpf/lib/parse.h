@@ -59,6 +59,7 @@ struct packet {
 	bool plain; /* see option_of() */
 	__u8 to_track : 1; /* its flow is to be recorded once it is sure to be sent */
 	__u8 to_end : 1; /* its connection is to be reset; choice.slot is the number of its entry */
+	__u8 is_placed : 1; /* by the counts of connections, as a new flow */
 	__u8 hops : 5; /* how many of those in this CPU's walk go into the packet */
 	__u32 service; /* its line */
 	union {

@@ -70,7 +70,9 @@
 	EVENT(RETRIED, "retried", "a backend refused a SYN, which was sent to another backend or from another port") \
 	DROP(TOO_MANY_RETRIES, "too-many-retries", \
 	     "a refusal, while backends refuse too many SYNs to try them all; the client repeats its SYN") \
-	DROP(ENDED, "ended", "its backend was taken down or removed, so the connection is reset")
+	DROP(ENDED, "ended", "its backend was taken down or removed, so the connection is reset") \
+	DROP(FULL, "backends-full", "every available backend has reached its max-connections") \
+	EVENT(OVER_LIMIT, "over-limit", "every backend has reached its max-connections, and when-empty is any")
 
 #define PCHLB_REASON_ENUM(id, name, text) PCHLB_##id,
 enum pchlb_reason {

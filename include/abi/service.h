@@ -3,7 +3,7 @@
  * A service's block in the arena, and the directory that leads to it. Part of the map layout.
  *
  *	header | extra | affinity | slots | members | marks | past tables | allowed |
- *	nat-source or server ids | user space's part
+ *	nat-source | shared clients | server ids | user space's part
  *
  * Each part starts on a cache line. The usual packet reads the header and one slot.
  */
@@ -58,9 +58,9 @@ struct pchlb_service {
 		__u16 fragment_ports[PCHLB_PROTO_COUNT];
 	};
 	/*
-	 * With track, all packets read the flow table until this tick: always with persistence or
-	 * QUIC, and otherwise in a block that is about to be replaced. With second-chance, the tick
-	 * when the last mark lapses.
+	 * With track, all packets read the flow table until this tick: always with persistence,
+	 * QUIC or counts, and otherwise in a block that is about to be replaced. With
+	 * second-chance, the tick when the last mark lapses.
 	 */
 	__u32 settled_at;
 	__be16 gue_port;
@@ -75,7 +75,8 @@ struct pchlb_service {
 	__u8 has_allow : 1; /* only the clients in pchlb_service_affinity.allowed may use it */
 	__u8 serves_here : 1; /* this host is or was one of its backends */
 	__u8 quic : 1;
-	__u8 : 2;
+	__u8 by_load : 1; /* its connections are counted, and new flows go by that; see tally.h */
+	__u8 least_connections : 1;
 	__u8 plain : 1; /* it has one port, and none of the rarer options; see option_of() */
 	__u8 hash : 2; /* enum pchlb_hash */
 	__u8 translation : 2; /* enum pchlb_translation */
@@ -106,13 +107,19 @@ struct pchlb_service_affinity {
 	__u32 marks, mark_count; /* see hops.h */
 	__u32 pasts, past_count; /* see watch.h */
 	__u32 span; /* the same */
-	__u32 spare;
+	__u32 shared_clients; /* or 0 if its persistent clients are its own */
 	__u32 allowed, allowed_count; /* of struct pchlb_range, sorted and disjoint */
 	__u32 ids, id_count; /* of all its backends; this offset is in words */
 	union {
 		__u32 nat_source; /* or 0 if SNAT uses the host's own address */
 		__u32 server_ids; /* with QUIC, which NAT cannot have; or 0 if no backend has one */
 	};
+};
+
+/* What names the persistent clients of a service with several addresses. */
+struct pchlb_shared_clients {
+	__u32 flow_salt;
+	__u16 port_min, port_max;
 };
 
 struct pchlb_nat_source {
@@ -187,6 +194,7 @@ union pchlb_line {
 	struct pchlb_service_affinity affinity;
 	struct pchlb_past past;
 	struct pchlb_nat_source nat_source;
+	struct pchlb_shared_clients shared_clients;
 	struct pchlb_server_ids server_ids;
 	__u32 words[PCHLB_LINE_WORDS];
 };

@@ -2,6 +2,7 @@
 """Importing the rules and the listings of IPVS."""
 import subprocess
 
+import pytest
 import yaml
 
 from rig.netns import PCHLB
@@ -43,10 +44,21 @@ def test_import():
     assert run("resolve", done.stdout).returncode == 0
 
 
+@pytest.mark.parametrize("scheduler", ["lc", "wlc", "sed", "nq", "wrr"])
+def test_schedulers_that_count_and_upper_thresholds(scheduler):
+    done = run("import", f"-A -t 198.18.0.1:80 -s {scheduler}\n"
+               "-a -t 198.18.0.1:80 -r 10.0.0.11:80 -m -w 1 -x 100\n"
+               "-a -t 198.18.0.1:80 -r 10.0.0.12:80 -m -w 1 -x 0\n")
+    [service] = yaml.safe_load(done.stdout)["services"]
+    assert service.get("balance") == (None if scheduler == "wrr" else "least-connections")
+    assert [backend.get("max-connections") for backend in service["backends"]] == [100, None]
+    assert run("resolve", done.stdout).returncode == 0
+
+
 def test_nothing_is_dropped_silently():
     done = run("import", """\
 -A -t 198.18.0.1:80 -s wlc -p 600 -M 255.255.255.0
--a -t 198.18.0.1:80 -r 10.0.0.11:80 -g -w 2000000 -x 100 -y 0
+-a -t 198.18.0.1:80 -r 10.0.0.11:80 -g -w 2000000 -x 100 -y 50
 -a -t 198.18.0.1:80 -r 10.0.0.12:80 -m -w 1
 -a -t 198.18.0.1:80 -r 10.0.0.13:80 -g -w 500000
 -A -u 198.18.0.1:5060 -s sh -o --pe sip
@@ -55,8 +67,7 @@ def test_nothing_is_dropped_silently():
 -a -f 7 -r 10.0.0.14:0 -g -w 1
 -A --sctp-service 198.18.0.1:9 -s rr
 """)
-    for line, words in ((1, "'wlc'"),
-                        (2, "--u-threshold '100'"), (3, "10.0.0.12"), (5, "--ops"),
+    for line, words in ((2, "--l-threshold '50'"), (3, "10.0.0.12"), (5, "--ops"),
                         (5, "--pe 'sip'"), (6, "'gre'"), (6, "--tun-csum"), (7, "firewall-mark"),
                         (8, "10.0.0.14"), (9, "SCTP")):
         assert any(f"stdin:{line}:" in note and words in note for note in done.stderr.split("\n"))

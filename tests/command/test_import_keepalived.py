@@ -83,15 +83,13 @@ IMPORTED = yaml.safe_load("""
           host: www.example.com, status: "200-204,301", expect: ready, verify: false,
           initial: down, on-failure: drain}
   backends: [{address: "10.0.0.11:8443", weight: 3}, {address: "10.0.0.99:8443", backup: true}]
-- &resolver
-  address: 198.18.0.2:53/udp
+- address: [198.18.0.2:53/udp, 198.18.0.3:53/udp]
   mode: gue
   gue-port: 6081
   udp-idle: 5m
   check: {type: dns, port: 5353, interval: 1m, timeout: 5s, rise: 1, fall: 4,
           query: example.com, query-type: aaaa, on-failure: down}
   backends: [address: 10.0.0.12]
-- {<<: *resolver, address: 198.18.0.3:53/udp}
 - address: "[2001:db8::1]:123/udp"
   mode: dsr
   hash: source
@@ -165,7 +163,7 @@ def test_bytes_are_taken_as_they_are(convert, tmp_path):
 def test_nothing_is_dropped_silently(convert, tmp_path):
     lines = [
         ("virtual_server 198.18.0.1 80 {", None), ("protocol TCP", None), ("lb_kind DR", None),
-        ("lb_algo lc", "scheduler 'lc'"), (f'quorum_up "touch {tmp_path}/ran"', "'quorum_up'"),
+        ("lb_algo lblc", "'lblc'"), (f'quorum_up "touch {tmp_path}/ran"', "'quorum_up'"),
         ("real_server 10.0.0.11 80 {", None), ("weigth 3", "'weigth'"),
         ("weight heavy", "'heavy'"), (f'MISC_CHECK {{ misc_path "touch {tmp_path}/ran" }}', "MISC"),
         ("HTTP_GET { connect_port 81 retry 9", "from 'retry' on"),
@@ -200,8 +198,10 @@ def test_groups(convert):
     done = convert("virtual_server_group g {\n198.18.0.255-198.18.1.0 80\n198.18.2.2/31 81\n"
                    "2001:db8::f-10 82\n198.18.3.1\n198.18.0.0/15 80\nfwmark 1\n}\n"
                    + serving("", "group g"))
-    assert [service["address"][:-4] for service in done.services] == [
-        "198.18.0.255:80", "198.18.1.0:80", "198.18.2.2:81", "198.18.2.3:81", "198.18.3.1:any",
+    pool, every_port = done.services
+    assert every_port["address"][:-4] == "198.18.3.1:any"
+    assert [address[:-4] for address in pool["address"]] == [
+        "198.18.0.255:80", "198.18.1.0:80", "198.18.2.2:81", "198.18.2.3:81",
         "[2001:db8::f]:82", "[2001:db8::10]:82"]
     assert "at most 4096" in done.stderr and "conf:7: 'fwmark'" in done.stderr
 
@@ -222,14 +222,14 @@ def test_includes(convert, tmp_path):
     folder = tmp_path / "pool[1]"
     folder.mkdir()
     (folder / "a.conf").write_text("real_server 10.0.0.11\ninclude {b,c}.part\n")
-    (folder / "b.part").write_text("\nreal_server 10.0.0.12 { uthreshold 5 }")
+    (folder / "b.part").write_text("\nreal_server 10.0.0.12 { lthreshold 5 }")
     (folder / "c.part").write_text(f"include {tmp_path}/d.part")
     (tmp_path / "d.part").write_text("real_server 10.0.0.13")
     os.mkfifo(folder / "pipe.conf")
     text = serving("include pool*/*.conf")
     done = convert(text)
     assert backends(done) == ["10.0.0.11", "10.0.0.12", "10.0.0.13"]
-    assert "b.part:2: 'uthreshold'" in done.stderr and "not a plain file" in done.stderr
+    assert "b.part:2: 'lthreshold'" in done.stderr and "not a plain file" in done.stderr
     piped = subprocess.run([PCHLB, "import", "-"], input=text, cwd=tmp_path, text=True,
                            capture_output=True)
     assert "stdin:4:" in piped.stderr and "10.0.0.11" not in piped.stdout

@@ -33,7 +33,7 @@ def test_status(pool):
     assert [b["available"] for b in service["backends"]] == [False, False, True]
     text = pool.pchlb("").stdout
     assert "5 slots (1 hole)" in text
-    assert re.search(r"10\.0\.0\.14 +up +3 +0% +100\.0% +- +0\n", text)
+    assert re.search(r"10\.0\.0\.14 +up +3 +0% +100\.0% +- +0 +0\n", text)
 
 
 @pytest.mark.parametrize("command, line, share", [
@@ -89,7 +89,8 @@ BAD = [
     (1, f"backend add {SERVICE} 10.0.0.20 fd00::20", "mode dsr cannot reach"),
     (1, f"backend add {SERVICE} 10.0.0.20:8080", "cannot change ports"),
     (1, f"backend add {SERVICE} 198.18.0.1", "the VIP itself"),
-    (2, f"backend add {SERVICE} 10.0.0.20 web1", "'web1'"),
+    (1, f"backend add {SERVICE} 10.0.0.20 web1.invalid", "web1.invalid"),
+    (2, f"backend add {SERVICE} 10.0.0.20 10.0.0", "'10.0.0'"),
     (2, f"backend add {SERVICE} 10.0.0.20 --weight -1", "'-1'"),
     (2, f"backend add {SERVICE} \x1b[2J", r"'\x1b[2J'"),
     (2, f"backend set {SERVICE} 10.0.0.11 --shed 101", "0 to 100"),

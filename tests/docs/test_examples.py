@@ -215,3 +215,21 @@ def test_the_examples_in_the_help(visited, tmp_path):
 def test_the_man_page_has_the_present_help():
     made = subprocess.check_output([ROOT / "scripts/man-commands", BUILD / "pchlb"], text=True)
     assert made == (ROOT / "docs/man/commands.roff").read_text(), "run 'make man'"
+
+
+def test_the_database_pool(lab, tmp_path):
+    for n in (11, 12):
+        lab.backends[n].start(["redis-server", "--protected-mode", "no", "--save", "", "--dir",
+                               tmp_path, "--logfile", f"{n}.log"])
+        eventually(lambda: ":6379" in lab.backends[n].run("ss -Hltn").stdout)
+    Daemon(lab.lb, tmp_path, example("pools.md", "version"))
+    clients = [lab.client.socket() for _ in range(10)]
+    for client in clients:
+        client.connect((V4.vip, 6379))
+        client.sendall(b"PING\r\n")
+        assert client.recv(9) == b"+PONG\r\n"
+    said = shell(lab.lb, example("pools.md", "pchlb status"))
+    assert said.count(" 5 of 1000") == 2 and "\n5\n" in said and "5 idle connections stay" in said
+    assert [backend["connections"] for backend in lab.lb.json("status")["services"][0]["backends"]
+            ] == [0, 5]
+    lab.lb.pchlb("resolve -", input="version: 1\nservices:\n" + example("pools.md", "- address"))

@@ -8,7 +8,7 @@ import pytest
 from rig.machine import boot
 from rig.netns import ROOT
 
-INSTRUCTION_BUDGET = 230_000
+INSTRUCTION_BUDGET = 260_000
 # The kernel allows 512 bytes. The rest is kept for what is yet to be written.
 STACK_BUDGET = 384
 # The second has another name, so that "-k 6.1" selects only the first.

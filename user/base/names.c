@@ -104,3 +104,31 @@ const char *lookalike_at(const char *at)
 		return "a full-width character; type the plain one";
 	return NULL;
 }
+
+static bool is_made_of_labels(const char *value, size_t longest)
+{
+	for (const char *c = value; *c; c++)
+		if (!isalnum((unsigned char)*c) && !strchr("-_.", *c))
+			return false;
+	return strlen(value) <= longest;
+}
+
+bool is_name(const char *value)
+{
+	return isalpha((unsigned char)*value) && is_made_of_labels(value, 63) &&
+	       strcmp(value, ALL_SERVICES) != 0;
+}
+
+/* Its last label starts with a letter, so that a mistyped address is not looked up. */
+bool is_host_name(const char *value)
+{
+	size_t last = strlen(value);
+
+	if (!isalnum((unsigned char)*value) || !is_made_of_labels(value, 253) ||
+	    strstr(value, ".."))
+		return false;
+	for (last -= value[last - 1] == '.'; last && value[last - 1] != '.';)
+		last--;
+	return isalpha((unsigned char)value[last]) &&
+	       (isalpha((unsigned char)*value) || strspn(value, "0123456789.") < last);
+}

@@ -1,9 +1,16 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause */
-/* Telling what a user meant by a word that is not quite right. */
+/* The forms of names, and telling what a user meant by a word that is not quite right. */
 #ifndef PCHLB_BASE_NAMES_H
 #define PCHLB_BASE_NAMES_H
 
 #include "text.h"
+
+/* The word that stands for every service. */
+#define ALL_SERVICES "all"
+
+/* Whether a service or a backend can be called so. No address has such a form. */
+bool is_name(const char *value);
+bool is_host_name(const char *value);
 
 /* Whether two names differ only in case, hyphens, underscores and spaces. */
 bool is_same_name(const char *a, const char *b);

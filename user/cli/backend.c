@@ -1,36 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "drain.h"
 #include "edit.h"
-
-static int begin(struct edit *edit, const struct args *args)
-{
-	struct backend_options trial = {};
-	int result;
-
-	if (args->command->settings && args_settings(args, &trial))
-		return EXIT_USAGE;
-	for_each(word, args->words + 1, args->count - 1)
-		if (endpoint_parse(*word, append(edit->named, edit->named_count)))
-			return misuse("bad backend: %s", failure());
-	result = edit_begin(edit, args, false);
-	for_each(at, edit->named, result ? 0 : edit->named_count)
-		*at = service_endpoint(&edit->before, *at);
-	return result;
-}
-
-/* Begins a command on backends that must exist. */
-static int begin_existing(struct edit *edit, const struct args *args)
-{
-	int result = begin(edit, args);
-
-	if (result)
-		return result;
-	for_each(at, edit->named, edit->named_count)
-		if (!service_backend(&edit->before, at))
-			return fail("service %s has no backend %s; 'pchlb status' lists them",
-				    service_key_text(&edit->key).s, endpoint_text(at).s);
-	return 0;
-}
+#include "model/placement/hosts.h"
+#include "selection.h"
 
 /* A state that the file has given already stays the file's. */
 static void note_state(struct backend *backend, enum backend_state before)
@@ -40,33 +12,60 @@ static void note_state(struct backend *backend, enum backend_state before)
 		(backend->health.by_command || backend->options.state != before);
 }
 
+static int add_host(struct service *service, const struct backend_word *word,
+		    struct backend_options options)
+{
+	struct host host = { service_endpoint(service, word->at), options };
+
+	host.options.host = word->name;
+	return service_sort(service) ?: host_update(service, &host, &word->found);
+}
+
+static int add_word(struct service *service, const struct service *before,
+		    const struct backend_word *word, const struct backend_options *options)
+{
+	for_each(backend, before->backends, before->backend_count)
+		if (backend_word_matches(word, before, backend, false))
+			return fail("service %s has backend %s already; "
+				    "change it with 'pchlb backend set'",
+				    service_title(before).s, backend_title(backend).s);
+	if (word->name)
+		return add_host(service, word, *options);
+	*append(service->backends, service->backend_count) =
+		(struct backend){ service_endpoint(service, word->at), *options };
+	return 0;
+}
+
 static int add(const struct args *args)
 {
-	struct backend backend = backend_default();
+	struct backend_words words __cleanup(backend_words_free) = {};
+	struct backend_options options = backend_default().options;
+	struct service *service;
 	int result;
 	EDIT(edit);
 
-	result = begin(&edit, args);
+	if (args_settings(args, &options) || backend_words_parse(args, &words))
+		return EXIT_USAGE;
+	result = backend_words_look_up(&words) ?: edit_begin(&edit, args);
 	if (result)
 		return result;
-	args_settings(args, &backend.options);
-	note_state(&backend, STATE_UP);
-	for_each(at, edit.named, edit.named_count) {
-		if (service_backend(&edit.before, at))
-			return fail("service %s has backend %s already; "
-				    "change it with 'pchlb backend set'",
-				    service_key_text(&edit.key).s, endpoint_text(at).s);
-		backend.at = *at;
-		*append(edit.after.backends, edit.after.backend_count) = backend;
-	}
+	service = edit.after.items;
+	for_each(word, words.items, words.count)
+		if (add_word(service, edit.before.items, word, &options))
+			return -1;
+	for_each(backend, service->backends, service->backend_count)
+		if (!service_backend(edit.before.items, &backend->at))
+			note_state(backend, STATE_UP);
 	if (edit_place(&edit))
 		return -1;
-	service_warn_of_twins(&edit.after);
+	service_warn_of_twins(service);
 	return edit_commit(&edit, args);
 }
 
 static int set(const struct args *args)
 {
+	struct selection selection __cleanup(selection_free) = {};
+	struct backend_options trial = {};
 	bool any = false;
 	int result;
 	EDIT(edit);
@@ -75,59 +74,64 @@ static int set(const struct args *args)
 		any |= args_flag(args, setting->name) != NULL;
 	if (!any)
 		return misuse("nothing to set; give an option such as --weight or --shed");
-	result = begin_existing(&edit, args);
+	result =
+		args_settings(args, &trial) ? EXIT_USAGE : select_backends(&selection, &edit, args);
 	if (result)
 		return result;
-	for_each(at, edit.named, edit.named_count) {
-		struct backend *backend = service_backend(&edit.after, at);
+	for_each(selected, selection.items, selection.count) {
+		enum backend_state before = selected->backend->options.state;
 
-		args_settings(args, &backend->options);
+		args_settings(args, &selected->backend->options);
 		if (args_flag(args, "state"))
-			note_state(backend, service_backend(&edit.before, at)->options.state);
+			note_state(selected->backend, before);
 	}
-	if (edit_place(&edit))
-		return -1;
-	return edit_commit(&edit, args);
+	return edit_place(&edit) ?: edit_commit(&edit, args);
 }
 
-static void put_in_state(struct edit *edit, enum backend_state state)
+static void put_in_state(struct backend *backend, enum backend_state state)
 {
-	for_each(at, edit->named, edit->named_count) {
-		struct backend *backend = service_backend(&edit->after, at);
+	enum backend_state before = backend->options.state;
 
-		backend->options.state = state;
-		note_state(backend, service_backend(&edit->before, at)->options.state);
-		if (state == STATE_UP && !backend->options.weight)
-			warn("backend %s has weight 0, so it goes on draining; "
-			     "give it one with 'pchlb backend set --weight'",
-			     endpoint_text(at).s);
-		if (state == STATE_UP && backend->health.failing)
-			warn("backend %s fails its health check, and takes no flows until "
-			     "'pchlb run' sees it pass; the daemon's log says why",
-			     endpoint_text(at).s);
-	}
+	backend->options.state = state;
+	note_state(backend, before);
+	if (state == STATE_UP && !backend->options.weight)
+		warn("backend %s has weight 0, so it goes on draining; "
+		     "give it one with 'pchlb backend set --weight'",
+		     backend_title(backend).s);
+	if (state == STATE_UP && backend->health.failing)
+		warn("backend %s fails its health check, and takes no flows until "
+		     "'pchlb run' sees it pass; 'pchlb status' says why",
+		     backend_title(backend).s);
 }
 
-static int set_state(const struct args *args, enum backend_state state)
+/* With a @drain, it then waits. */
+static int set_state(const struct args *args, enum backend_state state, struct drain *drain)
 {
+	struct selection selection __cleanup(selection_free) = {};
 	int result;
 	EDIT(edit);
 
-	result = begin_existing(&edit, args);
+	result = select_backends(&selection, &edit, args);
 	if (result)
 		return result;
-	put_in_state(&edit, state);
-	return edit_commit(&edit, args);
+	for_each(selected, selection.items, selection.count)
+		put_in_state(selected->backend, state);
+	if (edit_commit(&edit, args))
+		return -1;
+	if (!drain || args->dry_run)
+		return 0;
+	drain->selection = &selection;
+	return drain_wait(drain);
 }
 
 static int up(const struct args *args)
 {
-	return set_state(args, STATE_UP);
+	return set_state(args, STATE_UP, NULL);
 }
 
 static int down(const struct args *args)
 {
-	return set_state(args, STATE_DOWN);
+	return set_state(args, STATE_DOWN, NULL);
 }
 
 /* Leaves *duration as it is if the flag is not given. */
@@ -144,58 +148,45 @@ static int read_wait_limit(const struct args *args, const char *name, bool wait,
 
 static int drain(const struct args *args)
 {
-	struct drain drain = { .timeout = UINT64_MAX, .quiet = UINT64_MAX };
+	struct drain drain = { .timeout = UINT64_MAX,
+			       .quiet = UINT64_MAX,
+			       .out = args->json ? stderr : stdout };
 	bool wait;
-	int result;
-	EDIT(edit);
 
 	if (args_switch(args, "wait", &wait) ||
 	    read_wait_limit(args, "timeout", wait, &drain.timeout) ||
 	    read_wait_limit(args, "quiet", wait, &drain.quiet))
 		return EXIT_USAGE;
-	result = begin_existing(&edit, args);
-	if (result)
-		return result;
-	put_in_state(&edit, STATE_DRAIN);
-	if (edit_commit(&edit, args))
-		return -1;
-	if (!wait || args->dry_run)
-		return 0;
-	drain.key = edit.key;
-	drain.backends = edit.named;
-	drain.count = edit.named_count;
-	drain.out = args->json ? stderr : stdout;
-	return drain_wait(&drain);
+	return set_state(args, STATE_DRAIN, wait ? &drain : NULL);
 }
 
 static int del(const struct args *args)
 {
-	bool *removed __free = NULL;
+	struct selection selection __cleanup(selection_free) = {};
 	int result;
 	EDIT(edit);
 
-	result = begin_existing(&edit, args);
+	result = select_backends(&selection, &edit, args);
 	if (result)
 		return result;
-	removed = allocate(edit.before.backend_count, sizeof(*removed));
-	for_each(at, edit.named, edit.named_count)
-		removed[service_backend(&edit.before, at) - edit.before.backends] = true;
-	edit.after.backend_count = 0;
-	for (uint32_t i = 0; i < edit.before.backend_count; i++)
-		if (!removed[i])
-			edit.after.backends[edit.after.backend_count++] = edit.before.backends[i];
-	if (edit_place(&edit))
-		return -1;
-	return edit_commit(&edit, args);
+	/* The selection is in order, so from its end no backend moves before its turn. */
+	for (size_t i = selection.count; i--;) {
+		struct service *service = selection.items[i].service;
+
+		*selection.items[i].backend = service->backends[--service->backend_count];
+	}
+	return edit_place(&edit) ?: edit_commit(&edit, args);
 }
 
 #define ON_BACKENDS \
-	.synopsis = "SERVICE ADDR...", .min_words = 2, .max_words = MANY, .changes = true
+	.synopsis = "SERVICE BACKEND...", .min_words = 2, .max_words = MANY, .changes = true
 
 const struct command backend_add_command = {
 	.name = "backend add",
 	ON_BACKENDS,
 	.summary = "Add backends to a service",
+	.details =
+		"A host name gives a backend for each of its addresses, and the daemon follows them.",
 	.examples = "pchlb backend add 198.18.0.1:80 10.0.0.11 10.0.0.12\n"
 		    "pchlb backend add 198.18.0.1:80 10.0.0.13 --weight 2 --dry-run\n"
 		    "pchlb backend add 198.18.0.1:80 10.0.0.99 --backup",
@@ -244,8 +235,11 @@ const struct command backend_drain_command = {
 	ON_BACKENDS,
 	.summary = "Send no new flows to backends",
 	.details =
-		"A stateless service cannot tell new flows from old, so there it moves them all.",
-	.examples = "pchlb backend drain 198.18.0.1:80 10.0.0.11 --wait --quiet 10s --timeout 5m",
+		"A stateless service cannot tell new flows from old, so there it moves them all.\n"
+		"With 'all' for the service, this and the commands beside it act on every service\n"
+		"that has the backend, on whatever port.",
+	.examples = "pchlb backend drain 198.18.0.1:80 10.0.0.11 --wait --quiet 10s --timeout 5m\n"
+		    "pchlb backend drain all 10.0.0.11",
 	.flags = drain_flags,
 	.run = drain,
 };

@@ -22,6 +22,8 @@ static struct text words_of(const json_t *list)
 
 static struct text value_text(const json_t *value)
 {
+	if (json_is_null(value))
+		return text("none");
 	if (json_is_array(value))
 		return words_of(value);
 	if (json_is_integer(value))
@@ -121,6 +123,10 @@ static void print_service(const json_t *service, bool dry_run)
 	size_t i;
 
 	print_item("", "service", service);
+	if (json_object_get(service, "addresses")) {
+		print_transition("  ~ addresses", json_object_get(service, "addresses"));
+		putchar('\n');
+	}
 	print_allow(json_object_get(service, "allow"));
 	print_part("check", json_object_get(service, "check"));
 	json_array_foreach(json_object_get(service, "further_checks"), i, check)

@@ -3,13 +3,11 @@
 #ifndef PCHLB_CLI_DRAIN_H
 #define PCHLB_CLI_DRAIN_H
 
-#include "model/service/service.h"
+#include "selection.h"
 
 /* Durations are in milliseconds. */
 struct drain {
-	struct service_key key;
-	const struct endpoint *backends;
-	size_t count;
+	const struct selection *selection;
 	uint64_t timeout; /* UINT64_MAX for none */
 	uint64_t quiet; /* after so long with no packet, the wait ends; UINT64_MAX for never */
 	FILE *out;

@@ -4,34 +4,49 @@
 #include "difference.h"
 #include "edit.h"
 #include "model/placement/slots.h"
+#include "model/service/addresses.h"
 #include "model/service/validate.h"
+#include "words.h"
 
-int edit_begin(struct edit *edit, const struct args *args, bool adding)
+int edit_open(struct edit *edit, const struct args *args)
 {
-	if (service_key_parse(args->words[0], &edit->key))
-		return EXIT_USAGE;
-	if (balancer_open(&edit->balancer, args->dry_run ? READ : WRITE))
+	return balancer_open(&edit->balancer, args->dry_run ? READ : WRITE);
+}
+
+static int begin_with(struct edit *edit, const struct args *args, const struct service_key *key)
+{
+	if (edit_open(edit, args) || store_read_some(&edit->balancer, key, &edit->before))
 		return -1;
-	if (adding) {
-		if (store_has(&edit->balancer, &edit->key))
-			return fail("service %s exists already; change it with 'pchlb service set'",
-				    service_key_text(&edit->key).s);
-		edit->after = service_default();
-		edit->after.key = edit->key;
-		return 0;
-	}
-	if (store_read(&edit->balancer, &edit->key, &edit->before))
-		return -1;
-	edit->existed = true;
-	edit->after = service_copy(&edit->before);
+	services_join(&edit->before);
+	for_each(service, edit->before.items, edit->before.count)
+		*append(edit->after.items, edit->after.count) = service_copy(service);
 	return 0;
+}
+
+int edit_begin(struct edit *edit, const struct args *args)
+{
+	struct service_key key;
+
+	return service_word_parse(args->words[0], &key) ?: begin_with(edit, args, &key);
+}
+
+int edit_begin_all(struct edit *edit, const struct args *args)
+{
+	return begin_with(edit, args, NULL);
+}
+
+static struct service *item_of(const struct services *services, size_t position)
+{
+	return position < services->count ? &services->items[position] : NULL;
 }
 
 int edit_place(struct edit *edit)
 {
-	if (service_sort(&edit->after) || service_check(&edit->after))
-		return -1;
-	slots_place(&edit->after, &edit->before);
+	for_each(service, edit->after.items, edit->after.count) {
+		if (service_sort(service) || service_check(service))
+			return -1;
+		slots_place(service, item_of(&edit->before, service - edit->after.items));
+	}
 	return 0;
 }
 
@@ -39,8 +54,10 @@ int edit_commit(struct edit *edit, const struct args *args)
 {
 	struct plan plan __cleanup(plan_free) = {};
 
-	plan_add(&plan, edit->existed ? &edit->before : NULL, edit->remove ? NULL : &edit->after);
-	if (services_update(&edit->balancer, &plan, &edit->after, edit->renew_sources ? 1 : 0))
+	for (size_t i = 0; i < max(edit->before.count, edit->after.count); i++)
+		plan_add(&plan, item_of(&edit->before, i), item_of(&edit->after, i));
+	if (services_update(&edit->balancer, &plan, edit->after.items,
+			    edit->renew_sources ? edit->after.count : 0))
 		return -1;
 	/* A slow reader of the output must not hold the lock. */
 	balancer_close(&edit->balancer);
@@ -52,7 +69,6 @@ int edit_commit(struct edit *edit, const struct args *args)
 void edit_free(struct edit *edit)
 {
 	balancer_close(&edit->balancer);
-	service_free(&edit->before);
-	service_free(&edit->after);
-	free(edit->named);
+	services_free(&edit->before);
+	services_free(&edit->after);
 }

@@ -6,10 +6,12 @@
 #include "config/read.h"
 #include "config/write.h"
 #include "control/apply.h"
+#include "control/lookup.h"
 #include "control/open.h"
 #include "difference.h"
 #include "model/placement/history.h"
 #include "model/placement/marks.h"
+#include "model/service/addresses.h"
 #include "store/arena/watches.h"
 
 static size_t count_missing(const struct service *from, const struct service *in)
@@ -49,7 +51,8 @@ static int run_apply(const struct args *args)
 							   .data = interfaces };
 	BALANCER(balancer);
 
-	if (config_read(&config, args->words[0]))
+	if (config_read(&config, args->words[0]) ||
+	    lookup_hosts(config.services.items, config.services.count, false))
 		return -1;
 	if (args->dry_run && !is_privileged())
 		warn("without root the live state cannot be read, so this compares with an empty node");
@@ -90,8 +93,10 @@ static int run_resolve(const struct args *args)
 
 	if (from && !strcmp(from, "-") && !strcmp(args->words[0], "-"))
 		return misuse("only one of the two files can be standard input");
-	if (config_read(&config, args->words[0]) || (from && config_read(&previous, from)))
+	if (config_read(&config, args->words[0]) || (from && config_read(&previous, from)) ||
+	    lookup_hosts(config.services.items, config.services.count, false))
 		return -1;
+	services_keep_leads(&config.services, &previous.services);
 	config_resolve(&previous, &(struct services){}, &first);
 	config_resolve(&config, &previous.services, &first);
 	for_each(service, config.services.items, config.services.count) {

@@ -2,21 +2,30 @@
 #include "command.h"
 #include "output.h"
 #include "snapshot.h"
+#include "words.h"
 
 static const char *state_of(const struct known_flow *flow)
 {
 	return flow->is_client ? "persistent" : flow_state_names[flow->state];
 }
 
-/* What second-chance notes during a drain is only a guess. */
-static bool is_listed(const struct known_flow *flow, const struct endpoint *backend, bool clients)
-{
-	struct endpoint at =
-		backend ? service_endpoint(flow->service, *backend) : flow->backend->at;
+/* What the command line asks for. */
+struct filter {
+	struct backend_word backend; /* its text is NULL for any */
+	const char *state; /* the same */
+	bool clients;
+};
 
-	return flow->is_client == clients &&
-	       (clients || flow->service->options.flows != PCHLB_FLOWS_SECOND_CHANCE) &&
-	       !endpoint_compare(&at, &flow->backend->at);
+static const char *const state_words[] = { "half-open", "new", "established", "closing", NULL };
+
+/* What second-chance notes during a drain is only a guess. */
+static bool is_listed(const struct known_flow *flow, const struct filter *filter)
+{
+	return flow->is_client == filter->clients &&
+	       (filter->clients || flow->service->options.flows != PCHLB_FLOWS_SECOND_CHANCE) &&
+	       (!filter->state || !strcmp(filter->state, state_of(flow))) &&
+	       (!filter->backend.text ||
+		backend_word_matches(&filter->backend, flow->service, flow->backend, false));
 }
 
 static struct text client_text(const struct known_flow *flow)
@@ -39,7 +48,9 @@ static struct text service_text(const struct known_flow *flow)
 		key.vip = flow->vip.addr;
 		key.host_bits = 0;
 	}
-	return service_key_text(&key);
+	return flow->service->options.name ?
+		       text("%s (%s)", service_key_text(&key).s, flow->service->options.name) :
+		       service_key_text(&key);
 }
 
 /* One at a time, since there may be millions. */
@@ -62,44 +73,75 @@ static void print_json(const struct known_flow *flow, bool first)
 	json_print_inline(json);
 }
 
-static int run(const struct args *args)
+static int parse_filter(const struct args *args, struct filter *filter)
 {
-	struct snapshot snapshot __cleanup(snapshot_free) = {};
-	const char *only = args_flag(args, "backend");
-	struct grid grid = { "llllr" };
-	struct service_key key;
-	struct endpoint backend;
-	size_t shown = 0;
-	bool clients;
+	const char *backend = args_flag(args, "backend"), *state = args_flag(args, "state");
+	int position = state ? parse_name(state, state_words) : 0;
 
-	if (args_switch(args, "clients", &clients) ||
-	    (args->count && service_key_parse(args->words[0], &key)) ||
-	    (only && endpoint_parse(only, &backend)))
-		return EXIT_USAGE;
-	if (snapshot_take(&snapshot, args->count ? &key : NULL))
+	if (position < 0)
+		return fail_in("%s", "--state");
+	filter->state = state ? state_words[position] : NULL;
+	if (args_switch(args, "clients", &filter->clients))
 		return -1;
-	if (args->json)
+	return backend ? backend_word_parse(backend, &filter->backend) : 0;
+}
+
+static void print_count(const struct known_flows *flows, const struct filter *filter, bool as_json)
+{
+	size_t count = 0;
+
+	for_each(flow, flows->items, flows->count)
+		count += is_listed(flow, filter);
+	printf(as_json ? "{\"count\": %zu}\n" : "%zu\n", count);
+}
+
+static void print_list(const struct known_flows *flows, const struct filter *filter, bool as_json)
+{
+	struct grid grid = { "llllr" };
+	size_t shown = 0;
+
+	if (as_json)
 		fputs("{\"flows\": [", stdout);
 	else
 		grid_row(&grid, "SERVICE\tCLIENT\tBACKEND\tSTATE\tIDLE");
-	for_each(flow, snapshot.flows.items, snapshot.flows.count) {
-		if (!is_listed(flow, only ? &backend : NULL, clients))
+	for_each(flow, flows->items, flows->count) {
+		if (!is_listed(flow, filter))
 			continue;
-		if (args->json)
+		if (as_json)
 			print_json(flow, !shown++);
 		else
 			grid_row(&grid, "%s\t%s\t%s\t%s\t%llus", service_text(flow).s,
-				 client_text(flow).s, endpoint_text(&flow->backend->at).s,
+				 client_text(flow).s, backend_title(flow->backend).s,
 				 state_of(flow), flow->idle / SECOND);
 	}
-	if (args->json)
+	if (as_json)
 		puts(shown ? "\n]}" : "]}");
 	grid_print(&grid, "");
+}
+
+static int run(const struct args *args)
+{
+	struct snapshot snapshot __cleanup(snapshot_free) = {};
+	struct filter filter = {};
+	struct service_key key;
+	bool counts;
+	int result;
+
+	if (parse_filter(args, &filter) || args_switch(args, "count", &counts))
+		return EXIT_USAGE;
+	result = args->count ? service_word_parse(args->words[0], &key) : 0;
+	if (result)
+		return result;
+	if (snapshot_take(&snapshot, &key, args->count))
+		return -1;
+	(counts ? print_count : print_list)(&snapshot.flows, &filter, args->json);
 	return 0;
 }
 
 static const struct flag flags[] = {
 	{ "backend", "ADDR", "only this backend's" },
+	{ "state", .help = "only those in this state", .names = state_words },
+	{ "count", NULL, "print only how many there are" },
 	{ "clients", NULL, "list the clients that persistence keeps, instead of flows" },
 	{},
 };
@@ -112,7 +154,8 @@ const struct command flows_command = {
 		"Outside NAT, a handshake shows as '-'. An IPv6 flow that release 0.1 tracked shows\n"
 		"a fingerprint in place of its client's address. With on-change, only flows that a\n"
 		"change has moved are tracked.",
-	.examples = "pchlb flows\npchlb flows 198.18.0.1:80 --backend 10.0.0.11 --json",
+	.examples = "pchlb flows\npchlb flows 198.18.0.1:80 --backend 10.0.0.11 --json\n"
+		    "pchlb flows --state established --count",
 	.max_words = 1,
 	.flags = flags,
 	.run = run,

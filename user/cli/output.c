@@ -43,6 +43,21 @@ void grid_print(struct grid *grid, const char *indent)
 	*grid = (struct grid){ grid->align };
 }
 
+struct text connections_text(const struct service *service, uint64_t connections)
+{
+	return service_records_flows(service) ? text("%llu", (unsigned long long)connections) :
+						text("-");
+}
+
+uint64_t service_connections(const struct service *service)
+{
+	uint64_t connections = 0;
+
+	for_each(backend, service->backends, service->backend_count)
+		connections += backend->connections;
+	return connections;
+}
+
 const char *backend_state_name(const struct backend *backend)
 {
 	if (backend->health.cut_off && backend_is_available(backend))

@@ -18,6 +18,9 @@ void grid_row(struct grid *grid, const char *format, ...) __printf(2, 3);
 /* Prints the rows in columns, and empties the grid. */
 void grid_print(struct grid *grid, const char *indent);
 
+/* A dash if the service does not record its flows. */
+struct text connections_text(const struct service *service, uint64_t connections);
+uint64_t service_connections(const struct service *service);
 const char *backend_state_name(const struct backend *backend);
 struct text percent_text(double share);
 

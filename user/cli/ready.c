@@ -5,6 +5,7 @@
 #include "output.h"
 #include "store/core/presence.h"
 #include "store/store.h"
+#include "words.h"
 
 /* So that a restart of the daemon moves no VIP. */
 #define DAEMON_GRACE_SECONDS 5
@@ -70,12 +71,14 @@ static int check_node(const struct service_key *keys, size_t count)
 static int run(const struct args *args)
 {
 	struct service_key *keys __free = allocate(args->count, sizeof(*keys));
+	int result = 0;
 	bool ready;
 
-	for (size_t i = 0; i < args->count; i++)
-		if (service_key_parse(args->words[i], &keys[i]))
-			return EXIT_USAGE;
-	ready = !check_node(keys, args->count);
+	for (size_t i = 0; i < args->count && !result; i++)
+		result = service_word_parse(args->words[i], &keys[i]);
+	if (result == EXIT_USAGE)
+		return result;
+	ready = !result && !check_node(keys, args->count);
 	if (args->json)
 		json_print(json_pack("{sb so}", "ready", ready, "reason",
 				     ready ? json_null() : json_text(failure())));

@@ -8,7 +8,8 @@
 
 enum view_extent {
 	COUNTERS_ONLY,
-	WITH_NAT_LOAD,
+	WITH_CONNECTIONS,
+	WITH_NAT_LOAD, /* too */
 };
 
 /* Of the service that the command line names, or of all. */

@@ -4,13 +4,18 @@
 #include "store/arena/watches.h"
 #include "store/store.h"
 
-int snapshot_take(struct snapshot *snapshot, const struct service_key *key)
+int snapshot_take(struct snapshot *snapshot, const struct service_key *keys, size_t count)
 {
 	struct services *services = &snapshot->services;
 	BALANCER(balancer);
 
-	if (balancer_open(&balancer, READ) || store_read_some(&balancer, key, services) ||
-	    watches_read(&balancer, services->items, services->count))
+	if (balancer_open(&balancer, READ) ||
+	    (!count && store_read_some(&balancer, NULL, services)))
+		return -1;
+	for_each(key, keys, count)
+		if (store_read_some(&balancer, key, services))
+			return -1;
+	if (watches_read(&balancer, services->items, services->count))
 		return -1;
 	balancer_unlock(&balancer);
 	return flows_read(&balancer, services, &snapshot->flows);

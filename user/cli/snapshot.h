@@ -10,8 +10,8 @@ struct snapshot {
 	struct known_flows flows;
 };
 
-/* Of one service, or of all if @key is NULL. */
-int snapshot_take(struct snapshot *snapshot, const struct service_key *key);
+/* Of all parts of the services that have @keys, or with no key of all services. */
+int snapshot_take(struct snapshot *snapshot, const struct service_key *keys, size_t count);
 void snapshot_free(struct snapshot *snapshot);
 
 #endif

@@ -2,9 +2,9 @@
 #include "reasons.h"
 #include "show.h"
 
-static json_t *traffic_json(struct text address, const struct traffic *traffic)
+static json_t *traffic_json(struct text address, const char *name, const struct traffic *traffic)
 {
-	json_t *json = json_pack("{ss}", "address", address.s);
+	json_t *json = json_pack("{ss ss?}", "address", address.s, "name", name);
 
 	json_add_traffic(json, traffic);
 	return json;
@@ -15,11 +15,13 @@ static void print_json(const struct view *view)
 	json_t *services = json_array(), *json = json_pack("{so}", "services", services);
 
 	for_each(service, view->services.items, view->services.count) {
-		json_t *item = traffic_json(service_key_text(&service->key), &service->traffic);
+		json_t *item = traffic_json(service_key_text(&service->key), service->options.name,
+					    &service->traffic);
 		json_t *backends = json_array();
 
 		for_each(backend, service->backends, service->backend_count)
 			json_array_append_new(backends, traffic_json(endpoint_text(&backend->at),
+								     backend->options.name,
 								     &backend->traffic));
 		json_object_set_new(item, "backends", backends);
 		json_array_append_new(services, item);
@@ -53,10 +55,10 @@ static void print_text(const struct view *view)
 		any_replies |= sees_replies(service);
 	grid_row(&grid, "SERVICE\tPACKETS\tBYTES%s", any_replies ? "\tREPLIES\tREPLY BYTES" : "");
 	for_each(service, view->services.items, view->services.count) {
-		traffic_row(&grid, "", service_key_text(&service->key), &service->traffic,
+		traffic_row(&grid, "", service_title(service), &service->traffic,
 			    sees_replies(service));
 		for_each(backend, service->backends, service->backend_count)
-			traffic_row(&grid, "  ", endpoint_text(&backend->at), &backend->traffic,
+			traffic_row(&grid, "  ", backend_title(backend), &backend->traffic,
 				    sees_replies(service));
 	}
 	grid_print(&grid, "");

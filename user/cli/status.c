@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <unistd.h>
+
 #include "config/allow.h"
 #include "model/placement/fingerprint.h"
 #include "model/placement/history.h"
@@ -7,6 +9,8 @@
 #include "output.h"
 #include "show.h"
 
+#define RECENT_MS MINUTE
+#define SAMPLE_MS 250
 #define HEADING_SETTINGS 4 /* the first so many are shown even at their defaults */
 
 static const char *const pool_names[] = {
@@ -29,18 +33,23 @@ static uint64_t packets_of_backends(const struct service *service)
 	uint64_t packets = 0;
 
 	for_each(backend, service->backends, service->backend_count)
-		packets += backend->traffic.of[PCHLB_FROM_CLIENT].packets;
+		packets += backend->recent_packets;
 	return packets;
 }
 
 static double measured_share(const struct backend *backend, uint64_t packets)
 {
-	return (double)backend->traffic.of[PCHLB_FROM_CLIENT].packets / (double)packets;
+	return (double)backend->recent_packets / (double)packets;
 }
 
 static bool is_settled(const struct service *service)
 {
 	return !service->history.count && service->history.tracked_share == 0;
+}
+
+static json_t *connections_json(const struct service *service, uint64_t connections)
+{
+	return service_records_flows(service) ? json_integer((json_int_t)connections) : json_null();
 }
 
 static bool is_unchecked(const struct backend *backend)
@@ -69,6 +78,8 @@ static json_t *backend_json(const struct service *service, const struct backend 
 	struct text reason = reason_text(service, backend);
 
 	json_add_settings(json, backend_settings, &backend->options);
+	json_object_set_new(json, "connections", connections_json(service, backend->connections));
+	json_object_set_new(json, "departed", json_boolean(backend->health.departed_at));
 	json_object_set_new(json, "available", json_boolean(backend_is_available(backend)));
 	json_object_set_new(json, "failing", json_boolean(backend->health.failing));
 	json_object_set_new(json, "draining", json_boolean(backend_state(backend) == STATE_DRAIN));
@@ -98,7 +109,10 @@ static json_t *service_json(const struct service *service)
 	uint64_t packets = packets_of_backends(service);
 	json_t *backends = json_array();
 
+	json_object_set_new(json, "addresses", json_addresses(service));
 	json_add_settings(json, service_settings, &service->options);
+	json_object_set_new(json, "connections",
+			    connections_json(service, service_connections(service)));
 	json_object_update_new(json,
 			       json_pack("{si si si ss ss}", "slots", service->slots[false].count,
 					 "holes", slots_holes(&service->slots[false]),
@@ -160,10 +174,11 @@ static void print_heading(const struct service *service)
 	const struct slots *slots = &service->slots[false];
 	uint32_t holes = slots_holes(slots);
 
-	printf("%s ", service_key_text(&service->key).s);
+	printf("%s ", service_title(service).s);
 	for_each_setting(setting, service_settings)
 		if (setting < service_settings + HEADING_SETTINGS ||
-		    setting_differs(setting, &service->options, &plain.options))
+		    (setting->type != OPTION_SYMBOL &&
+		     setting_differs(setting, &service->options, &plain.options)))
 			printf(" %s %s,", setting->name,
 			       setting->type == OPTION_SEED ?
 				       "set" :
@@ -172,6 +187,14 @@ static void print_heading(const struct service *service)
 	if (holes)
 		printf(" (%u hole%s)", holes, plural(holes));
 	printf("%s\n", pool_notes[service_pool(service)]);
+}
+
+static void print_addresses(const struct service_keys *others)
+{
+	for_each(key, others->items, others->count)
+		printf("%s %s", key == others->items ? "  Also on" : ",", service_key_text(key).s);
+	if (others->count)
+		puts(".");
 }
 
 static void print_allow(const struct allow *allow)
@@ -246,6 +269,9 @@ static void print_backend_notes(const struct service *service)
 		if (backend->health.by_command && service->check_count)
 			printf("  A command has set %s to %s, which lasts until 'pchlb backend up'.\n",
 			       endpoint_text(&backend->at).s, state_names[backend->options.state]);
+		if (backend->health.departed_at)
+			printf("  %s is no longer an address of %s, so it drains and then leaves.\n",
+			       endpoint_text(&backend->at).s, backend->options.host);
 		if (backend->refusing)
 			printf("  %s refuses connections, so they are tried on the other backends.\n",
 			       endpoint_text(&backend->at).s);
@@ -275,25 +301,31 @@ static void print_service(const struct service *service)
 {
 	double *expected __free = expected_shares(service);
 	uint64_t packets = packets_of_backends(service);
-	struct grid grid = { "llrrrrr" };
+	struct grid grid = { "llrrrrrr" };
 
 	print_heading(service);
+	print_addresses(&service->others);
 	print_allow(&service->allow);
 	print_tracking(service);
 	if (service->backend_count)
-		grid_row(&grid, "BACKEND\tSTATE\tWEIGHT\tSHED\tEXPECTED\tMEASURED\tPACKETS");
+		grid_row(&grid,
+			 "BACKEND\tSTATE\tWEIGHT\tSHED\tEXPECTED\tMEASURED\tPACKETS\tCONNECTIONS");
 	for (uint32_t i = 0; i < service->backend_count; i++) {
 		const struct backend *backend = &service->backends[i];
 
-		grid_row(&grid, "%s\t%s%s%s\t%u\t%u%%\t%s\t%s\t%llu", endpoint_text(&backend->at).s,
-			 backend_state_name(backend), backend->options.backup ? ", backup" : "",
-			 backend->refusing ? ", refusing" :
-			 backend->silent   ? ", silent" :
-					     "",
-			 backend->options.weight, backend_shed(backend),
-			 percent_text(expected[i]).s,
-			 packets ? percent_text(measured_share(backend, packets)).s : "-",
-			 backend->traffic.of[PCHLB_FROM_CLIENT].packets);
+		grid_row(
+			&grid, "%s\t%s%s%s\t%u\t%u%%\t%s\t%s\t%llu\t%s%s", backend_title(backend).s,
+			backend_state_name(backend), backend->options.backup ? ", backup" : "",
+			backend->refusing ? ", refusing" :
+			backend->silent	  ? ", silent" :
+					    "",
+			backend->options.weight, backend_shed(backend), percent_text(expected[i]).s,
+			packets ? percent_text(measured_share(backend, packets)).s : "-",
+			backend->traffic.of[PCHLB_FROM_CLIENT].packets,
+			connections_text(service, backend->connections).s,
+			backend->options.max_connections ?
+				text(" of %u", backend->options.max_connections).s :
+				"");
 	}
 	grid_print(&grid, "  ");
 	print_silence(service);
@@ -325,18 +357,61 @@ static void print_text(const struct view *view)
 	}
 }
 
+/* Whether its packets since its last change go back too far to tell how they are shared now. */
+static bool is_stale(const struct service *service)
+{
+	return wall_ms() > service->options.changed_at * SECOND + RECENT_MS &&
+	       packets_of_backends(service);
+}
+
+static void take_gains(struct service *service, const struct service *later)
+{
+	for_each(backend, service->backends, service->backend_count) {
+		const struct backend *same = later ? service_backend(later, &backend->at) : NULL;
+		uint64_t was = backend->traffic.of[PCHLB_FROM_CLIENT].packets;
+
+		backend->recent_packets =
+			same ? max(same->traffic.of[PCHLB_FROM_CLIENT].packets, was) - was : 0;
+	}
+}
+
+static int sample_stale_shares(struct view *view, const struct args *args)
+{
+	struct view later __cleanup(view_free) = {};
+	bool has_sample = false;
+
+	for_each(service, view->services.items, view->services.count) {
+		if (!is_stale(service))
+			continue;
+		if (!has_sample)
+			usleep(SAMPLE_MS * 1000);
+		if (!has_sample && view_take(&later, args, COUNTERS_ONLY))
+			return -1;
+		has_sample = true;
+		take_gains(service, services_find(&later.services, &service->key));
+	}
+	return 0;
+}
+
 static int run(const struct args *args)
 {
-	return show(args, WITH_NAT_LOAD, args->json ? print_json : print_text);
+	struct view view __cleanup(view_free) = {};
+	int result = view_take(&view, args, WITH_NAT_LOAD) ?: sample_stale_shares(&view, args);
+
+	if (!result)
+		(args->json ? print_json : print_text)(&view);
+	return result;
 }
 
 const struct command status_command = {
 	.name = "status",
 	.synopsis = "[SERVICE]",
 	.summary = "Show the services and their backends (the default)",
-	.details = "EXPECTED is a backend's share of new flows now. MEASURED is its share of the\n"
-		   "packets that the present backends have had since each was added. A backend\n"
-		   "or service is silent if it gets SYNs and almost nothing else.",
+	.details =
+		"EXPECTED is a backend's share of new flows by the hash. MEASURED is its share of\n"
+		"the packets since the service last changed, or if that is over a minute ago, of\n"
+		"those in a quarter of a second now. A backend or service is silent if it gets\n"
+		"SYNs and almost nothing else.",
 	.examples = "pchlb\npchlb status 198.18.0.1:80 --json",
 	.max_words = 1,
 	.run = run,

@@ -51,8 +51,9 @@ static void add_service(struct frame *frame, struct grid *grid, const struct ser
 	struct pchlb_traffic total = gain(&service->traffic, old ? &old->traffic : NULL);
 
 	if (frame->rows-- > 0)
-		grid_row(grid, "%s\t%s%s\t%s", service_key_text(&service->key).s,
+		grid_row(grid, "%s\t%s%s\t%s\t%s", service_title(service).s,
 			 mode_names[service->options.mode], service->silent ? ", silent" : "",
+			 connections_text(service, service_connections(service)).s,
 			 rates_text(frame, total).s);
 	for_each(backend, service->backends, service->backend_count) {
 		const struct backend *was = old ? service_backend(old, &backend->at) : NULL;
@@ -60,8 +61,9 @@ static void add_service(struct frame *frame, struct grid *grid, const struct ser
 		double share = min((double)own.packets / (double)(total.packets ?: 1), 1);
 
 		if (frame->rows-- > 0)
-			grid_row(grid, "  %s\t%s%s\t%s\t%s\t%.*s", endpoint_text(&backend->at).s,
+			grid_row(grid, "  %s\t%s%s\t%s\t%s\t%s\t%.*s", backend_title(backend).s,
 				 backend_state_name(backend), backend->silent ? ", silent" : "",
+				 connections_text(service, backend->connections).s,
 				 rates_text(frame, own).s, percent_text(share).s,
 				 (int)(share * (double)strlen(BAR) + 0.5), BAR);
 	}
@@ -69,7 +71,7 @@ static void add_service(struct frame *frame, struct grid *grid, const struct ser
 
 static void draw(struct frame *frame)
 {
-	struct grid grid = { "llrrrl" };
+	struct grid grid = { "llrrrrl" };
 	bool any = false;
 
 	fputs("drops/s:", stdout);
@@ -81,7 +83,7 @@ static void draw(struct frame *frame)
 				     amount_text((double)(now - old) / frame->seconds).s);
 	}
 	puts(any ? "\n" : " none\n");
-	grid_row(&grid, "SERVICE\tSTATE\tPACKETS/S\tBITS/S\tSHARE");
+	grid_row(&grid, "SERVICE\tSTATE\tCONNECTIONS\tPACKETS/S\tBITS/S\tSHARE");
 	for_each(service, frame->now->services.items, frame->now->services.count)
 		add_service(frame, &grid, service);
 	grid_print(&grid, "");
@@ -111,7 +113,7 @@ static int watch(const struct args *args, uint64_t interval, uint64_t frames, bo
 		struct view now = {};
 		struct winsize size = { 24 };
 
-		result = view_take(&now, args, COUNTERS_ONLY);
+		result = view_take(&now, args, WITH_CONNECTIONS);
 		ioctl(STDOUT_FILENO, TIOCGWINSZ, &size);
 		if (!result) {
 			fputs(screen ? CLEAR_SCREEN : "\n", stdout);
@@ -162,7 +164,7 @@ static const struct flag flags[] = {
 const struct command top_command = {
 	.name = "top",
 	.synopsis = "[SERVICE]",
-	.summary = "Watch rates, shares, states and drops",
+	.summary = "Watch connections, rates, shares, states and drops",
 	.details = "'q' ends it. Programs should read 'pchlb stats --json' instead.",
 	.examples = "pchlb top\npchlb top 198.18.0.1:80 --interval 5s",
 	.max_words = 1,

@@ -11,6 +11,7 @@
 #include "store/store.h"
 #include "store/trace.h"
 #include "streams.h"
+#include "words.h"
 
 #define BILLION 1000000000ULL
 
@@ -47,6 +48,7 @@ static const char *keeper_of(const struct pchlb_trace_event *event)
 		[PCHLB_KEPT_BY_ENTRY] = "entry",
 		[PCHLB_KEPT_BY_BASE] = "base",
 		[PCHLB_KEPT_BY_PERSISTENCE] = "persistence",
+		[PCHLB_KEPT_BY_LOAD] = "load",
 		[PCHLB_KEPT_BY_SERVER_ID] = "quic-id",
 		[PCHLB_KEPT_BY_LEARNT_ID] = "learnt-id",
 		[PCHLB_KEPT_BY_FIRST_FRAGMENT] = "first-fragment",
@@ -175,8 +177,10 @@ static int run(const struct args *args)
 	int result;
 	BALANCER(balancer);
 
-	if ((args->count && service_key_parse(args->words[0], &key)) ||
-	    (client && parse_client(client, &filter)) || (drop && parse_reason(drop, &filter)))
+	result = args->count ? service_word_parse(args->words[0], &key) : 0;
+	if (result)
+		return result;
+	if ((client && parse_client(client, &filter)) || (drop && parse_reason(drop, &filter)))
 		return EXIT_USAGE;
 	if (count && parse_number(count, 1, UINT32_MAX, &tracing.left))
 		return misuse("--count: %s", failure());

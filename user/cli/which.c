@@ -6,6 +6,7 @@
 #include "store/arena/watches.h"
 #include "store/flows/flows.h"
 #include "store/store.h"
+#include "words.h"
 
 #define BLANKS " \t\r\n"
 
@@ -62,6 +63,10 @@ static int read_service(struct balancer *balancer, const struct service_key *key
 	if (store_read(balancer, &found, service) || watches_read(balancer, service, 1))
 		return -1;
 	balancer_unlock(balancer);
+	if (service_goes_by_load(service))
+		warn("new flows of %s go by the counts of connections, so this tells only what the hash "
+		     "prefers",
+		     service_title(service).s);
 	return 0;
 }
 
@@ -166,10 +171,11 @@ static int run(const struct args *args)
 	struct clients clients __cleanup(clients_free) = {};
 	struct service service __cleanup(service_free) = {};
 	struct service_key key;
+	int result = service_word_parse(args->words[0], &key);
 	BALANCER(balancer);
 
-	if (service_key_parse(args->words[0], &key))
-		return EXIT_USAGE;
+	if (result)
+		return result;
 	for_each(word, args->words + 1, args->count - 1) {
 		if (!strcmp(*word, "-") && read_clients(&clients, &key))
 			return -1;

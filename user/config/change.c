@@ -3,6 +3,7 @@
 #include "change.h"
 #include "model/placement/history.h"
 #include "model/placement/slots.h"
+#include "model/service/addresses.h"
 
 void change_add_interface(const char *name, const char *hook, void *interfaces)
 {
@@ -112,6 +113,12 @@ static json_t *service_change(const struct change *change, size_t changes)
 			    settings_changes(discover_settings, discover_of(before),
 					     discover_of(change->after ?: before),
 					     !before->discover));
+	if (change->after &&
+	    (change->before ? !addresses_equal(before, after) : after->others.count))
+		json_object_set_new(json, "addresses",
+				    json_pack("{so? so}", "from",
+					      change->before ? json_addresses(before) : NULL, "to",
+					      json_addresses(after)));
 	if (change->after && !allow_equal(&before->allow, &after->allow))
 		json_object_set_new(json, "allow", allow_change(&before->allow, &after->allow));
 	json_object_set_new(json, "backends", backend_changes(before, after));

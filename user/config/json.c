@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "json.h"
+#include "model/service/addresses.h"
 #include "tree.h"
 
 /* JSON allows DEL and the C1 controls in a string as they are, but a terminal would obey them. */
@@ -119,6 +120,8 @@ json_t *json_setting(const struct setting *setting, const void *options)
 		return ((const struct quic_id *)field)->len ?
 			       json_string(setting_text(setting, options).s) :
 			       json_null();
+	case OPTION_SYMBOL:
+		return json_pack("s?", *(const char *const *)field);
 	case OPTION_NUMBER:
 		return json_integer((json_int_t)setting_number(setting, options));
 	case OPTION_BOOL:
@@ -141,6 +144,15 @@ void json_add_differences(json_t *object, const struct setting *table, const voi
 	for_each_setting(setting, table)
 		if (setting_differs(setting, options, defaults))
 			json_object_set_new(object, setting->name, json_setting(setting, options));
+}
+
+json_t *json_addresses(const struct service *service)
+{
+	json_t *json = json_array();
+
+	for_each_address(key, service)
+		json_array_append_new(json, json_string(service_key_text(key).s));
+	return json;
 }
 
 void json_add_traffic(json_t *object, const struct traffic *traffic)

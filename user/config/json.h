@@ -22,6 +22,7 @@ void json_add_settings(json_t *object, const struct setting *table, const void *
 /* Only those that are not at their @defaults, and under the names that files use. */
 void json_add_differences(json_t *object, const struct setting *table, const void *options,
 			  const void *defaults);
+json_t *json_addresses(const struct service *service);
 void json_add_traffic(json_t *object, const struct traffic *traffic);
 json_t *json_interface(const char *name, enum hook hook);
 json_t *json_interfaces(const struct interfaces *interfaces);

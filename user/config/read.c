@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "document.h"
+#include "model/service/addresses.h"
 #include "read.h"
 #include "read_service.h"
 #include "sync.h"
@@ -88,35 +89,40 @@ static int read_services(const struct source *source, const struct node *node,
 			 struct services *services)
 {
 	struct place *places __free = NULL;
+	size_t count = 0, clash;
 	uint64_t slots = 0;
-	size_t clash;
 	LIST(list);
 
 	if (list_open(&list, source, node, "the list of services ('[]' for none)"))
 		return -1;
-	places = allocate(list.count, sizeof(*places));
 	for (uint32_t i = 0; i < list.count && i <= MAX_SERVICES; i++) {
 		struct service *service = append(services->items, services->count);
 
 		if (read_service(source, list.items[i], service))
 			return -1;
-		places[i] = (struct place){ service->key, list.items[i]->line };
+		for_each_address(key, service)
+			*append(places, count) = (struct place){ *key, list.items[i]->line };
+		if (service->options.name &&
+		    services_find_name(services, service->options.name) != service)
+			return fail_at(source, list.items[i]->line,
+				       "two services have the name %s; rename one",
+				       service->options.name);
 		slots += max(service_weight(service),
 			     max(service_slot_count(service), service->mark_count));
 		if (slots > MAX_SLOTS)
-			return fail_at(source, places[i].line,
+			return fail_at(source, list.items[i]->line,
 				       "the file passes the limit of %u slots; lower the weights",
 				       MAX_SLOTS);
 	}
 	if (services_check_size(services))
 		return fail_on(source, node);
-	sort(places, list.count, sizeof(*places), compare_places);
-	for (uint32_t i = 1; i < list.count; i++)
+	sort(places, count, sizeof(*places), compare_places);
+	for (size_t i = 1; i < count; i++)
 		if (!service_key_compare(&places[i - 1].key, &places[i].key))
 			return fail_at(source, places[i].line,
 				       "service %s is repeated from line %u; merge the two",
 				       service_key_text(&places[i].key).s, places[i - 1].line);
-	if (check_overlaps(&places->key, list.count, sizeof(*places), &clash))
+	if (places && check_overlaps(&places->key, count, sizeof(*places), &clash))
 		return fail_at(source, places[clash].line, "%s", failure());
 	services_sort(services);
 	return 0;

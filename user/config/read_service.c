@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "allow.h"
 #include "model/placement/marks.h"
+#include "model/service/addresses.h"
 #include "model/service/validate.h"
 #include "past.h"
 #include "read_service.h"
@@ -60,6 +61,7 @@ static int read_backend(const struct source *source, const struct node *node,
 	const struct node *address = node;
 	struct fields fields;
 	uint64_t named = 0;
+	const char *host;
 
 	*listed = (struct listed){ backend_default(), node };
 	if (node->type == NODE_MAPPING) {
@@ -80,9 +82,18 @@ static int read_backend(const struct source *source, const struct node *node,
 		options->weight = named;
 	if (expect(source, address, NODE_SCALAR, "a backend's address"))
 		return -1;
-	if (endpoint_parse(address->text, &listed->backend.at))
+	if (endpoint_or_host_parse(address->text, &listed->backend.at, &host))
 		return fail_on(source, address);
 	listed->backend.at = service_endpoint(service, listed->backend.at);
+	if (host && listed->slots)
+		return fail_at(source, node->line,
+			       "a host name cannot have 'slots', since its addresses may change");
+	if (host) {
+		options->host = host;
+		*append(service->hosts, service->host_count) =
+			(struct host){ listed->backend.at, *options };
+		return 0;
+	}
 	return service_check_backend(service, &listed->backend) ? fail_on(source, address) : 0;
 }
 
@@ -104,8 +115,9 @@ static int read_backends(const struct source *source, const struct node *node,
 		return -1;
 	all = allocate(list.count, sizeof(*all));
 	for (uint32_t i = 0; i < list.count; i++)
-		if (read_backend(source, list.items[i], service, &all[i]))
+		if (read_backend(source, list.items[i], service, &all[i - service->host_count]))
 			return -1;
+	list.count -= service->host_count;
 	sort(all, list.count, sizeof(*all), compare_listed);
 	for_each(slots, service->slots, ARRAY_SIZE(service->slots)) {
 		slots->owners = allocate(slots->count, sizeof(*slots->owners));
@@ -208,6 +220,31 @@ static int read_marks(const struct source *source, const struct node *node, stru
 	return 0;
 }
 
+static int read_addresses(const struct source *source, const struct node *node,
+			  struct service *service)
+{
+	struct service_keys keys __cleanup(service_keys_free) = {};
+	bool is_list = node->type == NODE_LIST && node->count;
+
+	/* YAML takes an IPv6 address with no quotes for a list, and expect() says so. */
+	if (is_list && !strpbrk(node->items[0]->text ?: "", ".["))
+		is_list = false;
+	for_each(item, is_list ? node->items : (struct node **)&node, is_list ? node->count : 1) {
+		if (expect(source, *item, NODE_SCALAR, "a service's address"))
+			return -1;
+		/* In a list, YAML has cut "198.18.0.1:80,443" in two. */
+		if (is_list && !strchr((*item)->text, ':'))
+			return fail_at(
+				source, (*item)->line,
+				"%s is no address; in a list, put one with several ports in quotes",
+				quoted((*item)->text).s);
+		if (service_keys_parse((*item)->text, &keys))
+			return fail_on(source, *item);
+	}
+	service_set_addresses(service, &keys);
+	return 0;
+}
+
 int read_service(const struct source *source, const struct node *node, struct service *service)
 {
 	const struct node *address, *allow, *backends, *check, *discover, *marks, *pasts;
@@ -227,10 +264,8 @@ int read_service(const struct source *source, const struct node *node, struct se
 		return -1;
 	if (!address)
 		return fail_at(source, node->line, "the service has no 'address'; add one");
-	if (expect(source, address, NODE_SCALAR, "a service's address"))
+	if (read_addresses(source, address, service))
 		return -1;
-	if (service_key_parse(address->text, &service->key))
-		return fail_on(source, address);
 	if (service_check(service))
 		return fail_on(source, node);
 	if (!backends && !discover)

@@ -72,6 +72,8 @@ static json_t *service_json(const struct service *service)
 	const struct backend plain_backend = backend_default();
 	json_t *backends = json_array();
 
+	if (service->others.count)
+		json_object_set_new(json, "address", json_addresses(service));
 	json_add_differences(json, service_settings, &service->options, &plain_service.options);
 	if (service->allow.count)
 		json_object_set_new(json, "allow", allow_json(&service->allow, NULL));

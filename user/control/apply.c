@@ -2,6 +2,9 @@
 #include "announce.h"
 #include "apply.h"
 #include "egress.h"
+#include "model/placement/hosts.h"
+#include "model/service/addresses.h"
+#include "parts.h"
 #include "patterns.h"
 #include "update.h"
 
@@ -9,17 +12,22 @@ static int check_fits(const struct balancer *balancer, const struct config *conf
 		      const struct plan *plan)
 {
 	struct pchlb_limits limits = limits_complete(config->limits, &default_limits);
+	struct parts parts __cleanup(parts_free) = {};
 	struct usage usage = {};
 
 	for_each(service, config->services.items, config->services.count)
-		usage_add(&usage, service);
+		for (uint32_t i = 0; i <= service->others.count; i++)
+			usage_add(&usage, service);
 	if (!balancer->state)
 		return check_usage(&usage, &limits, false);
 	/* What the file asks for comes first, since that may be more than it uses. */
 	if (balancer_check_attach(balancer, &(struct interfaces){}, &config->limits))
 		return -1;
 	/* The services of other owners take room and ports too. */
-	return check_usage(&usage, &balancer->state->limits, true) ?: store_check(balancer, plan);
+	if (check_usage(&usage, &balancer->state->limits, true) ||
+	    parts_plan(&parts, balancer, plan, NULL, 0))
+		return -1;
+	return store_check(balancer, &parts.plan);
 }
 
 /* A dry run where nothing is attached may be a check of the file on some other machine. */
@@ -80,11 +88,13 @@ static void keep_health(struct service *service, const struct service *old, bool
 		return;
 	for_each(backend, service->backends, service->backend_count) {
 		const struct backend *was = service_backend(old, &backend->at);
+		uint32_t departed_at = backend->health.departed_at;
 
 		if (!was)
 			continue;
 		if (service->check_count)
 			backend->health = was->health;
+		backend->health.departed_at = departed_at;
 		backend->health.unready = service->discover && was->health.unready;
 		if (was->health.by_command && was->options.state > backend->options.state) {
 			if (keep_states)
@@ -149,7 +159,11 @@ int config_apply(struct balancer *balancer, struct config *config, struct applie
 	size_t differing;
 
 	if (balancer->state)
-		applied->before = store_read_all(balancer);
+		applied->before = store_read_joined(balancer);
+	services_keep_leads(&config->services, &applied->before);
+	for_each(service, config->services.items, config->services.count)
+		if (hosts_carry_over(service, services_find(&applied->before, &service->key)))
+			return fail_in("service %s", service_title(service).s);
 	differing = config_resolve(config, &applied->before, &first);
 	for_each(service, config->services.items, config->services.count)
 		keep_health(service, services_find(&applied->before, &service->key),
@@ -198,6 +212,6 @@ struct config config_of_balancer(const struct balancer *balancer)
 		.metrics = { state->metrics_addr, state->metrics_port },
 		.route_table = state->route_table,
 		.sync = state->sync,
-		.services = store_read_all(balancer),
+		.services = store_read_joined(balancer),
 	};
 }

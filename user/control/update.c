@@ -5,6 +5,8 @@
 #include "forwarding.h"
 #include "host.h"
 #include "loopback.h"
+#include "model/service/addresses.h"
+#include "parts.h"
 #include "path.h"
 #include "reconcile.h"
 #include "resets.h"
@@ -57,8 +59,8 @@ void warn_if_tied_to_node(const struct pchlb_sync *sync, const struct service *s
 		     service_key_text(&service->key).s);
 }
 
-int services_update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
-		    size_t count)
+static int update(struct balancer *balancer, const struct plan *plan, struct service **renewed,
+		  size_t count)
 {
 	struct source_choice sources __cleanup(source_choice_free) = { NULL, balancer, plan };
 	struct needs needs = {};
@@ -66,7 +68,7 @@ int services_update(struct balancer *balancer, const struct plan *plan, struct s
 	if (store_check(balancer, plan) || egress_check_plan(&balancer->survey, plan))
 		return -1;
 	for_each(service, renewed, count)
-		examine(&sources, service, true, &needs);
+		examine(&sources, *service, true, &needs);
 	for_each(change, plan->changes, plan->count)
 		if (!count && change->after)
 			examine(&sources, change->after, false, &needs);
@@ -92,11 +94,50 @@ int services_update(struct balancer *balancer, const struct plan *plan, struct s
 	resets_begin(balancer, plan);
 	announce_change(balancer, plan);
 	for_each(service, renewed, count)
-		if (store_sources(balancer, service))
+		if (store_sources(balancer, *service))
 			return -1;
 	for_each(change, plan->changes, needs.new_backends ? plan->count : 0)
 		if (change->after)
 			paths_meet_peers(balancer, change->after);
 	unanswered_warn(&balancer->survey, plan);
+	return 0;
+}
+
+static bool has_limit(const struct service *service)
+{
+	for_each(backend, service->backends, service->backend_count)
+		if (backend->options.max_connections)
+			return true;
+	return false;
+}
+
+/* Only the NAT modes see that a backend has answered, and only TCP shows that a client is real. */
+static void warn_of_forgery(const struct change *change)
+{
+	const struct service *before = change->before, *after = change->after;
+
+	if (!after || !has_limit(after) ||
+	    (before && has_limit(before) && before->options.mode == after->options.mode))
+		return;
+	for_each_address(key, after) {
+		if (pchlb_mode_is_nat(after->options.mode) && pchlb_has_handshake(key->proto))
+			continue;
+		warn("forged packets count as connections of %s, so a flood can fill max-connections "
+		     "and shut real clients out; that cannot happen with TCP in a NAT mode",
+		     service_key_text(key).s);
+		return;
+	}
+}
+
+int services_update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
+		    size_t count)
+{
+	struct parts parts __cleanup(parts_free) = {};
+
+	if (parts_plan(&parts, balancer, plan, renewed, count) ||
+	    update(balancer, &parts.plan, parts.renewed, parts.renewed_count))
+		return -1;
+	for_each(change, plan->changes, plan->count)
+		warn_of_forgery(change);
 	return 0;
 }

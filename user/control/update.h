@@ -6,9 +6,9 @@
 #include "store/store.h"
 
 /*
- * Checks @plan, warns of new backends that cannot be reached, and with WRITE access carries it
- * out. If @count is not 0, the services at @renewed include all that the plan leaves, and each
- * of their backends looks up its source address again.
+ * For joined services. Checks @plan, warns of new backends that cannot be reached, and with WRITE
+ * access carries it out. If @count is not 0, the services at @renewed include all that the plan
+ * leaves, and each of their backends looks up its source address again.
  */
 int services_update(struct balancer *balancer, const struct plan *plan, struct service *renewed,
 		    size_t count);

@@ -65,5 +65,7 @@ int balancer_upgrade(struct balancer *balancer, const struct pchlb_limits *limit
 		    move_to_new_maps(balancer, &wanted) :
 		    replace_programs(&balancer->survey, &balancer->maps))
 		return -1;
-	return grows ? nat_grow(balancer, limits->nat_flows) : 0;
+	if (grows && nat_grow(balancer, limits->nat_flows))
+		return -1;
+	return store_recount(balancer);
 }

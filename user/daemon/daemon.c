@@ -5,17 +5,20 @@
 #include "config/change.h"
 #include "control/announce.h"
 #include "control/apply.h"
+#include "control/lookup.h"
 #include "control/open.h"
 #include "control/resets.h"
 #include "control/update.h"
 #include "daemon.h"
 #include "discovery/discovery.h"
+#include "discovery/dns/names.h"
 #include "health/health.h"
 #include "loop/interfaces.h"
 #include "loop/pending.h"
 #include "metrics/exporter.h"
 #include "metrics/metrics.h"
 #include "model/placement/slots.h"
+#include "model/service/addresses.h"
 #include "privileges.h"
 #include "reload.h"
 #include "store/core/presence.h"
@@ -68,7 +71,7 @@ static const struct service_source {
 	int (*start)(struct event *timer);
 	/* At the start and on SIGHUP. A failure does not undo what earlier sources have done. */
 	int (*configure)(struct balancer *balancer, struct config *config);
-	/* Gets the services of all owners, whenever they may have changed. */
+	/* Gets the parts of the services of all owners, whenever they may have changed. */
 	void (*follow)(const struct services *services);
 	/* Stores what the source has found, after pending_raise(). It logs its own failures. */
 	void (*write)(struct balancer *balancer);
@@ -80,26 +83,26 @@ static const struct service_source {
 	  .follow = discovery_follow,
 	  .write = discovery_write,
 	  .stop = discovery_stop },
+	{ .follow = names_follow, .write = names_write, .stop = names_stop },
 };
 
 static void log_backends(const struct change *change)
 {
-	struct text name = service_key_text(change_key(change));
+	struct text name = service_title(change->after);
 
 	for_each(backend, change->before->backends, change->before->backend_count)
 		if (!service_backend(change->after, &backend->at))
 			log_line("service %s: backend %s has left", name.s,
-				 endpoint_text(&backend->at).s);
+				 backend_title(backend).s);
 	for_each(backend, change->after->backends, change->after->backend_count) {
 		const struct backend *old = service_backend(change->before, &backend->at);
 
 		if (!old)
 			log_line("service %s: backend %s has joined", name.s,
-				 endpoint_text(&backend->at).s);
+				 backend_title(backend).s);
 		else if (old->options.state != backend->options.state)
 			log_line("service %s: backend %s is set %s", name.s,
-				 endpoint_text(&backend->at).s,
-				 state_names[backend->options.state]);
+				 backend_title(backend).s, state_names[backend->options.state]);
 	}
 }
 
@@ -108,7 +111,7 @@ static void log_changes(const struct services *now)
 	for_each(service, now->items, now->count) {
 		const struct service *old = services_find(&self.seen, &service->key);
 
-		if (old)
+		if (old && !service_follows_lead(service))
 			log_backends(&(struct change){ old, service });
 	}
 }
@@ -120,7 +123,7 @@ static void log_route(const struct prefix *vips, bool announced)
 
 static int write_report(struct balancer *balancer, void (*report)(struct service *service))
 {
-	struct services before __cleanup(services_free) = store_read_all(balancer);
+	struct services before __cleanup(services_free) = store_read_joined(balancer);
 	struct services after __cleanup(services_free) = {};
 	struct plan plan __cleanup(plan_free) = {};
 
@@ -231,6 +234,7 @@ static int load(void)
 	struct shared_key key = {};
 
 	if (self.read(&config, self.path) ||
+	    lookup_hosts(config.services.items, config.services.count, true) ||
 	    (config.sync.peer_count && tls_read_key(config.sync.key_file, &key)))
 		return -1;
 	if (exporter_move(&config.metrics) || configure_sources(&config)) {

@@ -5,6 +5,7 @@
 #include "loop/interfaces.h"
 #include "loop/pending.h"
 #include "model/placement/slots.h"
+#include "model/service/addresses.h"
 #include "model/service/validate.h"
 #include "sys/netlink.h"
 #include "sys/route.h"
@@ -65,7 +66,7 @@ void discovery_follow(const struct services *services)
 	size_t kept = 0;
 
 	for_each(service, services->items, services->count)
-		if (service->discover)
+		if (service->discover && !service_follows_lead(service))
 			(find(service) ?: watcher_new(service))->wanted = true;
 	for_each(slot, watchers, watcher_count) {
 		struct watcher *watcher = *slot;
@@ -132,7 +133,7 @@ void discovery_write(struct balancer *balancer)
 
 	if (!watcher_count)
 		return;
-	services = store_read_all(balancer);
+	services = store_read_joined(balancer);
 	for_each(service, services.items, services.count) {
 		struct watcher *watcher = find(service);
 		struct text name;

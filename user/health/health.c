@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include "health.h"
 #include "loop/pending.h"
+#include "model/service/addresses.h"
 #include "store/counters/counters.h"
 #include "target.h"
 
@@ -95,6 +96,10 @@ static void follow_service(struct targets *next, bool *kept, const struct balanc
 		struct target *target = target_for(service, backend, kept);
 
 		target->id = backend->handle.id;
+		for_each(checker, target->checkers, target->count)
+			checker->verdict.names =
+				(struct names){ service->options.name,
+						backend->options.name ?: backend->options.host };
 		*append(next->items, next->count) = target;
 	}
 	for (uint32_t i = 0; next->items && i < service->check_count; i++)
@@ -109,7 +114,7 @@ void health_follow(const struct balancer *balancer, const struct services *servi
 
 	ways_follow(services);
 	for_each(service, services->items, services->count)
-		if (service->check_count)
+		if (service->check_count && !service_follows_lead(service))
 			follow_service(&next, kept, balancer, services, service);
 	for (size_t i = 0; i < targets.count; i++)
 		if (!kept[i])

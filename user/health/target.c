@@ -130,6 +130,7 @@ bool target_report(const struct target *target, struct backend_health *to)
 	*to = target->health;
 	to->by_command = old.by_command;
 	to->unready = old.unready;
+	to->departed_at = old.departed_at;
 	to->drains = old.drains;
 	to->resets = old.resets;
 	to->gives_way = old.gives_way;

@@ -11,8 +11,9 @@ static void log_backend(const struct verdict *verdict, const char *what, const c
 	struct text which = text(" (check %u, %s)", service->position + 1U,
 				 setting_text(check_settings, &service->check).s);
 
-	log_line("service %s: backend %s %s%s%s", service_key_text(&verdict->key).s,
-		 endpoint_text(&verdict->backend).s, what, detail,
+	log_line("service %s: backend %s %s%s%s",
+		 titled(service_key_text(&verdict->key), verdict->names.service).s,
+		 titled(endpoint_text(&verdict->backend), verdict->names.backend).s, what, detail,
 		 service->count > 1 ? which.s : "");
 }
 

@@ -17,6 +17,9 @@ struct checked_service {
 struct verdict {
 	struct service_key key;
 	struct endpoint backend;
+	struct names {
+		const char *service, *backend; /* or NULL */
+	} names;
 	struct checked_service *service;
 	struct backend_health health; /* as if this were the only check; its bits are the lowest */
 	struct contact contact;

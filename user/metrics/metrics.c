@@ -37,6 +37,8 @@ enum figure {
 	REPLY_PACKETS,
 	REPLY_BYTES,
 	AVAILABLE,
+	CONNECTIONS,
+	MAX_CONNECTIONS,
 	DRAINING,
 	DOWN,
 	UNCHECKED,
@@ -65,6 +67,10 @@ static uint64_t figure_of(enum figure figure, const struct service *service,
 		return backend && backend->refusing;
 	case AVAILABLE:
 		return backend ? backend_is_available(backend) : service_available(service);
+	case CONNECTIONS:
+		return backend ? backend->connections : 0;
+	case MAX_CONNECTIONS:
+		return backend ? backend->options.max_connections : 0;
 	case DRAINING:
 		return backend && backend_state(backend) == STATE_DRAIN;
 	case DOWN:
@@ -96,6 +102,9 @@ static const struct metric {
 	  true },
 	{ "backend_reply_bytes_total", "Bytes of those IP packets", REPLY_BYTES, true, true },
 	{ "backend_available", "Whether the backend takes new flows", AVAILABLE, true },
+	{ "backend_connections", "The backend's open connections", CONNECTIONS, true },
+	{ "backend_max_connections", "The backend's limit of connections, or 0", MAX_CONNECTIONS,
+	  true },
 	{ "backend_draining", "Whether the backend keeps its flows and takes no new ones", DRAINING,
 	  true },
 	{ "backend_down", "Whether the backend has given up its flows", DOWN, true },
@@ -116,7 +125,8 @@ static void write_metric(struct evbuffer *out, const struct metric *metric,
 	for_each(service, services->items, services->count) {
 		struct text name = service_key_text(&service->key);
 
-		if (metric->nat_only && !pchlb_mode_is_nat(service->options.mode))
+		if ((metric->nat_only && !pchlb_mode_is_nat(service->options.mode)) ||
+		    (metric->figure == CONNECTIONS && !service_records_flows(service)))
 			continue;
 		if (!metric->by_backend) {
 			sample(out, metric->name, text("{service=\"%s\"}", name.s),
@@ -129,6 +139,28 @@ static void write_metric(struct evbuffer *out, const struct metric *metric,
 				    endpoint_text(&backend->at).s),
 			       figure_of(metric->figure, service, backend));
 	}
+}
+
+/* Names have no character that a label would have to escape. */
+static void write_names(struct evbuffer *out, const struct services *services)
+{
+	family(out, "service_info", "The name of a service that has one");
+	for_each(service, services->items, services->count)
+		if (service->options.name)
+			sample(out, "service_info",
+			       text("{service=\"%s\",name=\"%s\"}",
+				    service_key_text(&service->key).s, service->options.name),
+			       1);
+	family(out, "backend_info", "The name and the host name of a backend that has either");
+	for_each(service, services->items, services->count)
+		for_each(backend, service->backends, service->backend_count)
+			if (backend->options.name || backend->options.host)
+				evbuffer_add_printf(
+					out,
+					"pchlb_backend_info{service=\"%s\",backend=\"%s\",name=\"%s\",host=\"%s\"} 1\n",
+					service_key_text(&service->key).s,
+					endpoint_text(&backend->at).s, backend->options.name ?: "",
+					backend->options.host ?: "");
 }
 
 static void write_fraction(struct evbuffer *out, const char *name, const char *help,
@@ -271,7 +303,8 @@ int metrics_write(struct evbuffer *out)
 	if (!balancer.state)
 		return fail("no balancer is attached in this network namespace");
 	if (view_read(&view, &balancer, NULL) || view_add_nat_load(&view, &balancer) ||
-	    tables_count(&balancer, &view.services, entries, &translated))
+	    tables_count(&balancer, &view.services, entries, &translated) ||
+	    view_add_connections(&view, &balancer))
 		return -1;
 	fingerprint = services_fingerprint(&view.services);
 	family(out, "info", "The release, and the fingerprint as 'pchlb status' shows it");
@@ -280,10 +313,11 @@ int metrics_write(struct evbuffer *out)
 		    fingerprint_text(fingerprint).s),
 	       1);
 	single(out, "withdrawn", "Whether the node is withdrawn for maintenance", view.withdrawn);
-	single(out, "last_reload_failed", "Whether the daemon refused its file at the last SIGHUP",
+	single(out, "last_reload_failed", "Whether the daemon refused its file at the last reload",
 	       last_reload_failed);
 	for_each(metric, metrics, ARRAY_SIZE(metrics))
 		write_metric(out, metric, &view.services);
+	write_names(out, &view.services);
 	write_fraction(out, "service_expected_probes",
 		       "Probes that the hash needs for a new flow, on average", &view.services,
 		       expected_probes);

@@ -4,6 +4,7 @@
 
 #include "model/placement/history.h"
 #include "model/placement/marks.h"
+#include "model/service/addresses.h"
 #include "model/service/options.h"
 #include "store.h"
 #include "store/arena/allowed.h"
@@ -15,6 +16,7 @@
 #include "store/arena/watches.h"
 #include "store/core/held.h"
 #include "store/core/logs.h"
+#include "store/flows/tallies.h"
 
 /* A change is published within this time, or else its command has been killed. */
 #define CHANGE_LEASE MINUTE
@@ -61,10 +63,32 @@ struct services store_read_all(const struct balancer *balancer)
 int store_read_some(const struct balancer *balancer, const struct service_key *key,
 		    struct services *services)
 {
-	if (key)
-		return store_read(balancer, key, append(services->items, services->count));
-	*services = store_read_all(balancer);
+	struct service one __cleanup(service_free) = {};
+	struct services all __cleanup(services_free) = {};
+
+	if (key && store_read(balancer, key, &one))
+		return -1;
+	if (key && !one.options.lead) {
+		*append(services->items, services->count) = one;
+		one = (struct service){};
+		return 0;
+	}
+	all = store_read_all(balancer);
+	for_each(service, all.items, all.count) {
+		if (key && service->options.lead != one.options.lead)
+			continue;
+		*append(services->items, services->count) = *service;
+		*service = (struct service){};
+	}
 	return 0;
+}
+
+struct services store_read_joined(const struct balancer *balancer)
+{
+	struct services services = store_read_all(balancer);
+
+	services_join(&services);
+	return services;
 }
 
 struct usage store_usage(const struct balancer *balancer)
@@ -336,11 +360,23 @@ int store_commit(struct balancer *balancer, const struct plan *plan)
 	if (!plan->count)
 		return 0;
 	if (held_provide(balancer, plan) || ids_assign(balancer, plan) ||
-	    tenants_prepare(balancer, plan) || end_logging(balancer, plan) ||
-	    write_plan(balancer, plan))
+	    tenants_prepare(balancer, plan) || tallies_prepare(balancer, plan) ||
+	    end_logging(balancer, plan) || write_plan(balancer, plan))
 		return -1;
 	tenants_finish(balancer, plan);
+	if (tallies_concern(plan) && tallies_recount(balancer))
+		warn("idle connections are not counted until they send: %s", failure());
 	return 0;
+}
+
+int store_recount(struct balancer *balancer)
+{
+	struct services services __cleanup(services_free) = store_read_all(balancer);
+	struct plan plan __cleanup(plan_free) = plan_adding(&services);
+
+	if (!tallies_concern(&plan))
+		return 0;
+	return tallies_prepare(balancer, &plan) ?: tallies_recount(balancer);
 }
 
 int store_write_all(struct balancer *balancer, struct services *services)

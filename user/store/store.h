@@ -12,8 +12,10 @@ int store_read(const struct balancer *balancer, const struct service_key *key,
 bool store_has(const struct balancer *balancer, const struct service_key *key);
 /* Widens @key, of one port, to that of the service which gets its packets, if there is one. */
 void store_match(const struct balancer *balancer, struct service_key *key);
+/* The first gives the parts of services with several addresses, and the second joins them. */
 struct services store_read_all(const struct balancer *balancer);
-/* One service, or all if @key is NULL. */
+struct services store_read_joined(const struct balancer *balancer);
+/* Adds all parts of the service that has @key, or of all services if that is NULL. */
 int store_read_some(const struct balancer *balancer, const struct service_key *key,
 		    struct services *services);
 struct usage store_usage(const struct balancer *balancer);
@@ -29,5 +31,8 @@ int store_commit(struct balancer *balancer, const struct plan *plan);
 int store_write_all(struct balancer *balancer, struct services *services);
 /* Updates the source addresses of a stored service's backends. */
 int store_sources(struct balancer *balancer, const struct service *service);
+
+/* Counts the connections again, after their tables have been moved or have grown. */
+int store_recount(struct balancer *balancer);
 
 #endif

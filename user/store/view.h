@@ -24,6 +24,8 @@ struct view {
 int view_read(struct view *view, const struct balancer *balancer, const struct service_key *key);
 /* This reads the whole table of translations, so it lets other commands run first. */
 int view_add_nat_load(struct view *view, struct balancer *balancer);
+/* The same, of the flow table too. Then it joins the services, so it comes last. */
+int view_add_connections(struct view *view, struct balancer *balancer);
 void view_free(struct view *view);
 
 #endif

@@ -36,6 +36,17 @@ static __always_inline void choose_by_key(struct packet *pkt, const struct pchlb
 					     .probes = (__u32)later >> PCHLB_ID_BITS };
 }
 
+/* The backend of @slot, if that is not the @refuser and admits more than @percentile; or else 0. */
+PCHLB_GLOBAL __u32 other_backend(const struct pchlb_service *service, __u32 slot, __u32 percentile,
+				 __u32 refuser)
+{
+	__u32 word = service ? pchlb_word(service->line + PCHLB_HEADER_LINES, slot) : 0;
+
+	if (pchlb_slot_admit(word) <= percentile || pchlb_slot_backend(word) == refuser)
+		return 0;
+	return pchlb_slot_backend(word);
+}
+
 /* The slot depends on the key's lower half, so the upper half varies at each backend. */
 static __always_inline __u32 entropy_of(__u64 key)
 {

@@ -25,6 +25,8 @@ union flow_entries {
 	__u64 both;
 };
 
+#define NO_ENTRIES (~0ULL)
+
 /* One pass finds both, so a handshake that another CPU turns into a flow is seen as one of them. */
 PCHLB_GLOBAL __u64 search_buckets(const struct packet *pkt, __u64 flow_tag, __u32 hash, __u32 idle)
 {
@@ -60,7 +62,7 @@ PCHLB_GLOBAL __u64 find_entries(const struct packet *pkt, const struct pchlb_ser
 	bool free = true;
 
 	if (!pkt || !service)
-		return ~0ULL;
+		return NO_ENTRIES;
 	flow = flow_id_of(pkt, service);
 	found.both = search_buckets(pkt, flow.tag, flow.hash, service->idle);
 	if (!pkt->tcp_flags)
@@ -231,6 +233,9 @@ static __always_inline int place_flow(struct packet *pkt, const struct pchlb_ser
 
 	if (found.flow >= 0)
 		contest(pkt, service, found.flow, false);
+	/* Its entry makes it count, even where the hash would send it the same way. */
+	if (unlikely(pkt->is_placed))
+		return pkt->choice.backend ? former : DEALT_WITH;
 	/* A SYN needs an entry if its next packet might follow that of an earlier connection. */
 	if (likely(base == TABLES_AGREE) && (found.flow < 0 || tracks(service)))
 		return LEFT_TO_TRACK;
@@ -349,15 +354,18 @@ PCHLB_GLOBAL int finish_pinning(struct packet *pkt, const struct pchlb_service *
 
 /*
  * pkt->choice has the hash's choice, and gets the flow's backend. @slot is its first slot. Returns
- * false if the flow is left for track to record.
+ * false if the flow is left for track to record. @hashed is what place_by_load() has returned, or
+ * 0.
  */
 static __always_inline bool follow_changes(struct packet *pkt, const struct pchlb_service *service,
-					   __u32 slot)
+					   __u32 slot, __u32 hashed)
 {
 	__u64 found = find_entries(pkt, service);
 	bool is_learnt = !pkt->choice.probes && pkt->choice.slot == PCHLB_KEPT_BY_LEARNT_ID;
-	int former =
-		decide(pkt, service, found, is_learnt ? TABLES_AGREE : base_choice(pkt, service));
+	int former = decide(pkt, service, found,
+			    hashed    ? (int)hashed :
+			    is_learnt ? TABLES_AGREE :
+					base_choice(pkt, service));
 
 	if (unlikely(former >= 0))
 		finish_pinning(pkt, service, found, pin_flow(pkt, service, found), former);

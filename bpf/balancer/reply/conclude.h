@@ -25,8 +25,9 @@ static __always_inline int drop(hook_ctx *ctx, const struct packet *pkt, enum pc
 /* Drops a packet and tells its sender why. */
 static __always_inline int refuse(hook_ctx *ctx, const struct packet *pkt, enum pchlb_reason reason)
 {
-	bool reset = (reason == PCHLB_NO_BACKEND || reason == PCHLB_ENDED) &&
-		     pkt->proto == PCHLB_TCP && !(pkt->flags & PACKET_FRAGMENT);
+	bool reset =
+		(reason == PCHLB_NO_BACKEND || reason == PCHLB_ENDED || reason == PCHLB_FULL) &&
+		pkt->proto == PCHLB_TCP && !(pkt->flags & PACKET_FRAGMENT);
 
 	if (pkt->tcp_flags & TCP_RST ||
 	    !HOOKED(answer_is_due)(ctx, pkt, reset ? LIMIT_RESETS : LIMIT_ERRORS))
@@ -147,8 +148,11 @@ static __always_inline int act_on(hook_ctx *ctx, const struct packet *pkt, enum 
 	case PCHLB_PING_ANSWERED:
 		return answer_ping(ctx, pkt);
 	case PCHLB_NO_BACKEND:
+	case PCHLB_FULL:
 		extra = extra_at(pkt->service);
-		if (pkt->service && extra && extra->when_empty == PCHLB_EMPTY_REJECT)
+		/* A client whose handshake was one too many takes its connection for open. */
+		if ((pkt->service && extra && extra->when_empty == PCHLB_EMPTY_REJECT) ||
+		    (reason == PCHLB_FULL && !pkt->is_placed))
 			return refuse(ctx, pkt, reason);
 		return drop(ctx, pkt, reason);
 	default:

@@ -22,7 +22,8 @@ static __always_inline bool add_reset_flag(hook_ctx *ctx, const struct packet *p
 	       hook_adjust_checksum(ctx, checksum_offset(pkt), 0, bpf_htons(TCP_RST), false);
 }
 
-/* Returns PCHLB_OK if the packet is a reset that goes on to the backend. */
+/* For a packet that end_if_due() has marked. Returns PCHLB_OK if the packet is a reset that goes on
+ * to the backend. */
 PCHLB_GLOBAL enum pchlb_reason HOOKED(end_connection)(hook_ctx *ctx, struct packet *pkt,
 						      const struct pchlb_service *service)
 {
@@ -31,8 +32,6 @@ PCHLB_GLOBAL enum pchlb_reason HOOKED(end_connection)(hook_ctx *ctx, struct pack
 
 	if (!pkt)
 		return PCHLB_INTERNAL;
-	if (!pkt->to_end)
-		return PCHLB_NO_BACKEND;
 	if (!HOOK_IS_TC)
 		return PCHLB_ASSISTED;
 	entry = flow_at((int)pkt->choice.slot);

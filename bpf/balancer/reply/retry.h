@@ -125,19 +125,9 @@ PCHLB_GLOBAL int note_refusal(const struct pchlb_nat *nat, const struct pchlb_se
 
 /*
  * A connection tries the backends in steps. Step 1 is the next one in the hash's own sequence,
- * which spreads the refuser's share by weight. The later steps go round all slots.
+ * which spreads the refuser's share by weight, or else the best by its load. The later steps go
+ * round all slots.
  */
-
-/* The backend of @slot, if that is not the @refuser and admits more than @percentile; or else 0. */
-PCHLB_GLOBAL __u32 other_backend(const struct pchlb_service *service, __u32 slot, __u32 percentile,
-				 __u32 refuser)
-{
-	__u32 word = service ? pchlb_word(service->line + PCHLB_HEADER_LINES, slot) : 0;
-
-	if (pchlb_slot_admit(word) <= percentile || pchlb_slot_backend(word) == refuser)
-		return 0;
-	return pchlb_slot_backend(word);
-}
 
 PCHLB_GLOBAL __u32 next_in_sequence(const struct pchlb_service *service, __u64 key, __u32 refuser)
 {

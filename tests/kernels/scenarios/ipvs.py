@@ -33,8 +33,8 @@ def import_from_the_real_ipvsadm(stack):
     assert "198.18.0.2:any/tcp" in shell(host, example("keepalived.md", "ipvsadm-save"), "/run")
     assert json.loads(done.stdout)["services"] == [
         {"address": "198.18.0.1:80/tcp", "mode": "dsr", "hash": "source", "persistence": "1m",
-         "backends": [{"address": "10.0.0.11", "weight": 3}]},
-        {"address": "198.18.0.1:53/udp", "mode": "nat",
+         "balance": "least-connections", "backends": [{"address": "10.0.0.11", "weight": 3}]},
+        {"address": "198.18.0.1:53/udp", "mode": "nat", "udp-idle": "5m",
          "backends": [{"address": "10.0.0.11:5353"}]},
         {"address": "198.18.0.2:any/tcp", "mode": "ipip", "hash": "source", "persistence": "6m",
          "backends": [{"address": "10.0.0.12"}]},

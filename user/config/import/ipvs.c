@@ -56,7 +56,7 @@ static int import_backend(struct site *site, const struct rule *rule, const stru
 				 rule->values[RULE_TUN_PORT] };
 	struct service *service = site_find(site, key);
 	struct backend backend = backend_default();
-	uint64_t weight;
+	uint64_t weight, limit;
 
 	if (!service)
 		return fail("service %s has no -A line before this; add one",
@@ -67,7 +67,10 @@ static int import_backend(struct site *site, const struct rule *rule, const stru
 		return -1;
 	if (parse_number(rule->values[RULE_WEIGHT] ?: "1", 0, INT32_MAX, &weight))
 		return fail_in("%s", "weight");
+	if (parse_number(rule->values[RULE_UPPER] ?: "0", 0, INT32_MAX, &limit))
+		return fail_in("%s", "upper threshold");
 	backend.options.weight = weight;
+	backend.options.max_connections = min(limit, MAX_FLOWS);
 	return site_add_backend(site, service, backend, &method) < 0 ? -1 : 0;
 }
 

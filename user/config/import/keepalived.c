@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "base/symbol.h"
 #include "keepalived.h"
 #include "keepalived_group.h"
 #include "keepalived_server.h"
@@ -57,6 +58,52 @@ static struct statement *find_group(struct statement *root, const char *name)
 	return NULL;
 }
 
+static struct check with_port(const struct service *service, uint32_t position)
+{
+	struct check check = *check_of(service, position);
+
+	if (check.type != CHECK_NONE && check.type != CHECK_SCRIPT && service->backend_count)
+		check.port = check.port ?: service->backends->at.port ?: service->key.port_min;
+	return check;
+}
+
+static bool checks_alike(const struct service *a, const struct service *b)
+{
+	for (uint32_t i = 0; i < max(a->check_count, b->check_count); i++) {
+		struct check x = with_port(a, i), y = with_port(b, i);
+
+		if (memcmp(&x, &y, sizeof(x)) != 0)
+			return false;
+	}
+	return true;
+}
+
+/* They differ if a real server has a port of its own on only some, or is checked on each port. */
+static bool is_alike(const struct service *a, const struct service *b)
+{
+	for (uint32_t i = 0; i < min(a->backend_count, b->backend_count); i++)
+		if (by_endpoint(&a->backends[i], &b->backends[i]))
+			return false;
+	return a->backend_count == b->backend_count && checks_alike(a, b) &&
+	       !settings_differ(service_settings, &a->options, &b->options);
+}
+
+/* Makes the services from position @first on the parts of one, which site_finish() joins. */
+static void share_pool(struct services *services, size_t first)
+{
+	const struct service *lead = NULL;
+	uint32_t parts = 0;
+
+	for_each(service, services->items + first, services->count - first) {
+		if (!lead || parts == MAX_ADDRESSES || !is_alike(lead, service)) {
+			lead = service;
+			parts = 0;
+		}
+		service->options.lead = symbol(service_key_text(&lead->key).s);
+		parts++;
+	}
+}
+
 static int add_group(struct importing *importing, struct statement *block, uint8_t proto)
 {
 	struct statement *group = find_group(importing->root, statement_word(block, 2) ?: "");
@@ -77,6 +124,7 @@ static int add_group(struct importing *importing, struct statement *block, uint8
 			if (add_vip(importing, block, &vip, proto))
 				return -1;
 	}
+	share_pool(&importing->site->config->services, before);
 	if (importing->site->config->services.count > before)
 		return 0;
 	return leave_out(importing->site, block, "its group has no address to import");

@@ -96,6 +96,8 @@ static int add_real_server(struct site *site, struct service *service, struct st
 
 	backend.options.weight =
 		number_of(site, statement_find(server, "weight", NULL), INT32_MAX, weight);
+	backend.options.max_connections =
+		number_of(site, statement_find(server, "uthreshold", NULL), MAX_FLOWS, 0);
 	result = add_server(site, service, server,
 			    statement_find(server, "lvs_method", NULL) ?: forwarding, &backend);
 	if (result)

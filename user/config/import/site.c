@@ -2,6 +2,7 @@
 #include <arpa/inet.h>
 #include <search.h>
 
+#include "model/service/addresses.h"
 #include "model/service/validate.h"
 #include "site.h"
 #include "weights.h"
@@ -37,6 +38,16 @@ struct service_key ipvs_key(const struct endpoint *vip, uint8_t proto)
 bool scheduler_hashes(const char *scheduler)
 {
 	return !strcasecmp(scheduler, "sh") || !strcasecmp(scheduler, "mh");
+}
+
+static bool scheduler_counts(const char *scheduler)
+{
+	static const char *const names[] = { "lc", "wlc", "sed", "nq" };
+
+	for_each(name, names, ARRAY_SIZE(names))
+		if (!strcasecmp(scheduler, *name))
+			return true;
+	return false;
 }
 
 static struct indexed *find_entry(const struct site *site, const struct service_key *key)
@@ -78,7 +89,9 @@ void site_schedule(struct site *site, struct service *service, const struct sche
 	if (entry)
 		entry->ignores_weights = !strcasecmp(scheduling->scheduler, "rr") ||
 					 !strcasecmp(scheduling->scheduler, "lc");
-	if (!hashes)
+	if (scheduler_counts(scheduling->scheduler))
+		service->options.balance = BALANCE_LEAST_CONNECTIONS;
+	else if (!hashes)
 		note(site, "scheduler %s has no equivalent; flows are hashed by weight instead",
 		     quoted(scheduling->scheduler).s);
 	if (scheduling->persistence > MAX_SECONDS)
@@ -248,9 +261,12 @@ int site_finish(struct site *site)
 	}
 	if (slots > MAX_SLOTS)
 		return fail("the weights add up to more than %u slots; lower them", MAX_SLOTS);
-	services_sort(services);
 	site->config->limits = limits_beyond_default(
 		(struct pchlb_limits){ services->count, site->backend_count, slots });
+	services_sort(services);
+	services_join(services);
+	for_each(service, services->items, services->count)
+		service->options.lead = NULL;
 	return 0;
 }
 

@@ -5,6 +5,7 @@
 
 #include "address.h"
 #include "base/names.h"
+#include "base/symbol.h"
 
 static const char *const proto_names[] = { PCHLB_PROTOS(PCHLB_PROTO_NAME) NULL };
 static const uint8_t proto_numbers[] = { PCHLB_PROTOS(PCHLB_PROTO_NUMBER) };
@@ -261,6 +262,19 @@ int endpoint_parse(const char *value, struct endpoint *endpoint)
 	if (copy_host_text(value, &copy) ||
 	    parse_unicast(split_host(copy.s, &port), &endpoint->addr))
 		return -1;
+	return port && port_parse(port, &endpoint->port) ? fail_in("%s", quoted(value).s) : 0;
+}
+
+int endpoint_or_host_parse(const char *value, struct endpoint *endpoint, const char **host)
+{
+	struct text copy = text("%s", value);
+	char *port = trim(copy.s), *name = strsep(&port, ":");
+
+	*host = NULL;
+	if (strlen(value) >= sizeof(copy.s) || !is_host_name(name) || (port && strchr(port, ':')))
+		return endpoint_parse(value, endpoint);
+	*endpoint = (struct endpoint){};
+	*host = symbol(name);
 	return port && port_parse(port, &endpoint->port) ? fail_in("%s", quoted(value).s) : 0;
 }
 

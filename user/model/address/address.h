@@ -41,6 +41,8 @@ int port_parse(const char *value, uint16_t *port);
 
 /* ADDR or ADDR:PORT. An IPv6 address needs brackets before a port. */
 int endpoint_parse(const char *value, struct endpoint *endpoint);
+/* The same, or else HOST or HOST:PORT. Then the address is unset, and *host is a symbol. */
+int endpoint_or_host_parse(const char *value, struct endpoint *endpoint, const char **host);
 /* ADDR:PORT to listen on, where the address may be 0.0.0.0, left out, or [::]. */
 int listener_parse(const char *value, struct endpoint *endpoint);
 struct text endpoint_text(const struct endpoint *endpoint);

@@ -24,29 +24,81 @@ static int parse_ports(char *value, struct service_key *key)
 	return 0;
 }
 
-static int parse_service_key(char *value, struct service_key *key)
+void service_keys_free(struct service_keys *keys)
+{
+	free(keys->items);
+	*keys = (struct service_keys){};
+}
+
+bool service_keys_have(const struct service_keys *keys, const struct service_key *key)
+{
+	for_each(each, keys->items, keys->count)
+		if (!service_key_compare(each, key))
+			return true;
+	return false;
+}
+
+static int add_ports(const char *ports, struct service_key key, struct service_keys *keys)
+{
+	char *copy __free = duplicate(ports, strlen(ports) + 1, 1);
+
+	for (char *rest = copy; rest;) {
+		key.port_min = 0;
+		if (parse_ports(trim(strsep(&rest, ",")), &key))
+			return -1;
+		if (service_keys_have(keys, &key))
+			return fail("%s is given twice", service_key_text(&key).s);
+		if (keys->count == MAX_ADDRESSES)
+			return fail(
+				"a service can have at most %d addresses; use a range of ports or "
+				"a prefix",
+				MAX_ADDRESSES);
+		*append(keys->items, keys->count) = key;
+	}
+	return 0;
+}
+
+static int parse_service_keys(char *value, struct service_keys *keys)
 {
 	struct prefix vips;
-	char *ports, *name;
-	int proto;
+	char *ports, *names;
 
-	if (vips_split(trim(value), &vips, &ports, &name))
+	if (vips_split(trim(value), &vips, &ports, &names))
 		return -1;
-	proto = name ? proto_parse(name) : PCHLB_TCP;
-	if (proto < 0)
-		return -1;
-	*key = (struct service_key){ vips.addr, .proto = proto, .host_bits = 128 - vips.bits };
-	if (!ports)
-		return fail("it has no port; write one like " SERVICE_EXAMPLES);
-	return parse_ports(ports, key);
+	do {
+		int proto = names ? proto_parse(strsep(&names, "+")) : PCHLB_TCP;
+
+		if (proto < 0)
+			return -1;
+		if (!ports)
+			return fail("it has no port; write one like " SERVICE_EXAMPLES);
+		if (add_ports(ports,
+			      (struct service_key){ vips.addr, .proto = proto,
+						    .host_bits = 128 - vips.bits },
+			      keys))
+			return -1;
+	} while (names);
+	return 0;
+}
+
+int service_keys_parse(const char *value, struct service_keys *keys)
+{
+	char *copy __free = duplicate(value, strlen(value) + 1, 1);
+
+	return parse_service_keys(copy, keys) ? fail_in("bad service %s", quoted(value).s) : 0;
 }
 
 int service_key_parse(const char *value, struct service_key *key)
 {
-	char *copy __free = duplicate(value, strlen(value) + 1, 1);
+	struct service_keys keys __cleanup(service_keys_free) = {};
 
 	*key = (struct service_key){};
-	return parse_service_key(copy, key) ? fail_in("bad service %s", quoted(value).s) : 0;
+	if (service_keys_parse(value, &keys))
+		return -1;
+	if (keys.count != 1)
+		return fail("%s has several ports or protocols; give one of them", quoted(value).s);
+	*key = keys.items[0];
+	return 0;
 }
 
 struct text service_key_text(const struct service_key *key)

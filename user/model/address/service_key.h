@@ -4,6 +4,7 @@
 #define PCHLB_MODEL_ADDRESS_SERVICE_KEY_H
 
 #include "abi/service.h"
+#include "abi/tally.h"
 #include "address.h"
 
 struct service_key {
@@ -12,6 +13,18 @@ struct service_key {
 	uint8_t proto;
 	uint8_t host_bits; /* those that vary in its prefix; 0 for a single VIP */
 };
+
+#define MAX_ADDRESSES PCHLB_MAX_ADDRESSES
+
+struct service_keys {
+	struct service_key *items; /* grown by append() */
+	uint32_t count;
+};
+
+void service_keys_free(struct service_keys *keys);
+/* Adds those of a text that may have several ports or protocols, like 198.18.0.1:53,853/tcp+udp. */
+int service_keys_parse(const char *value, struct service_keys *keys);
+bool service_keys_have(const struct service_keys *keys, const struct service_key *key);
 
 int service_key_parse(const char *value, struct service_key *key);
 struct text service_key_text(const struct service_key *key);

@@ -25,6 +25,12 @@ uint64_t service_fingerprint(const struct service *service)
 		state = absorb(state, (uint64_t)service->key.host_bits << 32);
 	if (options->quic)
 		state = absorb(state, 1ULL << 48);
+	for_each(key, service->others.items, service->others.count)
+		state = absorb(pchlb_absorb(state, &key->vip),
+			       (uint64_t)pchlb_scope(key->proto, key->host_bits) << 32 |
+				       (uint32_t)key->port_min << 16 | key->port_max);
+	if (options->balance)
+		state = absorb(state, 1ULL << 50);
 	if (options->failback)
 		state = absorb(state, 1ULL << 49);
 	if (options->persistence)
@@ -35,6 +41,8 @@ uint64_t service_fingerprint(const struct service *service)
 	for_each(backend, service->backends, service->backend_count) {
 		state = absorb(pchlb_absorb(state, &backend->at.addr), backend->at.port);
 		state = absorb(absorb(state, backend->options.shed), backend->options.state);
+		if (backend->options.max_connections)
+			state = absorb(state, backend->options.max_connections);
 		if (backend->options.quic_id.len)
 			state = absorb(absorb(state, backend->options.quic_id.len),
 				       quic_id_name(&backend->options.quic_id));

@@ -2,6 +2,7 @@
 #include <time.h>
 
 #include "marks.h"
+#include "model/service/addresses.h"
 #include "model/service/health.h"
 #include "model/service/options.h"
 #include "plan.h"
@@ -42,7 +43,7 @@ void plan_add(struct plan *plan, const struct service *before, struct service *a
 	if (!before || !after || inherit(after, before) || !slots_equal(before, after) ||
 	    !marks_equal(before, after, now) || !allow_equal(&before->allow, &after->allow) ||
 	    settings_differ(service_settings, &before->options, &after->options) ||
-	    !checks_equal(before, after) ||
+	    !checks_equal(before, after) || !addresses_equal(before, after) ||
 	    memcmp(discover_of(before), discover_of(after), sizeof(struct discover)) != 0)
 		*append(plan->changes, plan->count) = (struct change){ before, after };
 }

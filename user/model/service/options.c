@@ -9,6 +9,7 @@ static const char *const flows_names[] = { "stateless", "track", "second-chance"
 					   NULL };
 static const char *const hash_names[] = { "5-tuple", "3-tuple", "source", NULL };
 static const char *const when_empty_names[] = { "reject", "drop", "any", NULL };
+static const char *const balance_names[] = { "hash", "least-connections", NULL };
 static const char *const failback_names[] = { "keep", "reset", NULL };
 
 /* What IPVS, keepalived and everyday speech call the same things. */
@@ -22,6 +23,11 @@ static const struct synonym mode_synonyms[] = {
 	{ "masq", "nat" },
 	{ "masquerading", "nat" },
 	{ "fnat", "fullnat" },
+	{},
+};
+static const struct synonym balance_synonyms[] = {
+	{ "leastconn", "least-connections" },
+	{ "wlc", "least-connections" },
 	{},
 };
 static const struct synonym state_synonyms[] = {
@@ -38,6 +44,9 @@ static const struct synonym state_synonyms[] = {
 const struct setting stored_service_settings[] = {
 	{ "owner", OPTION_TEXT, SERVICE(owner), .tag = 17 },
 	{ "further-checks", OPTION_NUMBER, SERVICE(further_checks), .tag = 18 },
+	{ "lead", OPTION_SYMBOL, SERVICE(lead), .tag = 22 },
+	{ "client-lead", OPTION_SYMBOL, SERVICE(client_lead), .tag = 23 },
+	{ "changed-at", OPTION_NUMBER, SERVICE(changed_at), .tag = 24 },
 	{ "mode", OPTION_NAME, SERVICE(mode), .names = mode_names, .synonyms = mode_synonyms,
 	  .tag = 1, .help = "how packets reach a backend" },
 	{ "flows", OPTION_NAME, SERVICE(flows), .names = flows_names, .tag = 2,
@@ -70,6 +79,11 @@ const struct setting stored_service_settings[] = {
 	  .help = "follow QUIC connections by their id when a client's address changes" },
 	{ "failback", OPTION_NAME, SERVICE(failback), .names = failback_names, .tag = 19,
 	  .help = "what becomes of the backups' flows when a backend returns (default keep)" },
+	{ "balance", OPTION_NAME, SERVICE(balance), .names = balance_names,
+	  .synonyms = balance_synonyms, .tag = 20,
+	  .help = "what picks a new flow's backend (default hash)" },
+	{ "name", OPTION_SYMBOL, SERVICE(name), "NAME", .tag = 21,
+	  .help = "a word that commands accept in place of its address (default none)" },
 	{},
 };
 
@@ -84,6 +98,12 @@ const struct setting backend_settings[] = {
 	  .help = "use it only when no ordinary backend is available" },
 	{ "quic-id", OPTION_QUIC_ID, BACKEND(quic_id), "HEX", .tag = 5,
 	  .help = "the server id in its QUIC connection ids (default none)" },
+	{ "max-connections", OPTION_NUMBER, BACKEND(max_connections), "N", .high = MAX_FLOWS,
+	  .tag = 6, .help = "with so many open, new flows go elsewhere (default 0: no limit)" },
+	{ "name", OPTION_SYMBOL, BACKEND(name), "NAME", .tag = 7,
+	  .help = "a word that commands accept in place of its address (default none)" },
+	{ "host", OPTION_SYMBOL, BACKEND(host), "HOST", .tag = 8,
+	  .help = "the host name that has given its address, which the daemon follows" },
 	{},
 };
 

@@ -6,8 +6,8 @@
 #include "service.h"
 
 extern const struct setting stored_service_settings[]; /* in struct service_options */
-/* Those that users see and set: all but the first two. */
-#define service_settings (&stored_service_settings[2])
+/* Those that users see and set: all but the first five. */
+#define service_settings (&stored_service_settings[5])
 extern const struct setting backend_settings[]; /* in struct backend_options */
 extern const struct setting discover_settings[]; /* in struct discover */
 extern const struct setting mark_settings[]; /* in struct mark */

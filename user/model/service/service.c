@@ -27,6 +27,11 @@ struct service service_copy(const struct service *service)
 {
 	struct service copy = *service;
 
+	copy.others = (struct service_keys){};
+	for_each(key, service->others.items, service->others.count)
+		*append(copy.others.items, copy.others.count) = *key;
+	copy.hosts = NULL;
+	copy.host_count = 0;
 	copy.checks = NULL;
 	copy.check_count = 0;
 	for_each(check, service->checks, service->check_count)
@@ -98,10 +103,27 @@ void service_free(struct service *service)
 	free(service->marks);
 	free(service->discover);
 	free(service->checks);
+	free(service->hosts);
+	service_keys_free(&service->others);
 	free(service->backends);
 	for_each(slots, service->slots, ARRAY_SIZE(service->slots))
 		free(slots->owners);
 	*service = (struct service){};
+}
+
+struct text titled(struct text address, const char *name)
+{
+	return name ? text("%s (%s)", address.s, name) : address;
+}
+
+struct text service_title(const struct service *service)
+{
+	return titled(service_key_text(&service->key), service->options.name);
+}
+
+struct text backend_title(const struct backend *backend)
+{
+	return titled(endpoint_text(&backend->at), backend->options.name ?: backend->options.host);
 }
 
 /* A backend starts with its endpoint, and a service with its key. */
@@ -175,11 +197,27 @@ bool service_uses_table(const struct service *service, enum pchlb_flow_table tab
 	return false;
 }
 
+bool service_records_flows(const struct service *service)
+{
+	for_each(backend, service->backends, service->options.quic ? service->backend_count : 0)
+		if (backend->options.quic_id.len)
+			return false;
+	return service_flows(service) == PCHLB_FLOWS_TRACK;
+}
+
+bool service_goes_by_load(const struct service *service)
+{
+	for_each(backend, service->backends, service->backend_count)
+		if (backend->options.max_connections)
+			return true;
+	return service->options.balance == BALANCE_LEAST_CONNECTIONS;
+}
+
 bool service_never_settles(const struct service *service)
 {
 	return service_uses_table(service, PCHLB_FLOW_TABLE) &&
 	       (service_uses_table(service, PCHLB_CLIENT_TABLE) ||
-		service_uses_table(service, PCHLB_QUIC_TABLE));
+		service_uses_table(service, PCHLB_QUIC_TABLE) || service_goes_by_load(service));
 }
 
 const struct prefix *service_nat_source(const struct service *service)
@@ -244,7 +282,8 @@ uint32_t service_available(const struct service *service)
 enum backend_state backend_state(const struct backend *backend)
 {
 	const struct backend_health *health = &backend->health;
-	bool declines = health->wish != WISH_READY || health->withheld == 100;
+	bool declines =
+		health->wish != WISH_READY || health->withheld == 100 || health->departed_at;
 
 	if (health->failing && (health->unproven || !health->drains))
 		return STATE_DOWN;
@@ -289,6 +328,14 @@ bool backend_is_alive(const struct backend *backend)
 	return backend_state(backend) != STATE_DOWN;
 }
 
+void traffic_add(struct traffic *sum, const struct traffic *traffic)
+{
+	for (int i = 0; i < PCHLB_DIRECTIONS; i++) {
+		sum->of[i].packets += traffic->of[i].packets;
+		sum->of[i].bytes += traffic->of[i].bytes;
+	}
+}
+
 void services_sort(struct services *services)
 {
 	sort(services->items, services->count, sizeof(struct service), by_service_key);
@@ -298,6 +345,14 @@ struct service *services_find(const struct services *services, const struct serv
 {
 	return search(key, services->items, services->count, sizeof(struct service),
 		      by_service_key);
+}
+
+const struct service *services_find_name(const struct services *services, const char *name)
+{
+	for_each(service, services->items, services->count)
+		if (service->options.name && !strcmp(service->options.name, name))
+			return service;
+	return NULL;
 }
 
 const struct service *services_match(const struct services *services, const struct endpoint *to,
@@ -316,7 +371,7 @@ int services_check_size(const struct services *services)
 			    "use port ranges, or several balancers",
 			    MAX_SERVICES);
 	for_each(service, services->items, services->count)
-		backends += service->backend_count;
+		backends += service->backend_count * (1 + (size_t)service->others.count);
 	if (backends > MAX_BACKENDS)
 		return fail("there are more backends than the limit of %u; use several balancers",
 			    MAX_BACKENDS);

@@ -33,6 +33,11 @@ enum backend_state {
 	STATE_DOWN,
 };
 
+enum balance {
+	BALANCE_HASH,
+	BALANCE_LEAST_CONNECTIONS,
+};
+
 enum failback {
 	FAILBACK_KEEP,
 	FAILBACK_RESET,
@@ -40,13 +45,17 @@ enum failback {
 
 /* Neither these options nor the health have padding, so that memcmp() compares two. */
 struct backend_options {
+	const char *name, *host; /* symbols; the daemon follows the host's addresses */
 	uint32_t weight;
+	uint32_t max_connections; /* 0 for no limit */
 	uint8_t shed; /* percent */
 	uint8_t state;
 	uint8_t backup;
-	uint8_t reserved;
+	uint8_t reserved[5];
 	struct quic_id quic_id;
 };
+
+_Static_assert(sizeof(struct backend_options) == 48, "the options have no padding");
 
 /* What a backend has asked for in its replies to a check of type agent. */
 enum backend_wish {
@@ -58,6 +67,7 @@ enum backend_wish {
 /* What happens to a backend at run time. No file says it, and applying one keeps it. */
 struct backend_health {
 	uint32_t since; /* Unix time when it began to fail, be cut off or go unchecked; or 0 */
+	uint32_t departed_at; /* Unix time when its host name lost this address; or 0 */
 	struct cause cause;
 	uint8_t failing; /* any of its checks */
 	/* A bit for each check that fails by no fault of this host, and for each that it answers.
@@ -80,6 +90,9 @@ struct backend_health {
 
 struct service_options {
 	char owner[16]; /* the name of the source that has made the service */
+	const char *name; /* a symbol, as are the next two, which are for addresses.h */
+	const char *lead, *client_lead;
+	uint32_t changed_at; /* Unix time; the store sets it */
 	uint64_t seed;
 	struct prefix source[2]; /* indexed by "is IPv4"; unset where bits is 0 */
 	struct prefix nat_source[2]; /* the same */
@@ -93,6 +106,7 @@ struct service_options {
 	uint8_t when_empty;
 	uint8_t quic;
 	uint8_t failback;
+	uint8_t balance;
 	uint8_t further_checks; /* only in the maps, where it tells how many follow the first */
 };
 
@@ -113,7 +127,10 @@ struct backend {
 	struct backend_health health;
 	struct handle handle;
 	union pchlb_addr source; /* our own address towards it */
+	uint32_t earlier_packets; /* the low bits of its count when its service last changed */
 	struct traffic traffic; /* only in a struct view */
+	uint64_t recent_packets; /* the same */
+	uint32_t connections; /* the same */
 	bool silent; /* the same; see silence.h */
 	bool refusing; /* the same: it has refused a SYN, and accepted none since or just before */
 	double port_load; /* the share of its source ports that flows need; see nat_load.h */
@@ -170,8 +187,18 @@ struct history {
 			    */
 };
 
+/* A backend that a file or a command gives by its host name. Its address is unset. */
+struct host {
+	struct endpoint at;
+	struct backend_options options;
+	bool is_found; /* so the service has a backend for each of its addresses */
+};
+
 struct service {
 	struct service_key key;
+	struct service_keys others; /* its further addresses, sorted; see addresses.h */
+	struct host *hosts; /* only until it is stored */
+	uint32_t host_count;
 	struct service_options options;
 	struct traffic
 		traffic; /* of its former backends; in a struct view, of the present ones too */
@@ -198,7 +225,8 @@ struct services {
 
 struct service service_default(void);
 struct backend backend_default(void);
-/* Without the marks and the history, which a change brings up to date from the original. */
+/* Without the hosts, and without the marks and the history, which a change brings up to date from
+ * the original. */
 struct service service_copy(const struct service *service);
 void service_free(struct service *service);
 void history_free(struct history *history);
@@ -210,6 +238,11 @@ bool checks_equal(const struct service *a, const struct service *b);
 bool service_checks_via_vip(const struct service *service);
 /* Whether a flow that moves to another backend breaks, as with TCP and QUIC. */
 bool service_has_connections(const struct service *service);
+
+/* An address, and the name if there is one. */
+struct text titled(struct text address, const char *name);
+struct text service_title(const struct service *service);
+struct text backend_title(const struct backend *backend);
 
 /* Restores the order of the backends. Fails on a duplicate. */
 int service_sort(struct service *service);
@@ -224,6 +257,10 @@ void service_warn_of_twins(const struct service *service);
  */
 enum pchlb_flows service_flows(const struct service *service);
 bool service_uses_table(const struct service *service, enum pchlb_flow_table table);
+/* Whether each connection has an entry, so that they can be counted. */
+bool service_records_flows(const struct service *service);
+/* Whether the datapath counts them too, because new flows go by their number. */
+bool service_goes_by_load(const struct service *service);
 /* Whether all of its packets read the flow table, watched or not. */
 bool service_never_settles(const struct service *service);
 /* The addresses that replace its clients' in SNAT, or NULL if the host's own does. */
@@ -251,8 +288,11 @@ uint32_t backend_shed(const struct backend *backend);
 /* As users see it: weight 0 drains, and one that fails its checks is down or drains. */
 enum backend_state backend_state(const struct backend *backend);
 
+void traffic_add(struct traffic *sum, const struct traffic *traffic);
+
 void services_sort(struct services *services);
 struct service *services_find(const struct services *services, const struct service_key *key);
+const struct service *services_find_name(const struct services *services, const char *name);
 /* As service_key_match(). */
 const struct service *services_match(const struct services *services, const struct endpoint *to,
 				     uint8_t proto);

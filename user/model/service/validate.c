@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <netinet/in.h>
 
+#include "addresses.h"
 #include "options.h"
 #include "quic.h"
 #include "validate.h"
@@ -119,19 +120,77 @@ static int check_checks(const struct service *service)
 	return agents > 1 ? fail("only one of a service's checks can have type agent") : 0;
 }
 
-int service_check(const struct service *service)
+static int check_load(const struct service *service)
 {
-	if (service->options.mode == MODE_UNSET)
-		return fail("no mode is given; choose %s", alternatives(mode_names).s);
-	if (check_flows(service) || allow_check(&service->allow, &service->key.vip) ||
-	    check_nat_source(service) || quic_check(service) ||
-	    (service->discover && check_discover(service->discover, service)))
+	const char *what = service->options.balance ? "least-connections" : "max-connections";
+
+	if (!service_goes_by_load(service))
+		return 0;
+	if (service->options.flows != PCHLB_FLOWS_TRACK)
+		return fail(
+			"%s has to count connections, and 'flows %s' does not record them all; "
+			"use 'flows track'",
+			what,
+			setting_text(setting_find(service_settings, "flows"), &service->options).s);
+	if (service->options.quic)
+		return fail("%s counts flows, and with quic a connection may have many; use one of "
+			    "the two",
+			    what);
+	return 0;
+}
+
+static int by_name(const void *a, const void *b)
+{
+	const struct backend_options *x = a, *y = b;
+
+	return strcmp(x->name, y->name);
+}
+
+/* The addresses of one host may share a name. */
+static int check_names(const struct service *service)
+{
+	struct backend_options *named __free = NULL;
+	size_t count = 0;
+
+	for_each(backend, service->backends, service->backend_count)
+		if (backend->options.name)
+			*append(named, count) = backend->options;
+	sort(named, count, sizeof(*named), by_name);
+	for (size_t i = 1; i < count; i++)
+		if (named[i].name == named[i - 1].name &&
+		    (!named[i].host || named[i].host != named[i - 1].host))
+			return fail("two backends have the name %s; rename one", named[i].name);
+	return 0;
+}
+
+/* For each of its addresses, which is in @service->key. */
+static int check_address(const struct service *service)
+{
+	if (allow_check(&service->allow, &service->key.vip) || check_nat_source(service) ||
+	    quic_check(service))
 		return -1;
-	if (check_checks(service))
-		return fail_in("%s", "check");
 	for_each(backend, service->backends, service->backend_count)
 		if (service_check_backend(service, backend))
 			return -1;
+	return 0;
+}
+
+int service_check(const struct service *service)
+{
+	struct service one = *service;
+
+	if (service->options.mode == MODE_UNSET)
+		return fail("no mode is given; choose %s", alternatives(mode_names).s);
+	if (check_flows(service) || check_load(service) || check_names(service) ||
+	    (service->discover && check_discover(service->discover, service)))
+		return -1;
+	for_each_address(key, service) {
+		one.key = *key;
+		if (check_address(&one))
+			return key == &service->key ? -1 : fail_in("%s", service_key_text(key).s);
+	}
+	if (check_checks(service))
+		return fail_in("%s", "check");
 	if (service_weight(service) > MAX_SLOTS)
 		return fail("the weights add up to more than the limit of %u slots; lower them",
 			    MAX_SLOTS);

@@ -14,7 +14,7 @@ static bool is_stored_as_text(const struct setting *setting)
 {
 	return setting->type == OPTION_TEXT || setting->type == OPTION_STATUSES ||
 	       setting->type == OPTION_PREFIXES || setting->type == OPTION_LENGTHS ||
-	       setting->type == OPTION_QUIC_ID;
+	       setting->type == OPTION_QUIC_ID || setting->type == OPTION_SYMBOL;
 }
 
 static bool is_stored_as_bytes(const struct setting *setting)

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "base/names.h"
+#include "base/symbol.h"
 #include "bytes.h"
 #include "model/address/address.h"
 #include "quic_id.h"
@@ -139,6 +140,19 @@ static int parse_amount(const struct setting *setting, const char *value, uint64
 	return 0;
 }
 
+static int parse_symbol(const struct setting *setting, const char *value, const char **field)
+{
+	if (*value && is_a(setting, "NAME") && !is_name(value))
+		return fail(
+			"%s cannot be a name; start with a letter, go on with up to 62 letters, "
+			"digits, '-', '_' or '.', and do not take 'all'",
+			quoted(value).s);
+	if (*value && is_a(setting, "HOST") && !is_host_name(value))
+		return fail("%s is not a host name", quoted(value).s);
+	*field = symbol(value);
+	return 0;
+}
+
 int setting_parse(const struct setting *setting, const char *value, void *options)
 {
 	void *field = (char *)options + setting->offset;
@@ -172,6 +186,8 @@ int setting_parse(const struct setting *setting, const char *value, void *option
 		return parse_lengths(value, field) ? fail_in("%s", setting->name) : 0;
 	case OPTION_BYTES:
 		return bytes_set(field, value, strlen(value)) ? fail_in("%s", setting->name) : 0;
+	case OPTION_SYMBOL:
+		return parse_symbol(setting, value, field) ? fail_in("%s", setting->name) : 0;
 	case OPTION_WORDS:
 		return words_add(field, value) ? fail_in("%s", setting->name) : 0;
 	case OPTION_STATUSES:
@@ -205,6 +221,8 @@ struct text setting_text(const struct setting *setting, const void *options)
 		return duration_text(setting_number(setting, options));
 	case OPTION_BYTES:
 		return bytes_text((const void *)field);
+	case OPTION_SYMBOL:
+		return text("%s", *(const char *const *)field ?: "");
 	case OPTION_WORDS:
 		return words_text((const void *)field);
 	case OPTION_STATUSES:

@@ -17,6 +17,7 @@ enum option_type {
 	OPTION_PREFIXES, /* struct prefix[2] */
 	OPTION_LENGTHS, /* of prefixes: uint8_t[2], indexed by "is IPv4" */
 	OPTION_TEXT,
+	OPTION_SYMBOL, /* see base/symbol.h */
 	OPTION_BYTES, /* struct bytes */
 	OPTION_WORDS, /* struct bytes, with a zero after each word */
 	OPTION_STATUSES, /* struct statuses */
@@ -33,7 +34,8 @@ struct setting {
 	const char *name;
 	enum option_type type;
 	size_t offset, size;
-	const char *metavar; /* a "PORT" may be a name, and a "PERCENT" may end in its sign */
+	const char *metavar; /* a "PORT" may be a name, and a "PERCENT" may end in its sign; a
+				"NAME" or "HOST" is checked */
 	const char *help;
 	const char *const *names;
 	const struct synonym *synonyms; /* NULL, or ends with a row that has no word */

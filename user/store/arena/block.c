@@ -2,6 +2,7 @@
 #include "allowed.h"
 #include "block.h"
 #include "model/placement/marks.h"
+#include "model/service/addresses.h"
 #include "model/service/health.h"
 #include "server_ids.h"
 #include "user_part.h"
@@ -24,7 +25,7 @@ static uint32_t member_word(const struct backend *backend, enum pchlb_pool pool)
 	if (backend_state(backend) == STATE_DRAIN)
 		word |= PCHLB_MEMBER_DRAINING;
 	if ((backend->options.backup && pool == PCHLB_POOL_ORDINARY) ||
-	    ((backend->health.failing || backend->health.unready ||
+	    ((backend->health.failing || backend->health.unready || backend->health.departed_at ||
 	      backend->health.wish == WISH_MAINT) &&
 	     pool != PCHLB_POOL_ANY))
 		word |= PCHLB_MEMBER_STANDBY;
@@ -99,7 +100,7 @@ static bool is_plain(const struct pchlb_service *header)
 	return !header->translation && header->hash == PCHLB_HASH_5_TUPLE &&
 	       header->port_min == header->port_max && header->pool == PCHLB_POOL_ORDINARY &&
 	       !header->source_prefixes && !header->persistent && !header->has_allow &&
-	       !header->serves_here && !header->host_bits && !header->quic;
+	       !header->serves_here && !header->host_bits && !header->quic && !header->by_load;
 }
 
 /* For a prefix, each packet finishes the salt with its own VIP. */
@@ -124,6 +125,8 @@ static void encode_header(union pchlb_line *block, const struct service *service
 		.flows = service_flows(service),
 		.persistent = options->persistence != 0,
 		.quic = options->quic,
+		.by_load = service_goes_by_load(service),
+		.least_connections = options->balance == BALANCE_LEAST_CONNECTIONS,
 		.has_allow = service->allow.count != 0,
 		.serves_here = service->serves_here,
 		.hash = table->hash,
@@ -151,6 +154,17 @@ static void encode_nat_source(union pchlb_line *block, const struct prefix *pref
 	if (prefix)
 		block[block[2].affinity.nat_source].nat_source =
 			(struct pchlb_nat_source){ prefix->addr, ~prefix_mask(prefix).words[3] };
+}
+
+static void encode_shared_clients(union pchlb_line *block, const struct balancer *balancer,
+				  const struct service *service)
+{
+	struct service_key lead = service_key_in(service, PCHLB_CLIENT_TABLE);
+
+	if (block[2].affinity.shared_clients)
+		block[block[2].affinity.shared_clients].shared_clients =
+			(struct pchlb_shared_clients){ balancer_flow_salt(balancer, &lead, NULL),
+						       lead.port_min, lead.port_max };
 }
 
 static void encode_table(uint32_t *words, const struct service *service,
@@ -231,6 +245,8 @@ static union pchlb_line *lay_out(const struct service *service, const struct tab
 	extra.user += PCHLB_LINES(allowed_bytes(service->allow.count));
 	if (service_nat_source(service))
 		affinity.nat_source = extra.user++;
+	if (service->options.client_lead)
+		affinity.shared_clients = extra.user++;
 	if (server_ids_lines(service))
 		affinity.server_ids = extra.user;
 	extra.user += server_ids_lines(service);
@@ -251,6 +267,7 @@ struct block block_encode(const struct balancer *balancer, const struct service 
 	encode_header(block, service, &table);
 	encode_times(block, service, clock);
 	encode_nat_source(block, service_nat_source(service));
+	encode_shared_clients(block, balancer, service);
 	encode_table((uint32_t *)&block[PCHLB_HEADER_LINES], service, &table.select);
 	user_part_encode(block, service, &settings);
 	encode_members(block, service);

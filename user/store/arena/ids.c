@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include <time.h>
+
 #include "directory.h"
 #include "ids.h"
 #include "model/placement/slots.h"
@@ -149,6 +151,20 @@ static int keep_traffic_of_removed(struct ids *ids, const struct service *before
 	return 0;
 }
 
+/* The shares that status shows are of the packets since then. */
+static int note_packets(struct ids *ids, struct service *service)
+{
+	struct traffic traffic;
+
+	service->options.changed_at = time(NULL);
+	for_each(backend, service->backends, service->backend_count) {
+		if (traffic_read(ids->reader, backend->handle.id, &traffic))
+			return -1;
+		backend->earlier_packets = traffic.of[PCHLB_FROM_CLIENT].packets;
+	}
+	return 0;
+}
+
 int ids_assign(struct balancer *balancer, const struct plan *plan)
 {
 	TRAFFIC_READER(reader, balancer);
@@ -158,7 +174,8 @@ int ids_assign(struct balancer *balancer, const struct plan *plan)
 	if (wanted && make_room(&ids, wanted))
 		return -1;
 	for_each(change, plan->changes, plan->count) {
-		if (change->after && assign(&ids, change->after))
+		if (change->after &&
+		    (assign(&ids, change->after) || note_packets(&ids, change->after)))
 			return -1;
 		if (change->after && change->before &&
 		    keep_traffic_of_removed(&ids, change->before, change->after))

@@ -3,8 +3,9 @@
 #include "model/service/options.h"
 #include "user_part.h"
 
-#define HEALTH(field) FIELD(backend_health, field)
+#define HEALTH(field) FIELD(backend, health.field)
 
+/* In struct backend. */
 static const struct setting health_settings[] = {
 	{ "failing", OPTION_BOOL, HEALTH(failing), .tag = 1 },
 	{ "ramp", OPTION_NUMBER, HEALTH(ramp), .tag = 2 },
@@ -19,6 +20,8 @@ static const struct setting health_settings[] = {
 	{ "answered-checks", OPTION_NUMBER, HEALTH(answered_checks), .tag = 11 },
 	{ "since", OPTION_NUMBER, HEALTH(since), .tag = 12 },
 	{ "cause", OPTION_NUMBER, HEALTH(cause), .tag = 13 },
+	{ "departed-at", OPTION_NUMBER, HEALTH(departed_at), .tag = 14 },
+	{ "earlier-packets", OPTION_NUMBER, FIELD(backend, earlier_packets), .tag = 15 },
 	{},
 };
 
@@ -54,7 +57,7 @@ struct packed user_part_settings(const struct service *service)
 	settings_pack(&packed, discover_settings, discover_of(service), &no_discover);
 	for_each(backend, service->backends, service->backend_count) {
 		settings_pack(&packed, backend_settings, &backend->options, &plain.options);
-		settings_pack(&packed, health_settings, &backend->health, &plain.health);
+		settings_pack(&packed, health_settings, backend, &plain);
 	}
 	return packed;
 }
@@ -131,7 +134,7 @@ static struct backend decode_backend(const struct balancer *balancer, uint32_t i
 	backend.handle = (struct handle){ id, record->member };
 	backend.source = record->source;
 	settings_unpack(settings, backend_settings, &backend.options);
-	settings_unpack(settings, health_settings, &backend.health);
+	settings_unpack(settings, health_settings, &backend);
 	return backend;
 }
 

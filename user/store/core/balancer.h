@@ -26,6 +26,8 @@
 #define MAP_FLOW_ENDS "pchlb_flow_ends"
 #define MAP_NATS "pchlb_nats"
 #define MAP_NAT_LINKS "pchlb_nat_links"
+#define MAP_TALLIES "pchlb_tallies"
+#define MAP_STUBS "pchlb_stubs"
 #define MAP_NAT_HINTS "pchlb_nat_hints"
 
 enum access {

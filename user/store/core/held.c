@@ -15,6 +15,8 @@
 		sizeof(uint32_t), sizeof(struct pchlb_flow_line), BPF_F_MMAPABLE, table }, \
 	[HELD_CLIENTS6 + (table)] = ADDRESSES(PCHLB_CLIENT_END, table, stem "_addr"), \
 	[HELD_VIPS + (table)] = ADDRESSES(PCHLB_VIP_END, table, stem "_vip")
+#define STUBS(table, name) [HELD_STUBS + (table)] = { MAP_STUBS, name, BPF_MAP_TYPE_ARRAY, \
+	sizeof(uint32_t), sizeof(union pchlb_stub), BPF_F_MMAPABLE | BPF_F_INNER_MAP, table }
 /* clang-format on */
 
 #define NAT_KINDS (1 << HELD_NATS | 1 << HELD_NAT_INDEX)
@@ -36,6 +38,10 @@ static const struct shape {
 			     sizeof(struct pchlb_tuple), sizeof(uint32_t) },
 	[HELD_NAT_HINTS] = { MAP_NAT_HINTS, "pchlb_nat_hint", BPF_MAP_TYPE_ARRAY, sizeof(uint32_t),
 			     sizeof(struct pchlb_nat_hints), BPF_F_MMAPABLE },
+	[HELD_TALLIES] = { MAP_TALLIES, "pchlb_tally", BPF_MAP_TYPE_ARRAY, sizeof(uint32_t),
+			   sizeof(struct pchlb_tally), BPF_F_MMAPABLE | BPF_F_INNER_MAP },
+	STUBS(PCHLB_STUBS_OF_FLOWS, "pchlb_flow_stub"),
+	STUBS(PCHLB_STUBS_OF_TRANSLATIONS, "pchlb_nat_stub"),
 };
 
 static uint32_t entries_of(enum held_kind kind, const struct pchlb_limits *limits)
@@ -51,6 +57,10 @@ static uint32_t entries_of(enum held_kind kind, const struct pchlb_limits *limit
 	case HELD_NATS:
 	case HELD_NAT_HINTS:
 		return max(limits->nat_flows, PCHLB_MIN_NAT_CHUNK);
+	case HELD_TALLIES:
+		return PCHLB_IDS(limits->backends);
+	case HELD_STUBS:
+		return shapes[kind].index ? limits->nat_flows : PCHLB_FLOW_ENTRIES(limits->flows);
 	}
 	return 0;
 }

@@ -13,6 +13,8 @@ enum held_kind {
 	HELD_NATS = HELD_VIPS + PCHLB_FLOW_TABLES,
 	HELD_NAT_INDEX,
 	HELD_NAT_HINTS,
+	HELD_TALLIES,
+	HELD_STUBS, /* plus an enum pchlb_stub_table */
 };
 
 /* An array of one of those kinds, in memory. It has no elements if no service has needed it. */

@@ -95,14 +95,6 @@ int traffic_restart(struct traffic_reader *reader, uint32_t id)
 	return 0;
 }
 
-void traffic_add(struct traffic *sum, const struct traffic *traffic)
-{
-	for (int i = 0; i < PCHLB_DIRECTIONS; i++) {
-		sum->of[i].packets += traffic->of[i].packets;
-		sum->of[i].bytes += traffic->of[i].bytes;
-	}
-}
-
 /* A backend that turns away only some clients soon accepts another. */
 static bool is_refusing(const struct pchlb_backend *backend, const struct clock *clock)
 {

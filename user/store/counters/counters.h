@@ -23,7 +23,6 @@ int traffic_read(struct traffic_reader *reader, uint32_t id, struct traffic *tra
 int traffic_restart(struct traffic_reader *reader, uint32_t id);
 /* Sets "traffic" and "silent" in the services and their backends. */
 int traffic_judge(const struct balancer *balancer, struct services *services);
-void traffic_add(struct traffic *sum, const struct traffic *traffic);
 
 /* How many ids have counters. */
 uint32_t counters_room(const struct balancer *balancer);

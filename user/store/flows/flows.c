@@ -3,6 +3,7 @@
 
 #include "flows.h"
 #include "model/placement/table.h"
+#include "model/service/addresses.h"
 
 const char *const flow_state_names[] = {
 	[PCHLB_FLOW_NEW] = "new",
@@ -61,7 +62,7 @@ static void add_handshake(const struct reading *reading, struct known_flow *flow
 static void name_client(struct known_flow *flow, const struct tables *tables,
 			enum pchlb_flow_table table, size_t number, uint64_t tag)
 {
-	const struct service_key *key = &flow->service->key;
+	const struct service_key naming = service_key_in(flow->service, table), *key = &naming;
 	struct flow_name name;
 	bool named = tables_name(tables, table, number, tag, key, &name);
 
@@ -179,6 +180,16 @@ bool flow_is_open(const struct known_flow *flow)
 	return flow->state <= PCHLB_FLOW_ESTABLISHED || flow->idle < PCHLB_QUIET_SECONDS * SECOND;
 }
 
+/* A persistent client's entry may name the backend as another address of the service has it. */
+static bool is_backend(const struct balancer *balancer, uint32_t id, const struct backend *backend,
+		       bool may_be_shared)
+{
+	struct endpoint at = { balancer_addresses(balancer)[id],
+			       ntohs(balancer->backends[id].port) };
+
+	return backend->handle.id == id || (may_be_shared && !endpoint_compare(&at, &backend->at));
+}
+
 static const struct backend *backend_by_tag(const struct tables *tables,
 					    const struct service *service,
 					    enum pchlb_flow_table table, uint64_t tag)
@@ -193,7 +204,9 @@ static const struct backend *backend_by_tag(const struct tables *tables,
 		return NULL;
 	id = tables_owner_id(tables, lease);
 	for_each(backend, service->backends, id ? service->backend_count : 0)
-		if (backend->handle.id == id && service_keeps_flows_on(service, backend))
+		if (is_backend(tables->balancer, id, backend,
+			       table == PCHLB_CLIENT_TABLE && service->options.lead) &&
+		    service_keeps_flows_on(service, backend))
 			return backend;
 	return NULL;
 }
@@ -214,10 +227,11 @@ const struct backend *flows_backend_of_client(const struct tables *tables,
 					      const struct service *service,
 					      const union pchlb_addr *client)
 {
+	struct service_key key = service_key_in(service, PCHLB_CLIENT_TABLE);
 	struct flow_name name = { service_client(service, client) };
 	const struct backend *backend =
 		backend_by_tag(tables, service, PCHLB_CLIENT_TABLE,
-			       tables_tag(tables, PCHLB_CLIENT_TABLE, &service->key, &name));
+			       tables_tag(tables, PCHLB_CLIENT_TABLE, &key, &name));
 
 	if (backend && backend->options.backup && service_pool(service) == PCHLB_POOL_ORDINARY)
 		return NULL;

@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
+#include "model/service/addresses.h"
 #include "lease.h"
 #include "scan.h"
 
@@ -97,11 +98,14 @@ void scan_skip(struct scan *scan, const struct local_node *node, struct entry_pl
 static bool describe_flow(const struct local_node *node, const struct sighting *seen,
 			  const struct service *service, struct flow_record *flow)
 {
+	struct service_key key = service_key_in(service, seen->place.table);
 	struct flow_name name;
 
-	if (!tables_name(&node->tables, seen->place.table, seen->place.number, seen->name,
-			 &service->key, &name))
+	if (!tables_name(&node->tables, seen->place.table, seen->place.number, seen->name, &key,
+			 &name))
 		return false;
+	if (seen->place.table == PCHLB_CLIENT_TABLE)
+		name.vip = service->key.vip;
 	*flow = (struct flow_record){
 		{ .vip = name.vip }, seen->place.table, name.client, name.ports
 	};

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 #include <arpa/inet.h>
 
+#include "model/service/addresses.h"
 #include "lease.h"
 #include "take.h"
 
@@ -82,7 +83,8 @@ enum fate take_flow(struct local_node *node, const struct flow_record *record,
 	enum pchlb_flow_table kind = present_table(record->table);
 	const struct flow_table *table = &node->tables.of[kind];
 	const struct flow_name name = { record->client, record->lease.vip, record->ports };
-	uint64_t tag = tables_tag(&node->tables, record->table, &record->lease.service, &name);
+	struct service_key key = of ? service_key_in(of->service, kind) : record->lease.service;
+	uint64_t tag = tables_tag(&node->tables, record->table, &key, &name);
 	union pchlb_lease new, old;
 	struct pchlb_flow *entry;
 	bool evicted = false;
