@@ -105,7 +105,7 @@ static void put_in_state(struct backend *backend, enum backend_state state)
 }
 
 /* With a @drain, it then waits. */
-static int set_state(const struct args *args, enum backend_state state, struct drain *drain)
+static int set_state(const struct args *args, enum backend_state state, const struct drain *drain)
 {
 	struct selection selection __cleanup(selection_free) = {};
 	int result;
@@ -120,8 +120,7 @@ static int set_state(const struct args *args, enum backend_state state, struct d
 		return -1;
 	if (!drain || args->dry_run)
 		return 0;
-	drain->selection = &selection;
-	return drain_wait(drain);
+	return drain_wait(&(struct drain){ &selection, drain->timeout, drain->quiet, drain->out });
 }
 
 static int up(const struct args *args)

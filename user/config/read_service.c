@@ -224,22 +224,23 @@ static int read_addresses(const struct source *source, const struct node *node,
 			  struct service *service)
 {
 	struct service_keys keys __cleanup(service_keys_free) = {};
-	bool is_list = node->type == NODE_LIST && node->count;
-
+	const struct node *first = node->type == NODE_LIST && node->count ? node->items[0] : NULL;
 	/* YAML takes an IPv6 address with no quotes for a list, and expect() says so. */
-	if (is_list && !strpbrk(node->items[0]->text ?: "", ".["))
-		is_list = false;
-	for_each(item, is_list ? node->items : (struct node **)&node, is_list ? node->count : 1) {
-		if (expect(source, *item, NODE_SCALAR, "a service's address"))
+	bool is_list = first && first->type == NODE_SCALAR && strpbrk(first->text, ".[");
+
+	for (size_t i = 0; i < (is_list ? node->count : 1); i++) {
+		const struct node *item = is_list ? node->items[i] : node;
+
+		if (expect(source, item, NODE_SCALAR, "a service's address"))
 			return -1;
 		/* In a list, YAML has cut "198.18.0.1:80,443" in two. */
-		if (is_list && !strchr((*item)->text, ':'))
+		if (is_list && !strchr(item->text, ':'))
 			return fail_at(
-				source, (*item)->line,
+				source, item->line,
 				"%s is no address; in a list, put one with several ports in quotes",
-				quoted((*item)->text).s);
-		if (service_keys_parse((*item)->text, &keys))
-			return fail_on(source, *item);
+				quoted(item->text).s);
+		if (service_keys_parse(item->text, &keys))
+			return fail_on(source, item);
 	}
 	service_set_addresses(service, &keys);
 	return 0;
