@@ -244,7 +244,7 @@ def test_top_in_a_terminal(stack, lab, tmp_path):
     tmux("new-session", "-d", "-x", "80", "-y", "10", f"{PCHLB} top --interval 200ms")
     stack.callback(tmux, "kill-server", check=False)
     eventually(lambda: re.search(
-        r"drops/s: no-service \d+\n(.*\n){3}  10.0.0.11 +up .*100.0%  #{20}\n"
+        r"drops/s: no-service \d+\n(.*\n){3}  10.0.0.11 +up .*100.0%  #{10}\n"
         r"  10.0.0.12 +down .*\n(.*\n)+... and 3 more", screen()))
     tmux("send-keys", "q")
     eventually(lambda: tmux("has-session", check=False).returncode)

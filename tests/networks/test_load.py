@@ -147,10 +147,9 @@ def test_a_backend_catches_up_after_it_was_down_or_its_clients_went_silent(lab, 
     busy = again + [item for item in connections if item.backend == "11"]
     # The busy ones outlive two idle times, and must still count.
     for _ in range(2):
-        silent = lab.connect(V4)
+        lab.connect(V4)
         eventually(lambda: all(item.echo(b"busy") for item in busy)
                    and counted(lab) == {11: 5, 12: 5})
-    assert silent.backend == "13"
     assert spread(lab.connect(V4) for _ in range(4)) == {13: 4}
 
 

@@ -146,7 +146,7 @@ def test_the_server_reads_nothing_of_the_full_size_packet(lab, family):
     listener.bind((family.vip, 81))
     listener.listen()
     assert probe(lab) == ({family.service(81): {family.lan(11): "answered"}}, [])
-    assert lab.lb.json("stats")["services"][0]["bytes"] > 1500
+    assert lab.lb.json("stats")["services"][0]["bytes"] == 0
     with listener.accept()[0] as connection, pytest.raises(ConnectionResetError):
         connection.recv(1)
     assert backend.snmp()["TcpExtDelayedACKLost"] >= 1

@@ -376,4 +376,5 @@ def test_a_drain_can_end_after_a_quiet_time(bare_wire, flows):
     with pool.kept_busy(PORTS[:1]):
         done = host.pchlb(f"{drain} --quiet 2s --timeout 3s", check=False)
     assert "the time is up" in done.stderr
-    assert host.pchlb(f"{drain} --quiet 300ms").stdout.endswith("no packet for 300ms\n")
+    left = f"{len(PORTS)} idle connections stay" if flows == "track" else "1 idle connection stays"
+    assert host.pchlb(f"{drain} --quiet 300ms").stdout.endswith(f"for 300ms, so {left} open\n")

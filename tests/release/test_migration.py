@@ -29,7 +29,9 @@ SMALL = "--max-services 4 --max-backends 16 --max-slots 64 --max-flows 256 --max
 def covers(new, old):
     """Whether JSON has all that older JSON had, and perhaps more keys."""
     if isinstance(old, dict):
-        return all(key in new and covers(new[key], value) for key, value in old.items())
+        # The measured share was of the backend's whole life, and is now a recent one.
+        return all(key in new and (key == "measured_share" or covers(new[key], value))
+                   for key, value in old.items())
     if isinstance(old, list):
         return len(new) == len(old) and all(map(covers, new, old))
     return new == old

@@ -8,7 +8,7 @@
 #include "streams.h"
 #include "show.h"
 
-#define BAR "####################"
+#define BAR "##########"
 #define ENTER_SCREEN "\033[?1049h\033[?25l\033[?7l"
 #define LEAVE_SCREEN "\033[?7h\033[?25h\033[?1049l"
 #define CLEAR_SCREEN "\033[H\033[J"
