@@ -53,6 +53,8 @@ static enum outcome judge_failure(struct verdict *verdict, enum blame blame, con
 
 	if (health->failing) {
 		verdict->streak = 0;
+		if (health->cut_off && blame == BLAME_BACKEND)
+			log_backend(verdict, "is now held to be at fault: ", why);
 		health->cut_off &= blame != BLAME_BACKEND;
 	} else if (++verdict->streak >= verdict->service->check.fall) {
 		if (blame == BLAME_PENDING)
