@@ -110,8 +110,7 @@ def answerer(flow):
         while not (reply := flow.sock.recv(9999)).endswith(b"?"):
             if not reply:
                 return None
-    except OSError as error:
-        print(flow.sock, error)
+    except OSError:
         return None
     return reply.split()[0].decode() if flow.proto == "udp" else flow.backend
 

@@ -54,6 +54,9 @@ static bool examine_way(struct contact *contact, const union pchlb_addr *backend
 
 	contact->last_miss = now;
 	contact->first_miss = contact->first_miss ?: now;
+	/* A daemon that has just started has had no answer yet, but the backend may have flows. */
+	if (!contact->way_noted && way_find(backend, &contact->way))
+		contact->way_noted = now;
 	contact->fault = way_fault(backend, contact->way_noted ? &contact->way : NULL, way);
 	if (contact->fault.s[0] || gateway_answers(way, gap, timeout))
 		return true;

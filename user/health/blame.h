@@ -34,7 +34,7 @@ struct witnesses {
 
 /* What one check knows of one backend. */
 struct contact {
-	struct path way; /* by which it has answered */
+	struct path way; /* by which it has answered, or else by which it was first asked */
 	uint64_t way_noted;
 	/* The rest is of the time since its last answer. */
 	uint64_t first_miss, last_miss;
