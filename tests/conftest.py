@@ -11,6 +11,8 @@ from rig.lab import Lab
 from rig.netns import Host
 from rig.wire import Wire
 
+DAILY_CASES = 2
+
 
 def pytest_configure(config):
     if os.geteuid():
@@ -20,13 +22,14 @@ def pytest_configure(config):
 
 
 def leave_out_of_the_daily_run(items):
-    """Of a test that is marked daily(n), all but n evenly spread cases become slow."""
+    """Of a test that makes namespaces, all but a few evenly spread cases become slow."""
     tests = collections.defaultdict(list)
     for item in items:
-        if item.get_closest_marker("daily") and not item.get_closest_marker("slow"):
+        if ((item.get_closest_marker("daily") or "stack" in item.fixturenames)
+                and not item.get_closest_marker("slow")):
             tests[item.function].append(item)
     for cases in tests.values():
-        [count] = cases[0].get_closest_marker("daily").args
+        [count] = cases[0].get_closest_marker("daily", pytest.mark.daily(DAILY_CASES)).args
         kept = {round(n * (len(cases) - 1) / max(count - 1, 1)) for n in range(count)}
         for number, case in enumerate(cases):
             if number not in kept:

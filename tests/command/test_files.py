@@ -165,6 +165,7 @@ def test_no_truncation_of_a_saved_file_applies(bare):
     assert bare.pchlb("save").stdout == saved
 
 
+@pytest.mark.slow
 def test_no_truncation_of_a_written_file_is_silent(bare):
     # Every command maps the balancer's memory, so a small one makes them quicker.
     bare.pchlb("attach eth0 --max-services 8 --max-backends 32 --max-slots 128 --max-flows 16")

@@ -12,7 +12,6 @@ from rig.family import FAMILIES, HOOKS, V4
 from rig.lab import Lab
 from rig.netns import eventually
 
-pytestmark = pytest.mark.daily(3)
 TEN, MORE = range(11, 21), range(21, 31)
 
 

@@ -16,7 +16,7 @@ from rig.engine import Engine, get
 from rig.family import FAMILIES, V4
 from rig.netns import BUILD, PCHLB, eventually
 
-pytestmark = [pytest.mark.daily(2), pytest.mark.xdist_group("containers")]
+pytestmark = pytest.mark.xdist_group("containers")
 
 
 @pytest.fixture(scope="module")

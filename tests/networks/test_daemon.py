@@ -17,8 +17,6 @@ from rig.family import V4
 from rig.lock import Ticket
 from rig.netns import PCHLB, ROOT, eventually
 
-pytestmark = pytest.mark.daily(3)
-
 
 def test_tcp_and_udp_checks(lab, family, tmp_path):
     def check(proto, **options):

@@ -124,7 +124,6 @@ def has_given_up_its_flows(state):
     return state["failing"] and not state["draining"]
 
 
-@pytest.mark.daily(3)
 @pytest.mark.parametrize("fault", ["host", "process", "link", "route", "gateway"])
 def test_the_matrix(stack, family, fault, tmp_path):
     site = Site(stack, family, tmp_path)
@@ -174,7 +173,6 @@ def test_a_node_that_is_cut_off_from_clients_too_moves_nothing(stack, tmp_path):
     assert [answerer(flow) for flow in flows] == ["victim"] * 4
 
 
-@pytest.mark.daily(2)
 @pytest.mark.parametrize("mode", ["ipip", "fullnat"])
 @pytest.mark.parametrize("order", ["before", "after"])
 def test_a_vip_is_never_a_source(lab, family, mode, order, tmp_path):

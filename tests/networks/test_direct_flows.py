@@ -54,7 +54,6 @@ def all_work(connections):
     return all(each.echo(str(n).encode() * 1000) for n, each in enumerate(connections * 2))
 
 
-@pytest.mark.daily(2)
 @pytest.mark.parametrize("how", ["socket", "masquerade"])
 def test_a_direct_flow_is_moved_off_a_port_that_snat_has(stack, hook, family, proto, how):
     site = Site(stack, hook, family, proto)
@@ -66,7 +65,6 @@ def test_a_direct_flow_is_moved_off_a_port_that_snat_has(stack, hook, family, pr
     assert site.lb.drops() == site.checksum_errors() == {}
 
 
-@pytest.mark.daily(2)
 @pytest.mark.parametrize("how", ["socket", "masquerade"])
 def test_snat_keeps_off_the_port_of_a_direct_flow(stack, hook, family, proto, how):
     """A client's port leads to the same first choice each time, which a first round finds out."""
@@ -93,7 +91,6 @@ class BridgedSite(Site):
         self.lb.pchlb(f"attach {self.interfaces} --hook {hook}")
 
 
-@pytest.mark.daily(2)
 @pytest.mark.parametrize("how, interfaces", [("socket", "br0"), ("masquerade", "br0 eth0")])
 def test_a_bridge_that_calls_netfilter(stack, monkeypatch, proto, how, interfaces):
     monkeypatch.setattr(BridgedSite, "interfaces", interfaces)

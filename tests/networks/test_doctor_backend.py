@@ -79,7 +79,6 @@ def by_set_of_prefixes(host, family, _):
 
 
 @pytest.mark.parametrize("translate", [by_chains, by_set_of_prefixes, by_verdict_map])
-@pytest.mark.daily(2)
 def test_a_vip_that_netfilter_translates_is_not_missing(site, translate):
     publish(site, "dsr")
     for family in FAMILIES:
@@ -128,7 +127,6 @@ def source_of_answer(lab, family, server):
 
 
 @pytest.mark.parametrize("mode", ["ipip", "dsr", "gue"])
-@pytest.mark.daily(2)
 def test_a_udp_server_that_answers_from_the_wrong_address(site, mode):
     host, severity = site.backend, "advice" if mode == "dsr" else "problem"
     site.start_agent(host, "--prepare")

@@ -11,8 +11,6 @@ from rig.family import V4
 from rig.lab import Lab
 from rig.netns import OBJECT, PCHLB, eventually
 
-pytestmark = pytest.mark.daily(2)
-
 
 def test_drain_waits_for_the_last_flow(lab, family):
     lab.balance("tc", "dsr", family)

@@ -57,7 +57,6 @@ def start_flood(lab, rate=5000):
                + sum(lab.lb.drops().values()) > before + 2 * rate, 60)
 
 
-@pytest.mark.daily(3)
 @pytest.mark.parametrize("mode", MODES)
 def test_counts_follow_opens_closes_and_silence(lab, family, mode):
     balance(lab, mode, family=family)
@@ -104,7 +103,6 @@ def test_the_measured_share_is_a_recent_one(lab):
     assert [backend["measured_share"] for backend in service["backends"]] == [0, 0, 1]
 
 
-@pytest.mark.daily(6)
 @pytest.mark.parametrize("mode", MODES)
 def test_the_fewest_get_new_connections(lab, hook, family, mode):
     balance(lab, mode, LEAST, hook, family)
@@ -190,7 +188,6 @@ def test_a_refusing_backend_leaves_the_others_even(lab):
     assert spread(lab.connect(V4) for _ in range(30)) == {11: 10, 12: 10, 13: 10}
 
 
-@pytest.mark.daily(4)
 @pytest.mark.parametrize("options", ["", LEAST], ids=["hash", "least"])
 @pytest.mark.parametrize("mode", ["dsr", "gue", "nat", "fullnat"])
 def test_a_limit_sends_on_to_the_others_then_the_backups_then_nowhere(lab, hook, mode, options):

@@ -21,7 +21,6 @@ def findings(host):
             if item["severity"] != "advice"]
 
 
-@pytest.mark.daily(2)
 def test_it_serves_in_every_mode(stack, hook):
     lab = Lab(stack, backends=0)
     lab.attach(hook)

@@ -13,7 +13,6 @@ from rig.family import FAMILIES, HOOKS, V4, V6
 from rig.lab import BALANCER
 from rig.netns import PCHLB, eventually
 
-pytestmark = pytest.mark.daily(3)
 
 MODES = ["dsr", "ipip", "gue", "nat", "fullnat"]
 # Addresses for the balancer that stand for a client. They are in none of the lab's subnets.
@@ -106,7 +105,6 @@ def test_a_fault_in_the_route_to_clients_needs_an_outside_address(lab, fault, mo
 
 @pytest.mark.parametrize("own_vip", [False, True], ids=["routed", "own"])
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.daily(2)
 def test_it_names_the_backend_behind_a_small_mtu(lab, mode, own_vip):
     balance_both(lab, "tc", mode)
     if own_vip:

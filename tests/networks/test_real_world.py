@@ -11,7 +11,6 @@ from rig.family import V4
 from rig.lab import Lab
 from rig.netns import eventually
 
-pytestmark = pytest.mark.daily(3)
 
 DATA = random.Random(1).randbytes(3_000_000)
 QUESTIONS = itertools.count()

@@ -15,7 +15,6 @@ from rig.servers import Connection
 from rig.wire import ip, transport
 
 TCP_INFO_OPTIONS, TCPI_OPT_SACK, TCPI_OPT_WSCALE = 5, 2, 4
-pytestmark = pytest.mark.daily(2)
 
 
 @pytest.fixture(params=["nat", "fullnat"])

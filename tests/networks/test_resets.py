@@ -43,7 +43,6 @@ def ends_only(lab, connections, n):
     return rest
 
 
-@pytest.mark.daily(8)
 @pytest.mark.parametrize("mode", MODES)
 def test_down_and_del_reset_both_ends_of_idle_connections(lab, hook, family, mode):
     faults.balance(lab, hook, mode, family)
@@ -54,7 +53,6 @@ def test_down_and_del_reset_both_ends_of_idle_connections(lab, hook, family, mod
     assert not lab.checksum_errors()
 
 
-@pytest.mark.daily(2)
 @pytest.mark.parametrize("options", ["--persistence 1m", "--when-empty drop"])
 @pytest.mark.parametrize("mode", ["ipip", "fullnat"])
 def test_a_file_ends_them_too_whatever_becomes_of_new_flows(lab, mode, options):
@@ -182,7 +180,6 @@ def test_by_default_a_backend_that_still_answers_keeps_them(lab, mode, tmp_path)
         on(connections, 12)[0].echo(b"gone")
 
 
-@pytest.mark.daily(3)
 @pytest.mark.parametrize("failback", ["keep", "reset"])
 @pytest.mark.parametrize("mode", ["dsr", "fullnat"])
 def test_failback(lab, mode, failback, tmp_path):

@@ -15,7 +15,6 @@ from rig.family import V4, V6
 from rig.lab import Lab
 from rig.netns import ROOT, eventually
 
-pytestmark = pytest.mark.daily(3)
 
 BROKEN, METRICS = 12, "127.0.0.1:9344"
 # Longer than the two seconds after which unanswered SYNs count.

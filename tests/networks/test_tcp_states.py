@@ -19,7 +19,6 @@ from rig.clock import age_flows
 from rig.netns import PATIENCE, eventually
 from rig.wire import ip
 
-pytestmark = pytest.mark.daily(2)
 KINDS = [("ipip", "track"), ("ipip", "on-change"), ("gue", "second-chance"),
          ("nat", "track"), ("fullnat", "track")]
 A, B = 11, 12

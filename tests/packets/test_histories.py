@@ -14,7 +14,6 @@ from rig.clock import age_flows
 from rig.pool import Pool, on_cpu
 from rig.wire import BACKENDS
 
-pytestmark = pytest.mark.daily(4)
 IDLE, STEPS = 1000, 90
 # The real time that passes between two packets of a flow stays far below this.
 MARGIN = 200

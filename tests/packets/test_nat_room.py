@@ -75,7 +75,6 @@ KINDS = {"handshakes": (SYN, ""), "connections": (SYN, "bc"), "datagrams": (UDP,
 LASTING = ("connections", "streams")
 
 
-@pytest.mark.daily(2)
 @pytest.mark.parametrize("flood", KINDS)
 @pytest.mark.parametrize("hook, mode", [("xdp", "nat"), ("tc", "fullnat")])
 def test_a_flood_takes_nothing_from_a_neighbour(stack, bare_wire, hook, family, mode, flood):
@@ -149,7 +148,7 @@ def test_a_table_that_fills_shows_and_can_grow(stack, bare_wire):
     assert all(site.forward(flow.request) == flow.translated for flow in kept)
 
 
-@pytest.mark.daily(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("host_ports", ["2000 65000", "32768 60999", "1024 65535", "40000 40100"])
 def test_ports_run_out_late_and_harmlessly_with_any_range(stack, bare_wire, host_ports):
     host = bare_wire.host

@@ -13,7 +13,6 @@ from rig.netns import eventually
 from rig.quic import long_header, short_header
 from rig.wire import ETH_P_ALL, ROUTER, SELF, frame, ip, mac, tap, transport
 
-pytestmark = pytest.mark.daily(2)
 SPARE_ROUTER = 3
 
 

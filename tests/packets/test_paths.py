@@ -143,6 +143,7 @@ def conversation(family, port, sport):
             yield ip(family) / transport("udp", sport + offset, port) / header(connection_id)
 
 
+@pytest.mark.daily(1)
 def test_both_paths_give_the_same_bytes_and_counters(stack, one_cpu, hook, record_property):
     rng, seen = random.Random(1), collections.Counter()
     both, slow = Balancer(stack, hook), Balancer(stack, hook, slow=True)

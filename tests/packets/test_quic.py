@@ -249,7 +249,6 @@ def test_what_a_server_id_does_not_decide(tc_wire, family):
 
 
 @pytest.mark.parametrize("flows", ["stateless", "track"])
-@pytest.mark.daily(2)
 def test_a_drain_keeps_the_handshake_of_another_version_only_by_its_flow(tc_wire, family, flows):
     ids, draft_29 = server_ids(), 0xff00001d
     service = Service(tc_wire, family, flows=flows, ids=ids)

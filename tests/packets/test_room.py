@@ -12,7 +12,6 @@ NEW_PORTS = range(2000, 2040)
 
 
 @pytest.mark.parametrize("fill", [0.5, 0.75, 1.1])
-@pytest.mark.daily(3)
 def test_connections_survive_a_fourth_backend_at_any_fill(bare_wire, hook, fill):
     bare_wire.host.attach(f"eth0 --hook {hook} --max-flows 4096")
     pool, ports = Pool(bare_wire, V4), range(1000, 1600)
@@ -24,7 +23,6 @@ def test_connections_survive_a_fourth_backend_at_any_fill(bare_wire, hook, fill)
     assert pool.send(ports=ports) == before
 
 
-@pytest.mark.daily(2)
 def test_with_no_room_old_and_new_connections_keep_their_backends(bare_wire, hook, family):
     host = bare_wire.host
     host.attach(f"eth0 --hook {hook} --max-flows 16")

@@ -165,7 +165,6 @@ def test_a_flood_evicts_no_established_flow(bare_wire, hook, family, flags):
     assert pool.send(ports=range(1000, 1200)) == [11] * 200
 
 
-@pytest.mark.daily(3)
 def test_a_flow_from_another_node_goes_by_the_hash(wire, family, proto):
     pool = Pool(wire, family, proto)
     pool.establish()
@@ -175,7 +174,6 @@ def test_a_flow_from_another_node_goes_by_the_hash(wire, family, proto):
 
 
 @pytest.mark.parametrize("count", [2, 32, 45])
-@pytest.mark.daily(6)
 def test_a_cpu_that_goes_idle_keeps_no_flow_to_itself(wire, family, proto, count):
     """No command runs between the packets and the change, and no further packet on that CPU."""
     pool, ports = Pool(wire, family, proto), range(1000, 1000 + count)
@@ -220,7 +218,6 @@ def test_logged_packets_are_stored_in_order_and_once(wire):
             pool.send(ports=[1])
 
 
-@pytest.mark.daily(2)
 def test_a_packet_that_waited_in_a_log_does_not_undo_a_later_one(wire):
     pool = Pool(wire, V4)
     on_cpu(1)
@@ -235,7 +232,6 @@ def test_a_packet_that_waited_in_a_log_does_not_undo_a_later_one(wire):
 
 
 @pytest.mark.parametrize("options", ["", "--persistence 5m"], ids=["flows", "clients"])
-@pytest.mark.daily(2)
 def test_neighbouring_clients_of_neighbouring_vips_share_no_entry(wire, options):
     vips = [f"198.18.0.{n}" for n in range(1, 9)]
     for vip in vips:

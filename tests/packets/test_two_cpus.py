@@ -205,7 +205,6 @@ def test_two_flows_never_get_one_source_port(race, mode):
             check_translations(race, flags, requests, translated)
 
 
-@pytest.mark.daily(2)
 def test_an_eviction_gives_no_packet_another_flows_translation(stack, bare_wire, hook, family):
     """One CPU repeats the SYN of the only flow that may give way, just as the other evicts it.
 
