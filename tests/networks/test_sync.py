@@ -37,6 +37,15 @@ def test_a_change_a_failover_and_failing_back_after_a_reboot(stack, tmp_path, ho
     assert a.total("lost_total") == 0 and a.host.drops() == b.host.drops() == {}
 
 
+def test_least_connections_survives_a_failover_and_goes_on_counting(stack, tmp_path):
+    site = Site(stack, tmp_path, [80, 86], balance="least-connections")
+    connections = site.open()
+    site.fail_over(site.a, site.b)
+    assert not broken(connections)
+    site.b.serve(site.services([12, 13, 14]))
+    assert {c.backend for c in site.open(6)} == {"14"} and not broken(connections)
+
+
 def test_without_sync_the_same_steps_break_connections(stack, tmp_path):
     site = Site(stack, tmp_path, [80])
     site.b.stop()
