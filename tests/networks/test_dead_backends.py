@@ -8,6 +8,7 @@ third is the balancer itself.
 import concurrent.futures
 import contextlib
 import itertools
+import socket
 import threading
 import time
 
@@ -154,6 +155,25 @@ def test_the_matrix(stack, family, fault, tmp_path):
         for service in set(SERVICES) - moving:
             flows[service].sock.settimeout(60)
             assert answerer(flows[service]) == "victim", service
+
+
+def test_a_check_that_needs_no_reply_moves_flows_off_a_dead_host(lab, tmp_path):
+    """The dead backend misses three times for each silent pass of the others."""
+    for n, host in lab.backends.items():
+        host.socket(socket.AF_INET, socket.SOCK_DGRAM).bind((V4.lan(n), 514))
+    lab.lb.sysctl("ipv4/neigh/eth0/retrans_time_ms", 100)
+    Daemon(lab.lb, tmp_path, {"interfaces": ["eth0"], "services": [{
+        "address": V4.service(80, "udp"), "mode": "dsr",
+        "backends": [V4.lan(n) for n in lab.backends],
+        "check": {"type": "udp", "port": 514, "require-reply": False, "interval": "100ms",
+                  "timeout": "1s"}}]})
+    flow = lab.connect(V4, "udp")
+    dead = flow.backend
+    lab.router.ip(f"link set p{dead} down")
+    lab.lb.ip("neigh flush dev eth0")
+    eventually(lambda: any(map(has_given_up_its_flows,
+                               lab.lb.json("status")["services"][0]["backends"])), 30)
+    assert answerer(flow) not in (None, dead)
 
 
 def test_a_node_that_is_cut_off_from_clients_too_moves_nothing(stack, tmp_path):

@@ -79,7 +79,11 @@ enum blame contact_missed(struct contact *contact, const union pchlb_addr *backe
 	if (!examine_way(contact, backend, miss->timeout, &way))
 		return BLAME_PENDING;
 	is_broken = contact->fault.s[0];
-	contact->joint_misses = others_answer ? contact->joint_misses + 1 : 0;
+	/* A check that needs no reply passes only at its timeout, so misses may come more often. */
+	if (others_answer)
+		contact->joint_misses++;
+	else if (contact->last_miss - witnesses->answered > 2 * (uint64_t)miss->timeout)
+		contact->joint_misses = 0;
 	if (is_broken)
 		contact->last_fault = contact->last_miss;
 	if (is_broken && contact->joint_misses < CONVINCING_MISSES)

@@ -38,7 +38,7 @@ struct contact {
 	uint64_t way_noted;
 	/* The rest is of the time since its last answer. */
 	uint64_t first_miss, last_miss;
-	uint32_t joint_misses; /* in a row, before each of which another backend has answered */
+	uint32_t joint_misses; /* before each of which another backend has answered again */
 	uint64_t last_fault;
 	struct text fault; /* of the way at the last miss, or empty */
 	uint64_t packets, packets_read; /* the clients' count, and when it was first read */
