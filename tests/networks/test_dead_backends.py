@@ -157,8 +157,9 @@ def test_the_matrix(stack, family, fault, tmp_path):
             assert answerer(flows[service]) == "victim", service
 
 
-def test_a_check_that_needs_no_reply_moves_flows_off_a_dead_host(lab, tmp_path):
-    """The dead backend misses three times for each silent pass of the others."""
+def test_a_check_that_needs_no_reply_moves_flows_off_a_dead_host(stack, tmp_path):
+    """The dead backend misses three times for each silent pass of the other."""
+    lab = Lab(stack, backends=2)
     for n, host in lab.backends.items():
         host.socket(socket.AF_INET, socket.SOCK_DGRAM).bind((V4.lan(n), 514))
     lab.lb.sysctl("ipv4/neigh/eth0/retrans_time_ms", 100)

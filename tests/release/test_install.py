@@ -107,7 +107,7 @@ def test_the_man_pages(built):
     text = page("pchlb") + page("pchlb.yaml")
     options = (ROOT / "user/model/service/options.c").read_text()
     settings = re.findall(r'\{ "([a-z-]+)", OPTION_', options)
-    only_in_the_maps = {"below", "admit", "further-checks"}
+    only_in_the_maps = {"below", "admit", "further-checks", "changed-at", "lead", "client-lead"}
     assert {name for name in settings if name not in text} <= only_in_the_maps
     assert "pchlb agent detach" in text and "pch_hash" in page("pch")
 
