@@ -50,7 +50,8 @@ endif
 
 all: $(BUILD)/pchlb bpf
 bpf: $(BUILD)/pchlb.bpf.o $(BUILD)/agent.bpf.o
-unit: $(UNIT) $(BUILD)/tests/command/die_at_write.so $(BUILD)/tests/kernels/verify \
+unit: $(UNIT) $(BUILD)/tests/command/die_at_write.so $(BUILD)/tests/command/die_at_send.so \
+	$(BUILD)/tests/kernels/verify \
 	$(BUILD)/tests/command/fail_allocation.so $(BUILD)/tests/networks/server_id.so \
 	$(BUILD)/slow_path.bpf.o $(BPF_BUILD)/tests/rig/in_step.bpf.o $(BUILD)/tests/rig/queries
 fuzzers: $(FUZZERS)

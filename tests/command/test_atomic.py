@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only OR BSD-2-Clause
 """Changes are whole or not at all: under traffic, under kill -9, and side by side."""
 import concurrent.futures
-import itertools
 import json
 import os
 import subprocess
@@ -77,7 +76,14 @@ def test_a_first_apply_that_fails_at_every_system_call(bare_wire, call, fault, h
     text = config("ipip", [11, 12], interfaces=[{"name": "eth0", "hook": hook}], **small)
     lb.pchlb("apply -", input=text)
     wanted = observe(bare_wire)
-    numbers = itertools.count(1)
+    number = 0
+
+    def fail_at(number):
+        return lb.run(f"strace -e {call} -e inject={call}:{fault}:when={number} {PCHLB} apply -",
+                      input=text, check=False)
+
+    def is_in_the_lock(done):
+        return "cannot look for other pchlb processes" in done.stderr
 
     def state():
         return (lb.link("eth0").get("xdp"), lb.run("tc qdisc show").stdout,
@@ -88,12 +94,13 @@ def test_a_first_apply_that_fails_at_every_system_call(bare_wire, call, fault, h
     while True:
         lb.pchlb("detach")
         assert "xdp" not in lb.link("eth0") and not lb.run("tc filter show dev eth0 ingress").stdout
-        # The lock makes calls for each map of the machine. Those failures share one examination.
-        for number in numbers:
-            done = lb.run(f"strace -e {call} -e inject={call}:{fault}:when={number} "
-                          f"{PCHLB} apply -", input=text, check=False)
-            if "cannot look for other pchlb processes" not in done.stderr:
-                break
+        number += 1
+        # The lock makes calls for each map of the machine, and those all fail alike.
+        while is_in_the_lock(done := fail_at(number)):
+            while is_in_the_lock(fail_at(number + 25)):
+                number += 25
+            lb.pchlb("detach")
+            number += 1
         assert sorted(bare_wire.flood(FRAMES)) in ([], wanted[1]), number
         # Where the failure has left nothing, the next command would be the first one again.
         if state() != untouched:

@@ -11,7 +11,7 @@ from scapy.layers.l2 import Ether
 from rig.daemon import Daemon
 from rig.docs import example, shell
 from rig.family import FAMILIES, HOOKS, V4
-from rig.kills import each_kind_of_write, kills
+from rig.kills import each_kind_of_write, kills, on_x86
 from rig.lab import Lab
 from rig.maps import layouts_in_use
 from rig.netns import PCHLB, eventually
@@ -209,9 +209,11 @@ def test_full_tables_of_release_0_2_migrate_whole(bare_wire, family, kinds):
 
 
 @pytest.mark.slow
-@each_kind_of_write
-@pytest.mark.parametrize("hook", ["xdp", "tc"])
+@pytest.mark.parametrize("hook, kind", [
+    pytest.param("xdp", "memory", marks=on_x86), ("xdp", "sendto"), ("xdp", "write"),
+    ("tc", "sendto"), ("tc", "write")])
 def test_killed_at_every_write(bare_wire, hook, kind, record_property):
+    """The writes to the maps are the same for both hooks."""
     site = Site(bare_wire, hook)
     host, halfway, number = site.host, 0, 0
     saved, expected = host.pchlb("save").stdout, site.send()

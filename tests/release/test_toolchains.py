@@ -46,7 +46,7 @@ def test_cross_building_for_arm64(tmp_path):
              for path in (ROOT / "tests/unit").glob("test_*.c")]
     # These flags stand in for installing the libraries, which would need a foreign architecture.
     run("make", "install", *tests, "CC=aarch64-linux-gnu-gcc", "WERROR=1", f"BUILD={tmp_path}",
-        "BPF_BUILD=build", f"DESTDIR={tmp_path}/staged", "CFLAGS=-O0",
+        "BPF_BUILD=build", f"DESTDIR={tmp_path}/staged", "CFLAGS=-O2",
         f"CPPFLAGS=-idirafter {root}/usr/include -idirafter {root}/usr/include/aarch64-linux-gnu",
         f"LDFLAGS=--sysroot={root} " + " ".join(f"-L{each} -Wl,-rpath-link,{each}"
                                                 for each in libraries),

@@ -19,6 +19,9 @@ def run_killed(host, command, kind, number, **options):
     if kind == "memory":
         prefix = ["env", f"LD_PRELOAD={BUILD}/tests/command/die_at_write.so",
                   f"DIE_AT_WRITE={number}"]
+    elif kind == "sendto":
+        prefix = ["env", f"LD_PRELOAD={BUILD}/tests/command/die_at_send.so",
+                  f"DIE_AT_SEND={number}"]
     else:
         prefix = ["strace", "-o", "/dev/null", "-e", kind, "-e",
                   f"inject={kind}:signal=KILL:when={number}"]
