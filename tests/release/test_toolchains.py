@@ -45,8 +45,9 @@ def test_cross_building_for_arm64(tmp_path):
     tests = [tmp_path / path.relative_to(ROOT).with_suffix("")
              for path in (ROOT / "tests/unit").glob("test_*.c")]
     # These flags stand in for installing the libraries, which would need a foreign architecture.
+    # With -O2, the vectoriser of this GCC 12 crashes on a test.
     run("make", "install", *tests, "CC=aarch64-linux-gnu-gcc", "WERROR=1", f"BUILD={tmp_path}",
-        "BPF_BUILD=build", f"DESTDIR={tmp_path}/staged", "CFLAGS=-O2",
+        "BPF_BUILD=build", f"DESTDIR={tmp_path}/staged", "CFLAGS=-O1",
         f"CPPFLAGS=-idirafter {root}/usr/include -idirafter {root}/usr/include/aarch64-linux-gnu",
         f"LDFLAGS=--sysroot={root} " + " ".join(f"-L{each} -Wl,-rpath-link,{each}"
                                                 for each in libraries),
