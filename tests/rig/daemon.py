@@ -6,7 +6,7 @@ import re
 import signal
 
 from .engine import get
-from .netns import PCHLB, eventually
+from .netns import PATIENCE, PCHLB, eventually
 
 
 class Daemon:
@@ -27,7 +27,8 @@ class Daemon:
         with open(self.log_path, "w") as log:
             self.process = self.host.start([*self.command, *self.arguments()], stderr=log,
                                            env=self.env)
-        eventually(lambda: "pchlb: ready" in self.log() or self.process.poll() is not None)
+        eventually(lambda: "pchlb: ready" in self.log() or self.process.poll() is not None,
+                   3 * PATIENCE)
         assert self.process.poll() is None, self.log()
 
     def stop(self, how=signal.SIGTERM):

@@ -94,7 +94,9 @@ static void share_pool(struct services *services, size_t first)
 	const struct service *lead = NULL;
 	uint32_t parts = 0;
 
-	for_each(service, services->items + first, services->count - first) {
+	for (size_t i = first; i < services->count; i++) {
+		struct service *service = &services->items[i];
+
 		if (!lead || parts == MAX_ADDRESSES || !is_alike(lead, service)) {
 			lead = service;
 			parts = 0;
