@@ -30,8 +30,11 @@ class Pool:
     def change(self, verb, backends, options=""):
         """The clients are made up, so the command gets no right to tell them of a reset."""
         addresses = " ".join(map(self.family.lan, backends))
-        prefix = "setpriv --bounding-set -net_raw" if verb in ("down", "del") else ""
-        self.wire.host.run(f"{prefix} {PCHLB} backend {verb} {self.service} {addresses} {options}")
+        command = f"backend {verb} {self.service} {addresses} {options}"
+        if verb in ("down", "del"):
+            self.wire.host.run(f"setpriv --bounding-set -net_raw {PCHLB} {command}")
+        else:
+            self.wire.host.pchlb(command)
 
     def replace(self):
         """From now on the hash gives 12."""
