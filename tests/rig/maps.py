@@ -56,16 +56,23 @@ def memory_of(info):
         return mmap.mmap(fd, info["bytes_value"] * info["max_entries"])
 
 
+def held_in(fd, holder):
+    """Yields keys and the ids of their maps. A large holder has chunks, which leave no gaps."""
+    for key in map(libbpf.u32, range(holder["max_entries"])):
+        try:
+            yield key, struct.unpack("I", libbpf.lookup(fd, key, 4))[0]
+        except FileNotFoundError:
+            if holder["max_entries"] > 100:
+                return
+
+
 def held_maps(host, name="eth0"):
     """The maps that have been made on demand."""
     found = []
     for holder in maps_of(host, name).values():
         if holder["type"] == "array_of_maps":
             with opened(holder) as fd:
-                for n in range(holder["max_entries"]):
-                    with contextlib.suppress(FileNotFoundError):
-                        [number] = struct.unpack("I", libbpf.lookup(fd, libbpf.u32(n), 4))
-                        found.append(map_info(number))
+                found += [map_info(number) for _, number in held_in(fd, holder)]
     return found
 
 
