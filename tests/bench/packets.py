@@ -23,7 +23,8 @@ EACH_BACKEND = " ".join(str(BACKENDS[V4] + n) for n in range(100))
 BOTH = {"UDP": {"udp": True}, "skewed": {"pattern": SKEWED}, "256 services": {"services": 256},
         "whole connections": {"pattern": CONNECTIONS}}
 LEAST = {"settings": {"balance": "least-connections"}}
-COUNTED = {"least-connections": LEAST, "least-connections of 16": LEAST | {"backends": 16}}
+BALANCES = {"hash": {}, "least-connections": LEAST,
+            "least-connections of 16": LEAST | {"backends": 16}}
 SUBJECTS = {
     "Katran": (Katran, {}),
     "Katran, table bypassed": (Katran, {"bypass": True}),
@@ -46,8 +47,8 @@ SUBJECTS = {
     **{f"{name}, {case}": (kind, options | traffic) for case, traffic in BOTH.items()
        for name, kind, options in (("Katran", Katran, {}), ("track", Pchlb, TRACK))},
     "persistence": (Pchlb, {"settings": {"persistence": "15m"}}),
-    **{f"{name}{case}": (Pchlb, TRACK | options | traffic)
-       for name, options in COUNTED.items()
+    **{f"balance {name}{case}": (Pchlb, {"keep": "track", "flows": 1 << 16} | options | traffic)
+       for name, options in BALANCES.items()
        for case, traffic in (("", {}), (", whole connections", {"pattern": CONNECTIONS}))},
     "half down": (Pchlb, {"down": 50}),
     "Katran, table bypassed, 256 services": (Katran, {"bypass": True, "services": 256}),
@@ -88,7 +89,8 @@ RATIOS = [
     ("Katran, SYN flood", "stateless, SYN flood"), ("Katran, SYN flood", "track, SYN flood"),
     ("Katran, not ours", "not ours"), ("65,536 backends", "64 backends"),
     ("Katran, QUIC", "quic-id"), ("quic, tracked", "track"), ("a prefix, 256 VIPs", "stateless"),
-    *((name + case, "track" + case) for name in COUNTED for case in ("", ", whole connections")),
+    *((f"balance {name}{case}", f"balance hash{case}") for name in list(BALANCES)[1:]
+      for case in ("", ", whole connections")),
     ("4,096 services of 16", "64 backends"), ("stateless", "only wrapping"),
     *((name, "stateless") for name in ("half down", "VLAN", "mixed families", "backups",
                                        "unmatched trace", "nat, 65,536 flows",
